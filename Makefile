@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip
+READY := .venv/.ready
+
+.PHONY: setup demo test lint
+
+setup: $(READY)
+
+demo: $(READY)
+	$(BIN)/loco demo
+
+test: $(READY)
+	$(BIN)/python -m pytest
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# mmengine requires opencv-python, which cannot load on a server without libGL.
+# The headless build provides the same module.
+$(READY): pyproject.toml $(wildcard requirements/*.txt)
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) install --only-binary :all: -c requirements/constraints.txt -e '.[dev]'
+	$(BIN)/python -c 'import cv2' 2>/dev/null || { $(PIP) uninstall -y opencv-python && \
+		$(PIP) install --only-binary :all: --force-reinstall --no-deps opencv-python-headless; }
+	touch $@

@@ -1,0 +1,13 @@
+# How a run is logged and saved. Nothing here is part of a protocol.
+default_scope = "mmdet"
+default_hooks = dict(
+    logger=dict(type="LoggerHook", interval=50),
+    checkpoint=dict(type="LastCheckpointHook", interval=1, by_epoch=True),
+)
+custom_hooks = []
+env_cfg = dict(cudnn_benchmark=False, mp_cfg=dict(mp_start_method="fork", opencv_num_threads=0))
+visualizer = dict(type="DetLocalVisualizer", vis_backends=[dict(type="LocalVisBackend")])
+log_processor = dict(type="LogProcessor", window_size=50, by_epoch=True)
+log_level = "INFO"
+randomness = dict(seed=0)
+load_from = None

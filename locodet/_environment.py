@@ -1,0 +1,39 @@
+"""The versions and hardware in use."""
+
+import contextlib
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import locodet
+
+PACKAGES = ("torch", "torchvision", "mmdet", "mmengine", "mmcv", "pycocotools", "numpy")
+
+
+def installed_version(distribution: str) -> str | None:
+    try:
+        return metadata.version(distribution)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def versions() -> dict[str, str | None]:
+    found = {name: installed_version(name) for name in PACKAGES}
+    found["mmcv"] = found["mmcv"] or installed_version("mmcv-lite")
+    return {"locodet": locodet.__version__, "python": platform.python_version(), **found}
+
+
+def hardware() -> dict[str, Any]:
+    import torch  # not at the top: `loco doctor` must start where torch is broken
+
+    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else None
+    return {"gpu": gpu, "cpu": _cpu_name(), "threads": torch.get_num_threads()}
+
+
+def _cpu_name() -> str:
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()

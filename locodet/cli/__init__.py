@@ -1,0 +1,5 @@
+"""The ``loco`` command."""
+
+from locodet.cli._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,64 @@
+"""Each command as a call of its Python function. Imports are local, so only users of torch wait."""
+
+import sys
+from argparse import Namespace
+
+
+def demo(args: Namespace) -> None:
+    from locodet.demo import run_demo
+    from locodet.results import make_table
+
+    folder = run_demo(data=args.data, out=args.out)
+    print(f"\n{make_table(folder)}")
+    if args.data is None:
+        print("These are generated scenes: they show that the chain works, not how methods rank.")
+    print(f"Predicted masks: {folder / 'predictions.png'}")
+
+
+def doctor(args: Namespace) -> int:
+    from locodet._doctor import diagnose
+
+    findings = diagnose()
+    for finding in findings:
+        print(f"{'ok  ' if finding.ok else 'FAIL'} {finding.subject:<12} {finding.detail}")
+    return 0 if all(finding.ok for finding in findings) else 1
+
+
+def pretrain(args: Namespace) -> None:
+    import pretrain
+
+    recipe = pretrain.load_recipe(args.recipe, dict(args.set))
+    print(f"Checkpoint: {pretrain.train(recipe, args.data, args.out)}")
+
+
+def convert(args: Namespace) -> None:
+    from locodet.convert import convert
+
+    convert(args.src, args.dst, method=args.method, epochs=args.epochs, overwrite=args.overwrite)
+
+
+def train(args: Namespace) -> None:
+    from locodet.compat._options import parse_option
+    from locodet.detection import train
+
+    result = train(
+        args.config,
+        backbone=args.backbone,
+        data_root=args.data_root,
+        work_dir=args.work_dir,
+        seed=args.seed,
+        resume=args.resume,
+        cfg_options={key: parse_option(value) for key, value in args.cfg_options},
+    )
+    summary = (
+        "Box AP {bbox_ap:.1f} (AP50 {bbox_ap50:.1f}), mask AP {mask_ap:.1f} (AP50 {mask_ap50:.1f})"
+    )
+    print(summary.format(**result["metrics"]))
+    if count := len(result["departures"]):
+        print(f"Departures from {result['protocol']}: {count}, listed in result.json.")
+
+
+def table(args: Namespace) -> None:
+    from locodet.results import make_table
+
+    sys.stdout.write(make_table(args.runs, args.format))

@@ -1,0 +1,86 @@
+"""Arguments in, exit status out."""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+
+from locodet import RunError, UserError, __version__
+from locodet.cli import _commands
+from locodet.results._formats import FORMATS
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 2 for bad input, 1 for a failed run and 130 for Ctrl-C."""
+    args = _parser().parse_args(argv)
+    try:
+        return args.run(args) or 0
+    except (UserError, RunError, OSError) as error:
+        print(f"loco {args.command}: {_message(error)}", file=sys.stderr)
+        return 2 if isinstance(error, UserError) else 1
+    except KeyboardInterrupt:
+        print(f"loco {args.command}: interrupted.", file=sys.stderr)
+        return 130
+
+
+def _message(error: Exception) -> str:
+    # An error from a data-loading process arrives with that process's traceback as its text.
+    return str(error).rpartition(f"{UserError.__module__}.UserError: ")[2].strip()
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not key or not equals:
+        raise argparse.ArgumentTypeError(f"expected KEY=VALUE, not {text!r}")
+    return key.strip(), value
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="loco",
+        description="From a self-supervised checkpoint to a table of detection results.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"locodet {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(run: Callable[..., int | None], summary: str) -> Callable[..., argparse.Action]:
+        sub = commands.add_parser(
+            run.__name__, help=summary, description=summary, allow_abbrev=False
+        )
+        sub.set_defaults(run=run)
+        return sub.add_argument
+
+    pairs = dict(nargs="+", action="extend", type=_assignment, default=[], metavar="KEY=VALUE")
+
+    add = command(_commands.demo, "Run the whole chain at small scale.")
+    add("--data", metavar="DIR", help="a COCO or Roboflow layout (default: generated scenes)")
+    add("--out", metavar="DIR", help="default: runs/demo/ and the data set's name")
+
+    command(_commands.doctor, "Check the installation, and name the fix for anything wrong.")
+
+    add = command(_commands.pretrain, "Pretrain a backbone with LoCo.")
+    add("recipe", metavar="RECIPE", help="a bundled recipe's name, or a YAML file")
+    add("--data", required=True, metavar="DIR", help="a folder of images")
+    add("--out", required=True, metavar="DIR", help="for last.pth; the same run continues there")
+    add("--set", **pairs, help="override fields of the recipe")
+
+    add = command(_commands.convert, "Turn a checkpoint into a backbone file.")
+    add("src", metavar="SRC", help="from `loco pretrain`, or a torchvision ResNet's state_dict")
+    add("dst", metavar="DST", help="the backbone file to write")
+    add("--method", metavar="NAME", help="the backbone's name in tables")
+    add("--epochs", type=int, metavar="N", help="its pretraining epochs, for tables")
+    add("--overwrite", action="store_true", help="replace DST if it has other contents")
+
+    add = command(_commands.train, "Train and evaluate Mask R-CNN, and write result.json.")
+    add("config", metavar="CONFIG", help="a bundled config's name, or a file")
+    add("--backbone", metavar="FILE", help="a backbone file, or `random`")
+    add("--data-root", metavar="DIR", help="the data set's folder")
+    add("--work-dir", metavar="DIR", help="default: runs/PROTOCOL/DATA/BACKBONE_seedN")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--resume", action="store_true", help="continue the run in the work folder, if any")
+    add("--cfg-options", **pairs, help="override config values; departures are recorded")
+
+    add = command(_commands.table, "Print a table of results.")
+    add("runs", nargs="+", metavar="RUN_DIR", help="run folders, or folders that contain them")
+    add("--format", choices=list(FORMATS), default="md", help="default: md")
+    return parser

@@ -1,0 +1,37 @@
+"""A ``CocoDataset`` whose labels follow the class names.
+
+mmdet 3.3 selects categories by name but numbers them in file order. Labels shift silently when two
+files order their categories differently, or when a name appears twice, as in Roboflow's exports.
+"""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from mmdet.datasets import CocoDataset
+from mmdet.registry import DATASETS
+
+from locodet.data._annotations import read_annotations
+
+
+@DATASETS.register_module()
+class CocoDatasetByName(CocoDataset):
+    def load_data_list(self) -> list[dict[str, Any]]:
+        coco = read_annotations(Path(self.ann_file))
+        ids = coco.category_ids(self.metainfo["classes"])
+        self.cat_ids = ids
+        self.cat2label = {category: label for label, category in enumerate(ids)}
+        self.cat_img_map = defaultdict(list)
+        by_image = defaultdict(list)
+        for annotation in coco.annotations:
+            by_image[annotation["image_id"]].append(annotation)
+            self.cat_img_map[annotation["category_id"]].append(annotation["image_id"])
+        return [
+            self.parse_data_info(
+                {
+                    "raw_img_info": {**image, "img_id": image["id"]},
+                    "raw_ann_info": by_image[image["id"]],
+                }
+            )
+            for image in coco.images
+        ]

@@ -1,0 +1,34 @@
+"""Building mmengine's Runner quietly, and more than once in a process."""
+
+import contextlib
+import io
+import logging
+import sys
+import uuid
+from collections.abc import Iterator
+
+from mmengine import Config
+from mmengine.runner import Runner
+
+from locodet.compat._checkpoints import PlainCheckpointHook
+
+
+@contextlib.contextmanager
+def open_runner(cfg: Config) -> Iterator[Runner]:
+    """A Runner whose log goes to its file, and only warnings to the console."""
+    # mmengine 0.10.7 keeps loggers and visualizers in global tables by name. Without a name of
+    # its own, a second run would write into the first one's folder.
+    cfg.experiment_name = f"run_{uuid.uuid4().hex[:8]}"
+    # It has one level for both file and console, and prints the whole config while it is built.
+    with contextlib.redirect_stdout(io.StringIO()):
+        runner = Runner.from_cfg(cfg)
+    console = runner.logger.handlers[0]
+    console.setStream(sys.stderr)
+    console.setLevel(logging.WARNING)
+    runner.register_hook(PlainCheckpointHook())
+    try:
+        yield runner
+    finally:
+        for handler in runner.logger.handlers:
+            handler.close()
+        runner.logger.handlers = [logging.NullHandler()]  # it stays mmengine's current logger

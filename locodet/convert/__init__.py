@@ -1,0 +1,6 @@
+"""From a checkpoint to a backbone file that mmdet loads."""
+
+import locodet.compat  # noqa: F401  (must precede mmdet)
+from locodet.convert._convert import convert
+
+__all__ = ["convert"]

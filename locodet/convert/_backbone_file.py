@@ -1,0 +1,50 @@
+"""The backbone file. docs/file-formats.md describes it."""
+
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pretrain import UserError
+from pretrain._files import check_format_version
+from pretrain._tensor_files import load_tensors
+
+FORMAT = "loco-backbone"
+_VERSION = 1
+_META_KEYS = (
+    "arch",
+    "mean",
+    "std",
+    "channel_order",
+    "method",
+    "epochs",
+    "source_sha256",
+    "assumed",
+)
+
+
+@dataclass(frozen=True)
+class Backbone:
+    state_dict: dict[str, Tensor]
+    meta: dict[str, Any]
+
+    def to_bytes(self) -> bytes:
+        buffer = io.BytesIO()
+        torch.save({"format": FORMAT, "format_version": _VERSION, **vars(self)}, buffer)
+        return buffer.getvalue()
+
+
+def read_backbone(path: Path) -> Backbone:
+    content = load_tensors(path)
+    if content.get("format") != FORMAT:
+        raise UserError(
+            f"{path} is not a backbone file. Make one with `loco convert {path} backbone.pth`."
+        )
+    check_format_version(content, _VERSION, path)
+    state_dict, meta = content.get("state_dict"), content.get("meta")
+    if not (isinstance(state_dict, dict) and isinstance(meta, dict) and {*_META_KEYS} <= {*meta}):
+        raise UserError(f"{path} is damaged: its state_dict or meta is incomplete.")
+    return Backbone(state_dict, meta)

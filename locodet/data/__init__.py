@@ -1,0 +1,1 @@
+"""COCO-format data: finding, reading, checking and generating it. Private."""

@@ -1,0 +1,75 @@
+"""Saving and showing a run's progress."""
+
+from pathlib import Path
+from typing import Any
+
+from mmdet.registry import HOOKS
+from mmengine.hooks import Hook
+from mmengine.runner import Runner
+from tqdm import tqdm
+
+from locodet.detection._run_folder import CHECKPOINT, checkpoint_stamp
+from pretrain._files import atomic_path
+from pretrain._progress import progress_bar
+
+
+@HOOKS.register_module()
+class LastCheckpointHook(Hook):
+    """Replaces ``last.pth`` atomically every ``interval`` epochs or steps, and at the end."""
+
+    priority = "VERY_LOW"  # after the learning rate has been stepped
+
+    def __init__(self, interval: int = 1, by_epoch: bool = True) -> None:
+        self._interval, self._by_epoch = interval, by_epoch
+
+    def after_train_epoch(self, runner: Runner) -> None:
+        due = self.every_n_epochs(runner, self._interval) or self.is_last_train_epoch(runner)
+        if self._by_epoch and due:
+            self._save(runner)
+
+    def after_train_iter(self, runner: Runner, *args: Any, **kwargs: Any) -> None:
+        due = self.every_n_train_iters(runner, self._interval) or self.is_last_train_iter(runner)
+        if not self._by_epoch and due:
+            self._save(runner)
+
+    def _save(self, runner: Runner) -> None:
+        with atomic_path(Path(runner.work_dir, CHECKPOINT)) as temporary:
+            runner.save_checkpoint(runner.work_dir, temporary.name, by_epoch=self._by_epoch)
+
+
+class StampHook(Hook):
+    """Marks each checkpoint with its format version and the run that it belongs to."""
+
+    def __init__(self, fingerprint: str) -> None:
+        self._fingerprint = fingerprint
+
+    def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(checkpoint_stamp(self._fingerprint))
+
+
+class ProgressHook(Hook):
+    def __init__(self) -> None:
+        self._bars: dict[str, tqdm] = {}
+
+    def before_train(self, runner: Runner) -> None:
+        self._bars["train"] = progress_bar("train", runner.max_iters, runner.iter)
+
+    def after_train_iter(self, runner: Runner, *args: Any, outputs: Any, **kwargs: Any) -> None:
+        self._bars["train"].set_postfix(loss=outputs["loss"].item(), refresh=False)
+        self._advance("train")
+
+    def before_val_epoch(self, runner: Runner) -> None:
+        self._bars["val"] = progress_bar("evaluate", len(runner.val_dataloader))
+
+    def after_val_iter(self, runner: Runner, *args: Any, **kwargs: Any) -> None:
+        self._advance("val")
+
+    def close(self) -> None:
+        for bar in self._bars.values():
+            bar.close()
+
+    def _advance(self, name: str) -> None:
+        bar = self._bars[name]
+        bar.update()
+        if bar.n == bar.total:
+            bar.close()

@@ -1,0 +1,47 @@
+"""What a run folder holds, and whether a run may start in one."""
+
+from pathlib import Path
+from typing import Any
+
+from locodet.results._record import RESULT, read_result
+from pretrain import UserError
+from pretrain._files import check_format_version
+from pretrain._tensor_files import load_tensors
+
+CHECKPOINT = "last.pth"
+RANDOM_BACKBONE = "random_backbone.pth"
+PREDICTIONS = "predictions"  # followed by .bbox.json and .segm.json
+
+_CHECKPOINT_FORMAT = "loco-detector-checkpoint"
+_CHECKPOINT_VERSION = 1
+
+
+def checkpoint_stamp(fingerprint: str) -> dict[str, Any]:
+    return {
+        "format": _CHECKPOINT_FORMAT,
+        "format_version": _CHECKPOINT_VERSION,
+        "fingerprint": fingerprint,
+    }
+
+
+def check_folder(folder: Path, fingerprint: str, resume: bool) -> None:
+    """Earlier work is never overwritten, and is continued only by the same run."""
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"{folder} is a file. Choose another --work-dir.")
+    if (folder / RESULT).exists():
+        state, found = "a finished run", read_result(folder)["fingerprint"]
+    elif (folder / CHECKPOINT).exists():
+        checkpoint = load_tensors(folder / CHECKPOINT)
+        if checkpoint.get("format") != _CHECKPOINT_FORMAT:
+            raise UserError(f"{folder / CHECKPOINT} is not a detector. Choose another --work-dir.")
+        check_format_version(checkpoint, _CHECKPOINT_VERSION, folder / CHECKPOINT)
+        state, found = "an unfinished run", checkpoint.get("fingerprint")
+    else:
+        return
+    if found != fingerprint:
+        raise UserError(
+            f"{folder} holds {state} with another config, seed, backbone or data. "
+            "Choose another folder, or delete that one."
+        )
+    if not resume:
+        raise UserError(f"{folder} holds {state}. Pass --resume, or choose another --work-dir.")

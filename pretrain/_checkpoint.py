@@ -1,0 +1,40 @@
+"""The pretraining checkpoint, ``last.pth``. docs/file-formats.md describes it."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pretrain._errors import UserError
+from pretrain._files import atomic_path, check_format_version
+
+FORMAT = "loco-pretraining-checkpoint"
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    recipe: dict[str, Any]
+    epoch: int  # epochs completed
+    step: int  # steps completed
+    encoder: dict[str, Tensor]
+    decoders: dict[str, Tensor]
+    optimizer: dict[str, Any]
+    input: dict[str, Any]  # mean, std and channel order that the encoder expects
+    data: dict[str, Any]  # count and fingerprint of the images
+
+    def save(self, path: Path) -> None:
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            torch.save({"format": FORMAT, "format_version": _VERSION, **vars(self)}, file)
+
+    @classmethod
+    def parse(cls, content: dict[str, Any], path: Path) -> "Checkpoint":
+        if content.get("format") != FORMAT:
+            raise UserError(f"{path} is not a checkpoint of `loco pretrain`.")
+        check_format_version(content, _VERSION, path)
+        try:
+            return cls(**{field.name: content[field.name] for field in fields(cls)})
+        except KeyError as error:
+            raise UserError(f"{path} is damaged: it lacks {error}.") from error

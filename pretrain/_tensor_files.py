@@ -1,0 +1,53 @@
+"""Reading files of tensors without running code from them."""
+
+import pickle
+import re
+import tarfile
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from pretrain._errors import UserError
+
+
+def load_tensors(path: Path) -> dict[str, Any]:
+    """The dictionary that ``torch.save`` wrote to ``path``, on the CPU."""
+    if not path.is_file():
+        raise UserError(f"{path} is not a file.")
+    try:
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # advice on pickle protocols and on unsafe loading
+            content = torch.load(file, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
+    except Exception as error:  # a damaged file can raise nearly any type
+        raise UserError(f"Cannot read {path}: {_cause(path, error)}") from error
+    if not isinstance(content, dict):
+        raise UserError(f"{path} holds a {type(content).__name__}, not a dictionary of weights.")
+    return content
+
+
+def _cause(path: Path, error: Exception) -> str:
+    with path.open("rb") as file:
+        start = file.read(64).lstrip()
+    if not start:
+        return "the file is empty."
+    if start.startswith(b"version https://git-lfs"):
+        return "it is a Git LFS pointer. Fetch the weights with `git lfs pull`."
+    if start.startswith(b"<"):
+        return "it is a web page, not a checkpoint. Download the file again."
+    pickled = re.search(r"GLOBAL (\S+)", str(error))
+    if isinstance(error, pickle.UnpicklingError) and pickled:
+        return (
+            f"it holds a pickled {pickled[1]}, and loading that could run code. "
+            "Save the model's state_dict() alone."
+        )
+    if not zipfile.is_zipfile(path) and tarfile.is_tarfile(path):
+        return (
+            "it is a tar archive, such as PyTorch's oldest format, which PyTorch cannot load "
+            "safely. If you trust it, load it yourself and save it again with torch.save."
+        )
+    return "it is truncated, damaged or not a PyTorch checkpoint."

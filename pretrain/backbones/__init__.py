@@ -1,0 +1,1 @@
+"""Encoders, each as a sequence of stages. Private."""

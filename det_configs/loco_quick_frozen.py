@@ -32,7 +32,9 @@ val_dataloader.update(num_workers=0)
 val_dataloader.dataset.update(ann_file=None, data_prefix=dict(img=None))
 val_dataloader.dataset.pipeline[1].scale = (384, 256)
 
-train_cfg = dict(max_epochs=8, val_interval=8)
+train_cfg = dict(max_epochs=6, val_interval=6)
+# In a thousand steps, AdamW gets further than SGD.
+optim_wrapper = dict(optimizer=dict(_delete_=True, type="AdamW", lr=0.003, weight_decay=0.05))
 param_scheduler = [
     dict(type="LinearLR", start_factor=0.01, by_epoch=False, end=50),
     dict(type="CosineAnnealingLR", by_epoch=False),

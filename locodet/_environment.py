@@ -8,7 +8,7 @@ from typing import Any
 
 import locodet
 
-PACKAGES = ("torch", "torchvision", "mmdet", "mmengine", "mmcv", "pycocotools", "numpy")
+_PACKAGES = ("torch", "torchvision", "mmdet", "mmengine", "mmcv", "pycocotools", "numpy")
 
 
 def installed_version(distribution: str) -> str | None:
@@ -19,7 +19,7 @@ def installed_version(distribution: str) -> str | None:
 
 
 def versions() -> dict[str, str | None]:
-    found = {name: installed_version(name) for name in PACKAGES}
+    found = {name: installed_version(name) for name in _PACKAGES}
     found["mmcv"] = found["mmcv"] or installed_version("mmcv-lite")
     return {"locodet": locodet.__version__, "python": platform.python_version(), **found}
 

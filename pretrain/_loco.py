@@ -29,7 +29,7 @@ class LoCo(nn.Module):
         ]
         decoders.append(nn.Sequential(_head(last, projection_dim)))
         names = [f"res{number}" for number in range(3, 3 + len(decoders))]
-        self.decoders = nn.ModuleDict(zip(names, decoders, strict=True))
+        self.decoders = nn.ModuleDict(dict(zip(names, decoders, strict=True)))
 
     def unit_loss(self, name: str, features: Tensor) -> Tensor:
         return info_nce(self.decoders[name](features), self.temperature)

@@ -31,8 +31,10 @@ def train(recipe: Recipe, data: StrPath | Sequence[StrPath], out: StrPath) -> Pa
     from it, provided that the recipe and the images are the same.
     """
     require_single_process()
-    is_folder = isinstance(data, str | os.PathLike)
-    images = find_images(Path(data)) if is_folder else [Path(file) for file in data]
+    if isinstance(data, str | os.PathLike):
+        images = find_images(Path(data))
+    else:
+        images = [Path(file) for file in data]
     steps_per_epoch = len(images) // recipe.batch_size
     if steps_per_epoch == 0:
         raise UserError(

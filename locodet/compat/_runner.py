@@ -25,6 +25,8 @@ def open_runner(cfg: Config) -> Iterator[Runner]:
     console = runner.logger.handlers[0]
     console.setStream(sys.stderr)
     console.setLevel(logging.WARNING)
+    # Its own checkpoint writer uses FileClient, and then warns the user about that.
+    console.addFilter(lambda record: "will be deprecated in future" not in record.getMessage())
     runner.register_hook(PlainCheckpointHook())
     try:
         yield runner

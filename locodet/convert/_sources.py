@@ -37,10 +37,8 @@ def read_source(path: Path) -> Source:
         raise UserError(f"{path} is a backbone file already. Pass it to `loco train --backbone`.")
     if content.get("format") == _checkpoint.FORMAT:
         saved = _checkpoint.Checkpoint.parse(content, path)
-        if saved.epoch < saved.recipe["epochs"]:
-            say(
-                f"Warning: {path} is unfinished, at {saved.epoch} of {saved.recipe['epochs']} epochs."
-            )
+        if saved.epoch < (planned := saved.recipe["epochs"]):
+            say(f"Warning: {path} is unfinished, at {saved.epoch} of {planned} epochs.")
         return Source(saved.encoder, saved.input, saved.recipe["method"], saved.epoch, assumed=[])
     if "conv1.weight" in content and all(isinstance(item, Tensor) for item in content.values()):
         weights = {

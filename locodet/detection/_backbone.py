@@ -12,6 +12,7 @@ from locodet.convert._architecture import Architecture
 from locodet.convert._backbone_file import Backbone, read_backbone
 from pretrain import UserError
 from pretrain._files import StrPath, sha256_of
+from pretrain.backbones._resnet import ResNet
 
 RANDOM = "random"
 
@@ -64,8 +65,7 @@ def _random_backbone(cfg: Config) -> Backbone:
     torch.manual_seed(cfg.randomness.seed)
     # mmdet's default zeroes each block's last gamma. Frozen like that, a ResNet is only its
     # shortcuts: a baseline so weak that it would flatter every pretrained backbone.
-    network: Any = architecture.build_in_mmdet(zero_init_residual=False)
-    network.init_weights()
+    network = ResNet(architecture.depth, architecture.width, zero_init_residual=False)
     meta = {
         "arch": asdict(architecture),
         "mean": list(preprocessor.mean),

@@ -5,11 +5,9 @@ from typing import Any
 
 from mmengine import Config, ConfigDict
 
-from locodet.data._annotations import read_annotations
-from locodet.data._image_check import check_images
+from locodet.data._dataset import read_dataset
 from locodet.data._layout import Split, find_split
 from pretrain import UserError
-from pretrain._errors import first_few
 from pretrain._files import sha256_of
 
 
@@ -20,24 +18,8 @@ def apply_data(cfg: Config) -> dict[str, Any]:
         raise UserError(f"The data folder {root} does not exist. Name yours with --data-root.")
     datasets = {role: cfg[f"{role}_dataloader"].dataset for role in ("train", "val")}
     splits = {role: _locate(dataset, root, role) for role, dataset in datasets.items()}
-    files = {role: read_annotations(split.annotation_file) for role, split in splits.items()}
-
+    files = read_dataset(splits)
     classes = list(files["train"].categories)
-    if unknown := [name for name in files["val"].used_names() if name not in classes]:
-        raise UserError(
-            f"{splits['val'].annotation_file} has objects of classes that "
-            f"{splits['train'].annotation_file} does not list: {first_few(unknown)}."
-        )
-    paths = {}
-    for role, split in splits.items():
-        check_images(files[role].images, split.image_folder)
-        folder = split.image_folder.resolve()
-        paths[role] = {folder / image["file_name"] for image in files[role].images}
-    if shared := sorted(paths["train"] & paths["val"]):
-        raise UserError(
-            f"{len(shared)} validation images are also training images, which would inflate the "
-            f"AP: {first_few(shared)}. Remove them from one split."
-        )
 
     for dataset in datasets.values():
         dataset.update(data_root=str(root), metainfo=dict(classes=tuple(classes)))
@@ -57,7 +39,7 @@ def apply_data(cfg: Config) -> dict[str, Any]:
 
 
 def split_name(cfg: Config) -> str:
-    """ "full" for the data set's own training file, else the name of the file used in its place."""
+    """The name of the training file, or "full" if it is the data set's own."""
     dataset = cfg.train_dataloader.dataset
     used = Path(dataset.data_root, dataset.ann_file)
     try:

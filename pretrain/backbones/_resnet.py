@@ -18,8 +18,11 @@ def stage_channels(depth: int, width: int) -> list[int]:
 
 
 class ResNet(nn.Module):
-    def __init__(self, depth: int, width: int = 64) -> None:
+    """With ``zero_init_residual``, each block starts as its shortcut alone, as in SimCLR."""
+
+    def __init__(self, depth: int, width: int = 64, zero_init_residual: bool = True) -> None:
         super().__init__()
+        self._zero_init_residual = zero_init_residual
         self._block_type, counts = LAYOUTS[depth]
         self.channels = stage_channels(depth, width)
         self.conv1 = nn.Conv2d(3, width, kernel_size=7, stride=2, padding=3, bias=False)
@@ -40,8 +43,8 @@ class ResNet(nn.Module):
             shortcut = nn.Sequential(projection, nn.BatchNorm2d(outputs))
         block = self._block_type(inputs, outputs // self._block_type.expansion, stride, shortcut)
         block.apply(_initialise)
-        # As in SimCLR, a block starts as its shortcut alone.
-        nn.init.zeros_((block.bn3 if self._block_type is Bottleneck else block.bn2).weight)
+        if self._zero_init_residual:
+            nn.init.zeros_((block.bn3 if self._block_type is Bottleneck else block.bn2).weight)
         return block
 
     def stages(self) -> list[nn.Module]:

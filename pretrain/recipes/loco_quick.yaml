@@ -4,15 +4,15 @@ depth: 18
 width: 16
 temperature: 0.2
 
-# Small views of small crops show objects at about the size that loco_quick_frozen sees them.
+# Views are small, so crops are too: objects stay nearer the size at which the detector sees them.
 image_size: 64
-min_crop_area: 0.04
-max_crop_area: 0.3
+min_crop_area: 0.08
+max_crop_area: 0.6
 jitter_strength: 0.5
 blur_probability: 0
 
-epochs: 40
+epochs: 30
 warmup_epochs: 2
 batch_size: 32
-learning_rate: 0.42 # SimCLR's rule for small batches: 0.075 x sqrt(batch_size)
+learning_rate: 1.5 # above SimCLR's rule for this batch (0.42), since the run is so short
 workers: 0

@@ -1,0 +1,71 @@
+"""Pretrain, convert, train two detectors, draw their masks."""
+
+from pathlib import Path
+
+import pretrain
+from locodet import detection
+from locodet.convert import convert
+from locodet.data._dataset import read_dataset
+from locodet.data._layout import find_split
+from locodet.data._scenes import generate_scenes
+from locodet.demo._picture import draw_predictions
+from locodet.detection._run_folder import PREDICTIONS
+from pretrain._files import StrPath
+from pretrain._progress import say
+
+_CONFIG = "loco_quick_frozen"
+_SCENES = {"train": 96, "val": 40}
+_MOST_IMAGES = {"train": 500, "val": 200}  # so that a large data set takes minutes, not days
+
+
+def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
+    """Run the demo on the data set in ``data``, or on generated scenes, and return its folder.
+
+    The folder holds the two runs, for ``make_table``, and ``predictions.png``. Called again with
+    the same arguments, it continues where it stopped.
+    """
+    name = "generated-scenes" if data is None else Path(data).resolve().name
+    folder = Path("runs", "demo", name) if out is None else Path(out)
+    root = folder / name if data is None else Path(data)
+    if data is None:
+        say(f"No --data was given, so this demo uses generated scenes, in {root}.")
+        generate_scenes(root, _SCENES["train"], _SCENES["val"])
+    splits = {role: find_split(root, role) for role in ("train", "val")}
+    files = read_dataset(splits)
+
+    options = {}
+    for role, most in _MOST_IMAGES.items():
+        # mmdet leaves out training images without objects before it takes the first ones.
+        if len({annotation["image_id"] for annotation in files[role].annotations}) > most:
+            say(f"The demo uses the first {most} of the {len(files[role].images)} {role} images.")
+            options[f"{role}_dataloader.dataset.indices"] = most
+
+    say("\n[1/4] Pretraining LoCo on the training images, without their labels")
+    images = files["train"].images[: _MOST_IMAGES["train"]]
+    photos = [splits["train"].image_folder / image["file_name"] for image in images]
+    recipe = pretrain.load_recipe("loco_quick")
+    if len(photos) < recipe.batch_size:
+        recipe = pretrain.load_recipe("loco_quick", {"batch_size": max(2, len(photos))})
+    checkpoint = pretrain.train(recipe, photos, folder / "pretraining")
+
+    say("\n[2/4] Converting the checkpoint for mmdet")
+    convert(checkpoint, folder / "loco_backbone.pth")
+
+    predictions = {}
+    backbones: dict[str, StrPath] = {"loco": folder / "loco_backbone.pth", "random": "random"}
+    for step, (method, backbone) in enumerate(backbones.items(), start=3):
+        say(f"\n[{step}/4] Training Mask R-CNN on the frozen {method} backbone")
+        detection.train(
+            _CONFIG,
+            backbone=backbone,
+            data_root=root,
+            work_dir=folder / method,
+            resume=True,
+            cfg_options=options,
+        )
+        predictions[f"{method} backbone"] = folder / method / f"{PREDICTIONS}.segm.json"
+
+    draw_predictions(
+        files["val"], splits["val"].image_folder, predictions, folder / "predictions.png"
+    )
+    return folder

@@ -1,0 +1,107 @@
+import json
+import shutil
+import zipfile
+
+import pytest
+
+from locodet.cli import main
+from tests.support import ROOT, TINY_RECIPE, TINY_RUN, assignments, loco, python
+
+
+def test_from_images_to_a_table_through_the_tools(scenes, tmp_path):
+    def run(*args):
+        done = python(*args, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    pretraining = [
+        "--data",
+        scenes / "train",
+        "--out",
+        "my run",
+        "--set",
+        *assignments(TINY_RECIPE),
+    ]
+    run("-m", "locodet", "pretrain", "loco_quick", *pretraining)
+    run(ROOT / "tools/convert_ckpt.py", "my run/last.pth", "checkpoints/loco_r50.pth")
+    training = ["--data-root", scenes, "--seed", 3, "--cfg-options", *assignments(TINY_RUN)]
+    assert "Box AP" in run(ROOT / "tools/train.py", "loco_quick_frozen", *training)
+    [row] = json.loads(run(ROOT / "tools/make_tables.py", "runs", "--format", "json"))["rows"]
+    assert (row["method"], row["seed"]) == ("loco", 3)
+    assert (tmp_path / "runs/loco_quick_frozen/scenes/loco_r50_seed3/result.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("demo --data absent", "absent does not exist"),
+        ("demo --data .", "no train split"),
+        ("pretrain loco_quick --data . --out o", "holds no images"),
+        ("pretrain loco_quick --data . --out o --set epoch=1", "Did you mean 'epochs'"),
+        ("convert absent.pth b.pth", "absent.pth is not a file"),
+        ("train loco_coco_frozen --backbone random", "--data-root"),
+        ("train loco_quick_frozen --seed -1", "The seed must be"),
+        ("table absent", "absent does not exist"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_no_file(
+    tmp_path, monkeypatch, capsys, command, message
+):
+    monkeypatch.chdir(tmp_path)
+    assert main(command.split()) == 2
+    out, err = capsys.readouterr()
+    assert (out, len(err.splitlines())) == ("", 1)
+    assert message in err
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_error_in_a_loader_process_has_no_traceback(scenes, tmp_path, capsys):
+    images = shutil.copytree(scenes / "train", tmp_path / "images")
+    (images / "train_00003.jpg").write_bytes(b"")
+    options = assignments({**TINY_RECIPE, "workers": 1})
+    arguments = ["--data", str(images), "--out", str(tmp_path), "--set", *options]
+    assert main(["pretrain", "loco_quick", *arguments]) == 2
+    err = capsys.readouterr().err
+    assert "train_00003.jpg" in err
+    assert "Traceback" not in err
+
+
+@pytest.mark.parametrize(
+    "command", ["train loco_quick_frozen", "pretrain loco_quick --data . --out o"]
+)
+def test_several_processes_are_refused(monkeypatch, capsys, command):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    assert main(command.split()) == 2
+    assert "one process" in capsys.readouterr().err
+
+
+def test_doctor():
+    done = loco("doctor")
+    assert done.returncode == 0, done.stdout
+    assert "NMS and RoIAlign come from" in done.stdout
+    assert "Mask R-CNN builds" in done.stdout
+
+
+def test_the_wheel_is_whole_and_finds_its_configs_by_name(scenes, tmp_path):
+    ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "*.pth")
+    source = tmp_path / "source"
+    for folder in ("pretrain", "locodet", "det_configs", "requirements"):
+        shutil.copytree(ROOT / folder, source / folder, ignore=ignored)
+    for file in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / file, source)
+    expected = {
+        str(path.relative_to(source)).replace("det_configs", "locodet/det_configs")
+        for path in source.glob("*/**/*")
+        if path.suffix in (".py", ".yaml")
+    }
+    built = python("-c", "from setuptools.build_meta import *; build_wheel('..')", cwd=source)
+    assert built.returncode == 0, built.stderr
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info" not in name} == expected
+        wheel.extractall(tmp_path / "site")
+
+    code = (
+        "import locodet.detection._config as c; print(c.load_config('loco_quick_frozen').filename)"
+    )
+    found = python("-c", code, cwd=scenes, PYTHONPATH=str(tmp_path / "site")).stdout
+    assert found.strip() == str(tmp_path / "site/locodet/det_configs/loco_quick_frozen.py")

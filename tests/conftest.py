@@ -1,0 +1,62 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import pretrain
+from locodet.convert import convert
+from locodet.data._scenes import generate_scenes
+from locodet.detection import train
+from tests.support import ROOT, TINY_RECIPE, TINY_RUN
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("LOCO_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        stop = pytest.fail if os.environ.get("LOCO_REQUIRE_TEST_DATA") else pytest.skip
+        stop(f"no real data in {folder}; set LOCO_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def scenes(tmp_path_factory):
+    root = tmp_path_factory.mktemp("data") / "scenes"
+    generate_scenes(root, train=8, val=3)
+    return root
+
+
+@pytest.fixture(scope="session")
+def checkpoint(scenes, tmp_path_factory):
+    recipe = pretrain.load_recipe("loco_quick", TINY_RECIPE)
+    return pretrain.train(recipe, scenes / "train", tmp_path_factory.mktemp("pretraining"))
+
+
+@pytest.fixture(scope="session")
+def backbone(checkpoint, tmp_path_factory):
+    path = tmp_path_factory.mktemp("backbones") / "loco.pth"
+    convert(checkpoint, path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def tiny_run(scenes, backbone):
+    """Runs loco_quick_frozen for a few steps. Keywords go to ``train``."""
+
+    def run(work_dir, options=None, config="loco_quick_frozen", **keywords):
+        keywords = {"backbone": backbone, "data_root": scenes, **keywords}
+        options = {**TINY_RUN, **(options or {})}
+        return train(config, work_dir=work_dir, cfg_options=options, **keywords)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def finished_run(tiny_run, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    tiny_run(folder)
+    return folder

@@ -1,0 +1,132 @@
+import contextlib
+import copy
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pycocotools import mask as coco_mask
+
+from locodet import UserError
+from locodet.data._annotations import encoded_mask, read_annotations
+
+CLEAN = {
+    "images": [{"id": 7, "file_name": "a/é.jpg", "width": 20, "height": 10}],
+    "categories": [{"id": 2, "name": "café"}, {"id": 5, "name": "tree"}],
+    "annotations": [
+        {
+            "id": 1,
+            "image_id": 7,
+            "category_id": 2,
+            "bbox": [1, 1, 4, 5],
+            "segmentation": [[1, 1, 5, 1, 5, 6, 1, 6]],
+            "area": 20,
+            "iscrowd": 0,
+        }
+    ],
+}
+FIELDS = [(table, key) for table, records in CLEAN.items() for key in records[0]]
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
+    lambda inner: (
+        st.lists(inner, max_size=6) | st.dictionaries(st.sampled_from(["size", "counts"]), inner)
+    ),
+    max_leaves=8,
+)
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("annotations") / "a.json"
+
+    def read(change=lambda content: None, encoding="utf-8"):
+        content = copy.deepcopy(CLEAN)
+        change(content)
+        path.write_bytes(json.dumps(content, ensure_ascii=False).encode(encoding))
+        return read_annotations(path)
+
+    return read
+
+
+def setting(table, **values):
+    return lambda content: content[table][0].update(values)
+
+
+def test_a_clean_file_is_read_as_it_is(read):
+    found = read()
+    assert (found.images, found.annotations) == (CLEAN["images"], CLEAN["annotations"])
+    assert found.categories == {"café": 2, "tree": 5}
+
+
+@given(
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
+    changes=st.sets(
+        st.sampled_from(
+            [
+                setting("images", id="7", width=20.0, height="10"),
+                setting("images", file_name="a\\é.jpg"),
+                setting("categories", name=" cafe\u0301 "),
+                setting("annotations", id=0, category_id="2", iscrowd=False),
+                setting("annotations", area=0, bbox=["1", 1.0, 4, 5]),
+                setting("annotations", segmentation=[["1", 1, 5, 1, 5, 6, 1, 6]]),
+                lambda content: content["annotations"][0].pop("area"),
+                lambda content: content["annotations"][0].pop("iscrowd"),
+                lambda content: content["categories"].append({"id": 0, "name": "café"}),
+            ]
+        )
+    ),
+)
+def test_files_as_tools_save_them_equal_the_clean_one(read, encoding, changes):
+    assert read(lambda content: [change(content) for change in changes], encoding) == read()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda content: content.pop("images"), "no list 'images'"),
+        (lambda content: content["annotations"].clear(), "has no annotations"),
+        (lambda content: content["images"].append(content["images"][0]), "two images have the id"),
+        (lambda content: content["images"][0].pop("width"), r"images\[0\] has no 'width'"),
+        (setting("annotations", image_id=8), "no image has the id 8"),
+        (setting("annotations", category_id=3), "no category has the id 3"),
+        (setting("annotations", segmentation=[]), "needs a mask"),
+        (setting("annotations", segmentation=[[]]), "needs a mask"),
+        (setting("annotations", segmentation=[[1, 2, 3]]), "odd number"),
+        (setting("annotations", segmentation={"size": [20, 10], "counts": [200]}), "has size"),
+        (setting("annotations", segmentation={"size": [10, 20], "counts": [5]}), "add up"),
+        (setting("annotations", bbox=[1, 1, float("nan"), 2]), "not a finite number"),
+        (setting("annotations", bbox=[5, 5, -4, 2]), "negative"),
+    ],
+)
+def test_faults_are_named(read, change, message):
+    with pytest.raises(UserError, match=message):
+        read(change)
+
+
+def test_two_used_categories_with_one_name_are_ambiguous(read):
+    def change(content):
+        content["categories"][1]["name"] = "café"
+        content["annotations"].append({**content["annotations"][0], "category_id": 5})
+
+    with pytest.raises(UserError, match="2 and 5 are both named 'café'"):
+        read(change)
+
+
+def test_a_legacy_code_page_is_not_guessed(read):
+    with pytest.raises(UserError, match="Save it as UTF-8"):
+        read(encoding="cp1252")
+
+
+@pytest.mark.parametrize(("table", "key"), FIELDS)
+@given(value=JSON)
+def test_any_value_gives_a_usable_file_or_a_clear_error(read, table, key, value):
+    with contextlib.suppress(UserError):
+        found = read(setting(table, **{key: value}))
+        [annotation], [image] = found.annotations, found.images
+        assert annotation["image_id"] == image["id"]
+        assert annotation["category_id"] in found.categories.values()
+        json.dumps(annotation, allow_nan=False)
+
+
+def test_a_polygon_of_two_points_is_an_empty_mask():
+    assert coco_mask.area(encoded_mask([[1, 1, 5, 5]], CLEAN["images"][0])) == 0

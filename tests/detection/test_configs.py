@@ -1,0 +1,89 @@
+from pathlib import Path
+
+import mmdet
+import pytest
+import torch
+from mmdet.registry import MODELS
+from mmdet.testing import demo_mm_inputs
+from mmengine import Config
+from mmengine.model import revert_sync_batchnorm
+from mmengine.registry import DefaultScope
+
+from locodet import UserError
+from locodet.detection._config import bundled_configs, load_config
+from tests.support import ROOT, randomise_norms
+
+
+def build(model):
+    with DefaultScope.overwrite_default_scope("mmdet"):
+        return MODELS.build(model)
+
+
+@pytest.mark.parametrize("name", ["loco_coco_frozen", "loco_quick_frozen"])
+def test_structure(name):
+    model = build(Config.fromfile(ROOT / "det_configs" / f"{name}.py").model)
+    assert not any(weight.requires_grad for weight in model.backbone.parameters())
+    model.train()
+
+    def norms(module):
+        return [m for m in module.modules() if isinstance(m, torch.nn.modules.batchnorm._BatchNorm)]
+
+    assert not any(norm.training for norm in norms(model.backbone))
+    box, mask = model.roi_head.bbox_head, model.roi_head.mask_head
+    for part, count in [(model.neck, 8), (model.rpn_head, 0), (box, 4), (mask, 4)]:
+        assert [isinstance(norm, torch.nn.SyncBatchNorm) for norm in norms(part)] == [True] * count
+    assert (len(box.shared_convs), len(box.shared_fcs)) == (4, 1)
+
+
+def test_the_coco_protocol():
+    cfg = load_config("loco_coco_frozen")
+    assert cfg.model.backbone.depth == 50
+    assert cfg.model.backbone.init_cfg.checkpoint == "checkpoints/loco_r50.pth"
+    assert cfg.optim_wrapper.optimizer == dict(type="SGD", lr=0.02, momentum=0.9, weight_decay=1e-4)
+    warmup, decay = cfg.param_scheduler
+    assert (warmup.end, decay.milestones, decay.gamma) == (500, [8, 11], 0.1)
+    assert (cfg.train_dataloader.batch_size, cfg.train_cfg.max_epochs) == (16, 12)
+    for loader in (cfg.train_dataloader, cfg.val_dataloader):
+        assert [step.scale for step in loader.dataset.pipeline if "scale" in step] == [(1333, 800)]
+
+
+def test_the_model_is_mmdets_mask_rcnn_with_the_papers_changes():
+    """Our config leaves defaults out, so it is compared by the losses that it gives."""
+    file = Path(mmdet.__file__).parent / ".mim/configs/_base_/models/mask-rcnn_r50_fpn.py"
+    stock = Config.fromfile(file).model
+    for part in (stock.neck, stock.roi_head.bbox_head, stock.roi_head.mask_head):
+        part.norm_cfg = dict(type="SyncBN")
+    stock.roi_head.bbox_head.type = "Shared4Conv1FCBBoxHead"
+    ours, theirs = (
+        revert_sync_batchnorm(build(m)) for m in (load_config("loco_coco_frozen").model, stock)
+    )
+    theirs.load_state_dict(randomise_norms(ours).state_dict())
+
+    outputs = []
+    for model in (ours, theirs):
+        batch = demo_mm_inputs(1, [[3, 128, 160]], num_items=[3], with_mask=True)
+        torch.manual_seed(0)
+        model.train()
+        with torch.no_grad():
+            outputs.append(model(**model.data_preprocessor(batch, True), mode="loss"))
+    torch.testing.assert_close(*outputs, rtol=0, atol=0)
+    assert ours.test_cfg == theirs.test_cfg
+
+
+def test_every_config_names_itself():
+    for name in bundled_configs():
+        assert load_config(name).protocol == name
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("loco_quick_frozn", {}, "Did you mean 'loco_quick_frozen'"),
+        ("elsewhere/loco_quick_frozen.py", {}, "No config or file"),
+        ("loco_quick_frozen", {"train_cgf.max_epochs": 1}, "Did you mean 'train_cfg'"),
+        ("loco_quick_frozen", {"param_scheduler.5.end": 1}, "Cannot set param_scheduler.5.end"),
+    ],
+)
+def test_mistakes(name, options, message):
+    with pytest.raises(UserError, match=message):
+        load_config(name, options)

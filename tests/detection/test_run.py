@@ -1,0 +1,184 @@
+import hashlib
+import json
+import shutil
+
+import pytest
+import torch
+from mmdet.registry import HOOKS
+from mmengine.hooks import Hook
+
+from locodet import UserError
+from locodet.convert import convert
+from locodet.detection import train
+from locodet.results import read_result
+from pretrain._images import read_rgb
+from pretrain.backbones._resnet import ResNet
+from tests.support import ROOT, TINY_RUN, assignments, edit_json, kill_once_written, load
+
+SEEN = []
+
+
+@HOOKS.register_module()
+class WatchFirstValidationImage(Hook):
+    def before_val_epoch(self, runner):
+        SEEN.clear()
+        runner.model.backbone.register_forward_hook(lambda _, x, y: SEEN.append((x[0], y)))
+
+
+def sha256(path):
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def test_the_run_folder_and_its_record(finished_run, backbone, scenes):
+    files = {path.name for path in finished_run.iterdir() if path.is_file()}
+    predictions = {"predictions.bbox.json", "predictions.segm.json"}
+    assert files == {"resolved_config.py", "last.pth", "result.json", *predictions}
+    result = json.loads((finished_run / "result.json").read_text())
+    labels = ("format_version", "method", "arch", "pretrain_epochs", "protocol", "dataset", "split")
+    expected = [1, "loco", "resnet18-w8", 2, "loco_quick_frozen", "scenes", "full"]
+    assert [result[key] for key in labels] == expected
+    assert result["backbone"]["sha256"] == sha256(backbone)
+    for role, described in result["annotations"].items():
+        assert described["sha256"] == sha256(scenes / f"annotations/instances_{role}.json")
+    assert {item["setting"] for item in result["departures"]} == set(TINY_RUN)
+    assert (result["training"]["steps"], result["training"]["images_evaluated"]) == (4, 3)
+    assert result["versions"]["mmdet"].startswith("3.3")
+
+
+def test_the_detector_sees_the_features_that_pretraining_would(
+    tiny_run, checkpoint, scenes, tmp_path
+):
+    """From the image file onwards, so channel order and normalisation are covered."""
+    options = {
+        "custom_hooks": [dict(type="WatchFirstValidationImage")],
+        "val_dataloader.dataset.pipeline.1.scale": (384, 256),
+    }
+    tiny_run(tmp_path, options)
+    image = read_rgb(scenes / "val/val_00001.jpg")
+    pixels = torch.tensor(list(image.tobytes())).view(1, 256, 384, 3).permute(0, 3, 1, 2) / 255
+    encoder = ResNet(18, 8).eval()
+    encoder.load_state_dict(load(checkpoint)["encoder"])
+    seen_input, seen_features = SEEN[0]
+    torch.testing.assert_close(seen_input, pixels, rtol=0, atol=2 / 255)  # two JPEG decoders
+    torch.testing.assert_close(list(seen_features), encoder(seen_input))
+
+
+def test_one_seed_gives_one_detector_and_another_seed_another(tiny_run, tmp_path):
+    for name, seed in (("a", 1), ("b", 1), ("c", 2)):
+        result = tiny_run(tmp_path / name, backbone="random", seed=seed)
+    assert (result["method"], result["pretrain_epochs"], result["seed"]) == ("random", 0, 2)
+    a, b, c = (load(tmp_path / name / "last.pth")["state_dict"] for name in "abc")
+    torch.testing.assert_close(a, b, rtol=0, atol=0)
+    assert not torch.equal(a["backbone.conv1.weight"], c["backbone.conv1.weight"])
+    assert a["backbone.layer1.0.bn2.weight"].all()  # no residual block is switched off
+
+
+def test_a_killed_run_resumes(tiny_run, scenes, backbone, tmp_path):
+    longer = {"train_cfg.max_epochs": 4}
+    arguments = ["--backbone", backbone, "--data-root", scenes, "--work-dir", tmp_path]
+    arguments += ["--cfg-options", *assignments({**TINY_RUN, **longer})]
+    kill_once_written(tmp_path / "last.pth", "train", "loco_quick_frozen", *arguments)
+    assert load(tmp_path / "last.pth")["meta"]["epoch"] < 4
+    with pytest.raises(UserError, match=r"unfinished run\. Pass --resume"):
+        tiny_run(tmp_path, longer)
+    with pytest.raises(UserError, match="another config"):
+        tiny_run(tmp_path, {"train_cfg.max_epochs": 5}, resume=True)
+
+    result = tiny_run(tmp_path, longer, resume=True)
+
+    unbroken = tiny_run(tmp_path / "whole", longer)
+    assert (result["training"]["steps"], result["training"]["resumed"]) == (16, True)
+    assert result["departures"] == unbroken["departures"]
+    a, b = (load(folder / "last.pth") for folder in (tmp_path, tmp_path / "whole"))
+    assert a["param_schedulers"] == b["param_schedulers"]
+    assert a["state_dict"]["neck.fpn_convs.0.bn.num_batches_tracked"] == 16
+
+
+def test_a_run_killed_in_its_evaluation_gives_the_same_result(tiny_run, finished_run, tmp_path):
+    shutil.copy(finished_run / "last.pth", tmp_path)
+    tiny_run(tmp_path, resume=True)
+    for name in ("predictions.bbox.json", "predictions.segm.json"):
+        found = json.loads((tmp_path / name).read_text())
+        assert found
+        assert found == json.loads((finished_run / name).read_text())
+
+
+def test_a_finished_run_is_never_overwritten(tiny_run, finished_run):
+    before = read_result(finished_run)
+    with pytest.raises(UserError, match="finished run"):
+        tiny_run(finished_run)
+    with pytest.raises(UserError, match="another config, seed"):
+        tiny_run(finished_run, seed=5, resume=True)
+    assert tiny_run(finished_run, resume=True) == before == read_result(finished_run)
+
+
+def test_the_resolved_config_repeats_the_run(finished_run, tmp_path):
+    result = train(finished_run / "resolved_config.py", work_dir=tmp_path)
+    before = read_result(finished_run)
+    for key in ("fingerprint", "departures", "metrics"):
+        assert result[key] == before[key]
+
+
+def test_changes_in_a_users_own_config_are_departures(tiny_run, tmp_path):
+    config = tmp_path / "mine.py"
+    config.write_text(
+        f"_base_ = {str(ROOT / 'det_configs/loco_quick_frozen.py')!r}\n"
+        "optim_wrapper = dict(clip_grad=dict(max_norm=5))\n"
+        "default_hooks = dict(logger=dict(interval=1))\n"
+    )
+    result = tiny_run(tmp_path / "run", config=config)
+    extra = [item for item in result["departures"] if item["setting"] not in TINY_RUN]
+    assert extra == [{"setting": "optim_wrapper.clip_grad.max_norm", "protocol": None, "run": 5}]
+
+
+def test_another_training_file_names_the_split(tiny_run, scenes, tmp_path):
+    file = shutil.copy(scenes / "annotations/instances_train.json", tmp_path / "n8_seed1.json")
+    edit_json(file, lambda content: content["categories"].reverse())
+    result = tiny_run(tmp_path / "run", {"train_dataloader.dataset.ann_file": str(file)})
+    assert (result["split"], result["classes"]) == ("n8_seed1", ["disc", "triangle", "star"])
+
+
+def test_finding_nothing_scores_0_with_a_warning(tiny_run, tmp_path, capfd):
+    result = tiny_run(tmp_path, {"model.test_cfg.rcnn.score_thr": 1.0})
+    assert result["metrics"]["bbox_ap"] == result["metrics"]["mask_ap"] == 0
+    assert "found nothing" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"model.backbone.depth": 50}, "depth=50 conflicts with 18"),
+        ({"model.data_preprocessor.std": [1, 1, 1]}, "conflicts"),
+        ({"train_cfg.max_epoch": 1}, "max_epoch"),
+        ({"optim_wrapper.optimizer.lrr": 1}, "lrr"),
+        ({"model.neck.out_chanels": 1}, "out_chanels"),
+        ({"train_cfg.max_epochs": 0}, "no training steps"),
+    ],
+)
+def test_options_that_cannot_hold_are_refused(tiny_run, tmp_path, options, message):
+    with pytest.raises(UserError, match=message):
+        tiny_run(tmp_path, options)
+
+
+def test_the_full_size_model_on_coco_images(real_data, tmp_path):
+    torch.save(ResNet(50).state_dict(), tmp_path / "r50.pth")
+    convert(tmp_path / "r50.pth", tmp_path / "backbone.pth")
+    options = {
+        **TINY_RUN,
+        "train_dataloader.batch_size": 2,
+        "train_dataloader.dataset.indices": 4,
+        "val_dataloader.dataset.indices": 2,
+    }
+    result = train(
+        "loco_coco_frozen",
+        backbone=tmp_path / "backbone.pth",
+        data_root=real_data / "coco-mini",
+        work_dir=tmp_path,
+        cfg_options=options,
+    )
+    assert (result["arch"], len(result["classes"]), result["training"]["steps"]) == (
+        "resnet50",
+        80,
+        2,
+    )
+    assert {"setting": "train_images", "protocol": 118287, "run": 200} in result["departures"]

@@ -1,0 +1,75 @@
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+
+ROOT = Path(__file__).resolve().parents[1]
+TINY_RECIPE = {"width": 8, "image_size": 32, "batch_size": 4, "epochs": 2, "warmup_epochs": 1}
+TINY_RUN = {
+    "train_cfg.max_epochs": 1,
+    "train_dataloader.dataset.pipeline.2.scale": (144, 96),
+    "val_dataloader.dataset.pipeline.1.scale": (144, 96),
+    "model.train_cfg.rcnn.sampler.num": 16,
+    "model.test_cfg.rpn.max_per_img": 20,
+}
+
+
+def python(*args, cwd=None, **env):
+    command = [sys.executable, *map(str, args)]
+    return subprocess.run(
+        command, cwd=cwd, env={**os.environ, **env}, capture_output=True, text=True, timeout=900
+    )
+
+
+def loco(*args, **keywords):
+    return python("-m", "locodet", *args, **keywords)
+
+
+def assignments(options):
+    return [f"{key}={value}" for key, value in options.items()]
+
+
+def kill_once_written(path, *args):
+    """Start ``loco`` with ``args``, and kill it as soon as ``path`` exists."""
+    with subprocess.Popen([sys.executable, "-m", "locodet", *map(str, args)]) as process:
+        deadline = time.monotonic() + 180
+        while not path.exists() and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.01)
+        process.kill()
+    assert path.exists()
+
+
+def load(path):
+    return torch.load(path, weights_only=True)
+
+
+def edit_json(path, change):
+    content = json.loads(path.read_text())
+    change(content)
+    path.write_text(json.dumps(content))
+
+
+def randomise_norms(network):
+    """Fresh norm layers hide faults: zero gammas silence blocks, and default statistics agree."""
+    for module in network.modules():
+        if isinstance(module, torch.nn.modules.batchnorm._BatchNorm):
+            for tensor in (module.weight, module.running_var):
+                tensor.data.uniform_(0.5, 1.5)
+            for tensor in (module.bias, module.running_mean):
+                if tensor is not None:
+                    tensor.data.normal_(0, 0.2)
+    return network
+
+
+class Trap:
+    """Creates a file when it is unpickled."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")

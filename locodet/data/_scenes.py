@@ -42,8 +42,12 @@ def generate_scenes(root: Path, train: int, val: int, seed: int = 0) -> None:
 
 
 def _scene(generator: random.Random) -> tuple[Image.Image, list[Record]]:
-    """Bright shapes that do not overlap, on a dim and mottled ground."""
-    mottle = np.frombuffer(generator.randbytes(4 * 6 * 3), np.uint8).reshape(4, 6, 3) // 2
+    """Bright shapes that do not overlap, on a dim and mottled ground.
+
+    A scene has a tint and a range of hues, by which pretraining can match two crops of it.
+    """
+    tint, hue = np.frombuffer(generator.randbytes(3), np.uint8) // 3, generator.random()
+    mottle = tint + np.frombuffer(generator.randbytes(4 * 6 * 3), np.uint8).reshape(4, 6, 3) // 8
     picture = Image.fromarray(mottle).resize((_WIDTH, _HEIGHT), Image.Resampling.BICUBIC)
     placed: list[tuple[float, float, float]] = []
     objects = []
@@ -60,7 +64,7 @@ def _scene(generator: random.Random) -> tuple[Image.Image, list[Record]]:
             angle = turn + math.tau * index / len(radii)
             polygon += [x + share * radius * math.cos(angle), y + share * radius * math.sin(angle)]
         polygon = [round(value, 2) for value in polygon]
-        colour = colorsys.hsv_to_rgb(generator.random(), generator.uniform(0.2, 0.8), 240)
+        colour = colorsys.hsv_to_rgb((hue + generator.random() / 8) % 1, 0.5, 240)
         ImageDraw.Draw(picture).polygon(polygon, fill=tuple(map(round, colour)))
         [mask] = coco_mask.frPyObjects([polygon], _HEIGHT, _WIDTH)
         objects.append(

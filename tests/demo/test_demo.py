@@ -1,0 +1,53 @@
+import json
+
+from PIL import Image
+
+from locodet.demo import _chain, run_demo
+from locodet.detection import train
+from locodet.results import read_result
+from tests.support import load, loco
+
+
+def test_the_demo_learns_and_can_be_run_again(tmp_path):
+    done = loco("demo", cwd=tmp_path)
+
+    assert done.returncode == 0, done.stderr
+    folder = tmp_path / "runs/demo/generated-scenes"
+    results = {name: read_result(folder / name) for name in ("loco", "random")}
+    for name, result in results.items():
+        assert (result["method"], result["arch"], result["departures"]) == (name, "resnet18-w16", [])
+        assert min(result["metrics"]["bbox_ap50"], result["metrics"]["mask_ap50"]) >= 50
+        assert f"{result['metrics']['bbox_ap50']:.1f}" in done.stdout
+    assert "generated scenes" in done.stdout
+    assert "100%" in done.stderr
+    with Image.open(folder / "predictions.png") as picture:  # photos are grey, masks are not
+        loco_column = picture.crop((400, 30, 770, 780)).convert("HSV").getchannel("S")
+    assert sum(loco_column.histogram()[50:]) > 0.05 * 370 * 750
+
+    assert loco("demo", cwd=tmp_path).stdout == done.stdout
+    assert read_result(folder / "loco") == results["loco"]
+
+
+def test_a_large_data_set_is_cut_and_validation_images_are_not_pretrained_on(
+    scenes, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(_chain, "_MOST_IMAGES", {"train": 2, "val": 2})
+    run_demo(scenes, tmp_path)
+    assert load(tmp_path / "pretraining/last.pth")["data"]["images"] == 2
+    result = read_result(tmp_path / "loco")
+    assert [item["run"] for item in result["departures"]] == [2, 2]
+    found = json.loads((tmp_path / "loco/predictions.bbox.json").read_text())
+    assert {item["image_id"] for item in found} <= {1, 2}
+
+
+def test_the_quick_protocol_learns_on_real_photos(real_data, tmp_path):
+    options = {"train_cfg.max_epochs": 1, "val_dataloader.dataset.indices": 40}
+    result = train(
+        "loco_quick_frozen",
+        backbone="random",
+        data_root=real_data / "facades",
+        work_dir=tmp_path,
+        cfg_options=options,
+    )
+    assert result["per_class"]["bbox_ap"]["facade"] > 15
+    assert result["metrics"]["mask_ap50"] > 3

@@ -22,7 +22,7 @@ model = dict(
 )
 
 # With no ann_file, the splits are found in the data folder.
-expected_images = None
+expected_data = None
 train_dataloader = _base_.train_dataloader
 train_dataloader.update(batch_size=2, num_workers=0)
 train_dataloader.dataset.update(ann_file=None, data_prefix=dict(img=None))
@@ -35,6 +35,7 @@ val_dataloader.dataset.pipeline[1].scale = (384, 256)
 train_cfg = dict(max_epochs=6, val_interval=6)
 # In a thousand steps, AdamW gets further than SGD.
 optim_wrapper = dict(optimizer=dict(_delete_=True, type="AdamW", lr=0.003, weight_decay=0.05))
+auto_scale_lr = dict(base_batch_size=2)
 param_scheduler = [
     dict(type="LinearLR", start_factor=0.01, by_epoch=False, end=50),
     dict(type="CosineAnnealingLR", by_epoch=False),

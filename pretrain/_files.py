@@ -32,6 +32,24 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         temporary.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Create a run's folder, and keep other runs out of it. The claim ends with the process."""
+    import filelock  # not at the top: it is slow to import, and tables do not need it
+
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"{folder} is a file. Choose another folder for the run.")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
+    except filelock.Timeout as error:
+        raise UserError(
+            f"Another process is running in {folder}. Choose another folder."
+        ) from error
+    with lock:
+        yield
+
+
 def sha256_of(path: Path) -> str:
     digest = hashlib.sha256()
     with path.open("rb") as file:

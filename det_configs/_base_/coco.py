@@ -1,7 +1,7 @@
 # COCO 2017 instances, with a short side of 800 pixels and a long side of at most 1333.
 data_root = "data/coco/"
-# A run on other numbers of images is recorded as a departure from the protocol.
-expected_images = dict(train=118287, val=5000)
+# A run on data with other counts is recorded as a departure from the protocol.
+expected_data = dict(train_images=118287, val_images=5000, val_classes=80)
 
 train_dataloader = dict(
     batch_size=16,  # the protocol's whole batch

@@ -2,7 +2,7 @@
 default_scope = "mmdet"
 default_hooks = dict(
     logger=dict(type="LoggerHook", interval=50),
-    checkpoint=dict(type="LastCheckpointHook", interval=1, by_epoch=True),
+    checkpoint=dict(type="LastCheckpointHook", interval=1),
 )
 custom_hooks = []
 env_cfg = dict(cudnn_benchmark=False, mp_cfg=dict(mp_start_method="fork", opencv_num_threads=0))

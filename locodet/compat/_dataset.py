@@ -12,6 +12,7 @@ from mmdet.datasets import CocoDataset
 from mmdet.registry import DATASETS
 
 from locodet.data._annotations import read_annotations
+from pretrain import UserError
 
 
 @DATASETS.register_module()
@@ -35,3 +36,12 @@ class CocoDatasetByName(CocoDataset):
             )
             for image in coco.images
         ]
+
+    def prepare_data(self, idx: int) -> Any:
+        try:
+            return super().prepare_data(idx)
+        except AssertionError as error:  # how mmcv 2.1 reports a damaged image
+            if "failed to load image" not in str(error):
+                raise
+            path = self.get_data_info(idx)["img_path"]
+            raise UserError(f"The image {path} is damaged. Restore it.") from error

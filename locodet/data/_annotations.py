@@ -27,6 +27,9 @@ class Annotations:
         spare = max(self.categories.values()) + 1
         return [self.categories.get(name, spare + index) for index, name in enumerate(names)]
 
+    def paths(self, image_folder: Path) -> list[Path]:
+        return [image_folder / image["file_name"] for image in self.images]
+
     def used_names(self) -> list[str]:
         used = {annotation["category_id"] for annotation in self.annotations}
         return [name for name, category in self.categories.items() if category in used]

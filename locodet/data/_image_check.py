@@ -12,12 +12,12 @@ from pretrain._errors import first_few
 _QUARTER_TURNS = (5, 6, 7, 8)  # EXIF orientations that swap width and height
 
 
-def check_images(images: list[Record], folder: Path) -> None:
-    """Reads headers only. Resized or rotated files would train and score without complaint."""
+def check_images(images: list[Record], folder: Path, decode: bool) -> None:
+    """Resized or rotated files would be used without complaint. Headers suffice to find them."""
     if not folder.is_dir():
         raise UserError(f"The image folder {folder} does not exist.")
     with ThreadPoolExecutor(8) as pool:  # a network file system answers slowly
-        faults = list(filter(None, pool.map(lambda image: _fault(image, folder), images)))
+        faults = list(filter(None, pool.map(lambda image: _fault(image, folder, decode), images)))
     if faults:
         raise UserError(
             f"{len(faults)} of the {len(images)} annotated images in {folder} cannot be used: "
@@ -25,7 +25,7 @@ def check_images(images: list[Record], folder: Path) -> None:
         )
 
 
-def _fault(record: Record, folder: Path) -> str | None:
+def _fault(record: Record, folder: Path, decode: bool) -> str | None:
     name = record["file_name"]
     try:
         with Image.open(folder / name) as image:
@@ -35,6 +35,8 @@ def _fault(record: Record, folder: Path) -> str | None:
                 image.getexif().get(ExifTags.Base.Orientation) in _QUARTER_TURNS
             ):
                 width, height = height, width
+            if decode:
+                image.load()
     except FileNotFoundError:
         return f"{name} is missing"
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):

@@ -5,7 +5,7 @@ from pathlib import Path
 import pretrain
 from locodet import detection
 from locodet.convert import convert
-from locodet.data._dataset import read_dataset
+from locodet.data._dataset import read_dataset, shared_images
 from locodet.data._layout import find_split
 from locodet.data._scenes import generate_scenes
 from locodet.demo._picture import draw_predictions
@@ -32,6 +32,7 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
         generate_scenes(root, _SCENES["train"], _SCENES["val"])
     splits = {role: find_split(root, role) for role in ("train", "val")}
     files = read_dataset(splits)
+    shared_images(splits, files)  # like the other checks, before any time is spent
 
     options = {}
     for role, most in _MOST_IMAGES.items():
@@ -41,8 +42,7 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
             options[f"{role}_dataloader.dataset.indices"] = most
 
     say("\n[1/4] Pretraining LoCo on the training images, without their labels")
-    images = files["train"].images[: _MOST_IMAGES["train"]]
-    photos = [splits["train"].image_folder / image["file_name"] for image in images]
+    photos = files["train"].paths(splits["train"].image_folder)[: _MOST_IMAGES["train"]]
     recipe = pretrain.load_recipe("loco_quick")
     if len(photos) < recipe.batch_size:
         recipe = pretrain.load_recipe("loco_quick", {"batch_size": max(2, len(photos))})

@@ -1,6 +1,7 @@
 """Finding and reading a config, and applying the user's options to it."""
 
 import copy
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,27 @@ from typing import Any
 from mmengine import Config
 
 from pretrain import UserError
-from pretrain._errors import suggest
+from pretrain._errors import first_few, suggest
 from pretrain._files import StrPath
 
 # Top-level keys that mmengine reads and the bundled configs leave out.
-_OTHER_RUNNER_KEYS = ("auto_scale_lr", "compile", "activation_checkpointing")
-_REQUIRED_KEYS = ("model", "train_dataloader", "val_dataloader", "val_evaluator", "default_hooks")
+_OTHER_RUNNER_KEYS = ("compile", "activation_checkpointing")
+# mmdet ignores unknown keys in these dictionaries, so a typing error would change nothing.
+_LENIENT = re.compile(r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg")
+_OTHER_LENIENT_KEYS = ("neg_pos_ub", "soft_mask_target")
+_REQUIRED_KEYS = (
+    "data_root",
+    "randomness.seed",
+    "model.backbone.frozen_stages",
+    "model.backbone.norm_eval",
+    "model.backbone.base_channels",
+    "model.roi_head.mask_head.type",
+    "val_evaluator.type",
+    "train_dataloader.dataset.ann_file",
+    "train_dataloader.dataset.data_prefix.img",
+    "val_dataloader.dataset.ann_file",
+    "val_dataloader.dataset.data_prefix.img",
+)
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -36,22 +52,34 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
         raise UserError(
             f"Cannot read the config {path}: {type(error).__name__}: {error}"
         ) from error
-    if missing := [key for key in _REQUIRED_KEYS if key not in cfg]:
-        raise UserError(
-            f"{path} sets no {', '.join(missing)}. Base it on a bundled config with `_base_`."
-        )
     cfg.setdefault("protocol", path.stem)
 
-    known = {*cfg, *_OTHER_RUNNER_KEYS}
     for key, value in (options or {}).items():
-        # mmengine accepts any top-level key, and silently ignores those it does not know.
-        if (top := key.split(".")[0]) not in known:
-            raise UserError(f"The config has no setting {top!r}. {suggest(top, known)}")
+        _require_known(cfg, key)
         try:
             cfg.merge_from_dict({key: copy.deepcopy(value)})
         except (KeyError, TypeError, AttributeError) as error:
             raise UserError(f"Cannot set {key}: {error}") from error
+    if missing := sorted({*_REQUIRED_KEYS} - {*flatten(cfg)}):
+        raise UserError(
+            f"{path} sets no {first_few(missing)}. Base it on a bundled config with `_base_`, and "
+            "keep one data set for each split and one evaluator."
+        )
     return cfg
+
+
+def _require_known(cfg: Config, key: str) -> None:
+    """Other unknown keys reach a constructor, which refuses them."""
+    node, parts = cfg.to_dict(), key.split(".")
+    for depth, part in enumerate(parts):
+        if not isinstance(node, dict):
+            return
+        if part not in node:
+            others = _OTHER_LENIENT_KEYS if depth else _OTHER_RUNNER_KEYS
+            if part not in others and (not depth or _LENIENT.fullmatch(".".join(parts[:depth]))):
+                raise UserError(f"The config has no setting {key!r}. {suggest(part, node)}")
+            return
+        node = node[part]
 
 
 def flatten(value: Any, key: str = "") -> dict[str, Any]:
@@ -76,12 +104,12 @@ def _as_json(value: Any) -> Any:
     return value if value is None or isinstance(value, int | float | str) else str(value)
 
 
-def require_options_kept(cfg: Config, options: Mapping[str, Any]) -> None:
-    """An option that the backbone file or the data overrode would be ignored silently."""
+def require_kept(cfg: Config, options: Mapping[str, Any]) -> None:
+    """A setting that the backbone file or the data overrode would be ignored silently."""
     resolved = flatten(cfg)
     for key, asked in flatten(dict(options)).items():
         if resolved.get(key, asked) != asked:
             raise UserError(
                 f"{key}={asked} conflicts with {resolved[key]}, which comes from the backbone, "
-                "the data or another option. Leave that setting out."
+                "the data or another option (such as --data-root). Leave that setting out."
             )

@@ -5,10 +5,11 @@ from typing import Any
 
 from mmengine import Config, ConfigDict
 
-from locodet.data._dataset import read_dataset
+from locodet.data._dataset import read_dataset, shared_images
 from locodet.data._layout import Split, find_split
 from pretrain import UserError
 from pretrain._files import sha256_of
+from pretrain._images import fingerprint
 
 
 def apply_data(cfg: Config) -> dict[str, Any]:
@@ -26,27 +27,40 @@ def apply_data(cfg: Config) -> dict[str, Any]:
     cfg.val_evaluator.ann_file = str(splits["val"].annotation_file)
     for head in ("bbox_head", "mask_head"):
         cfg.model.roi_head[head].num_classes = len(classes)
-    described = {
-        role: {
+
+    described: dict[str, Any] = {"name": root.resolve().name, "classes": classes}
+    substitutes = {}  # by setting: the data set's own file or folder, and the one used instead
+    for role, split in splits.items():
+        described[role] = {
             "file": str(datasets[role].ann_file),
             "sha256": sha256_of(split.annotation_file),
+            "image_folder": str(datasets[role].data_prefix.img),
+            "image_fingerprint": fingerprint(files[role].paths(split.image_folder)),
             "images": len(files[role].images),
             "instances": len(files[role].annotations),
+            "classes": len(files[role].used_names()),
         }
-        for role, split in splits.items()
-    }
-    return {"name": root.resolve().name, "classes": classes, **described}
+        own = _own_split(root, role) or split
+        for name, usual, used in (
+            ("file", own.annotation_file, split.annotation_file),
+            ("image_folder", own.image_folder, split.image_folder),
+        ):
+            if usual.resolve() != used.resolve():
+                substitutes[f"{role}_{name}"] = (usual.name, described[role][name])
+    described["val"]["also_in_train"] = shared_images(splits, files)
+    # Another training file is no departure: it is a split, and the result names it.
+    other_file = substitutes.pop("train_file", None)
+    split_name = splits["train"].annotation_file.stem if other_file else "full"
+    return {**described, "split": split_name, "substitutes": substitutes}
 
 
-def split_name(cfg: Config) -> str:
-    """The name of the training file, or "full" if it is the data set's own."""
-    dataset = cfg.train_dataloader.dataset
-    used = Path(dataset.data_root, dataset.ann_file)
+def _own_split(root: Path, role: str) -> Split | None:
+    """The split that the folder's layout stands for, if it has a known layout."""
+    coco = Split(root / f"annotations/instances_{role}2017.json", root / f"{role}2017")
     try:
-        is_full = find_split(Path(dataset.data_root), "train").annotation_file.samefile(used)
-    except UserError:
-        is_full = used.name == "instances_train2017.json"  # COCO's 2014 files may lie beside it
-    return "full" if is_full else used.stem
+        return find_split(root, role)
+    except UserError:  # COCO's 2014 files may lie beside those of 2017
+        return coco if coco.annotation_file.exists() else None
 
 
 def _locate(dataset: ConfigDict, root: Path, role: str) -> Split:

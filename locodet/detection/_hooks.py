@@ -15,26 +15,21 @@ from pretrain._progress import progress_bar
 
 @HOOKS.register_module()
 class LastCheckpointHook(Hook):
-    """Replaces ``last.pth`` atomically every ``interval`` epochs or steps, and at the end."""
+    """Replaces ``last.pth`` atomically every ``interval`` epochs, and after the last.
+
+    Never inside an epoch: mmengine would resume at that epoch's start and train for too long.
+    A loop that counts steps has one epoch, so it is saved at its end.
+    """
 
     priority = "VERY_LOW"  # after the learning rate has been stepped
 
-    def __init__(self, interval: int = 1, by_epoch: bool = True) -> None:
-        self._interval, self._by_epoch = interval, by_epoch
+    def __init__(self, interval: int = 1) -> None:
+        self._interval = interval
 
     def after_train_epoch(self, runner: Runner) -> None:
-        due = self.every_n_epochs(runner, self._interval) or self.is_last_train_epoch(runner)
-        if self._by_epoch and due:
-            self._save(runner)
-
-    def after_train_iter(self, runner: Runner, *args: Any, **kwargs: Any) -> None:
-        due = self.every_n_train_iters(runner, self._interval) or self.is_last_train_iter(runner)
-        if not self._by_epoch and due:
-            self._save(runner)
-
-    def _save(self, runner: Runner) -> None:
-        with atomic_path(Path(runner.work_dir, CHECKPOINT)) as temporary:
-            runner.save_checkpoint(runner.work_dir, temporary.name, by_epoch=self._by_epoch)
+        if self.every_n_epochs(runner, self._interval) or self.is_last_train_epoch(runner):
+            with atomic_path(Path(runner.work_dir, CHECKPOINT)) as temporary:
+                runner.save_checkpoint(runner.work_dir, temporary.name)
 
 
 class StampHook(Hook):

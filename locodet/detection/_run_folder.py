@@ -26,8 +26,6 @@ def checkpoint_stamp(fingerprint: str) -> dict[str, Any]:
 
 def check_folder(folder: Path, fingerprint: str, resume: bool) -> None:
     """Earlier work is never overwritten, and is continued only by the same run."""
-    if folder.exists() and not folder.is_dir():
-        raise UserError(f"{folder} is a file. Choose another --work-dir.")
     if (folder / RESULT).exists():
         state, found = "a finished run", read_result(folder)["fingerprint"]
     elif (folder / CHECKPOINT).exists():

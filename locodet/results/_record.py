@@ -24,6 +24,7 @@ _FIELDS: dict[str, Any] = {
     "seed": int,
     "metrics": dict,
     "departures": list,
+    "backbone": dict,
     "annotations": dict,
     "settings_sha256": str,
     "fingerprint": str,
@@ -49,10 +50,13 @@ def read_result(run: StrPath) -> dict[str, Any]:
         value = record["metrics"].get(key)
         if type(value) not in (int, float) or not 0 <= value <= 100:
             raise UserError(f"{path} is damaged: {key} is {value!r}, not an AP from 0 to 100.")
+    hashed = [(record["backbone"], "sha256")]
     for role in ("train", "val"):
-        described = record["annotations"].get(role)
-        if not isinstance(described, dict) or not isinstance(described.get("sha256"), str):
-            raise UserError(f"{path} is damaged: it has no hash of the {role} annotations.")
+        hashed += [
+            (record["annotations"].get(role), key) for key in ("sha256", "image_fingerprint")
+        ]
+    if not all(isinstance(part, dict) and isinstance(part.get(key), str) for part, key in hashed):
+        raise UserError(f"{path} is damaged: it has no hash of the backbone or of the data.")
     for departure in record["departures"]:
         if not isinstance(departure, dict) or not {"setting", "protocol", "run"} <= {*departure}:
             raise UserError(f"{path} is damaged: {departure!r} is not a departure.")

@@ -73,12 +73,19 @@ def _notes(records: list[dict[str, Any]]) -> list[str]:
 
 def _identities(record: dict[str, Any]) -> list[tuple[str, Any, str]]:
     """Hashes that equal labels imply to be equal: (what, the labels, the hash)."""
-    files = record["annotations"]
-    labels = (record["protocol"], json.dumps(record["departures"]))
+    train, val = (record["annotations"][role] for role in ("train", "val"))
+    split = (record["dataset"], record["split"])
+    # Each seed has a random backbone of its own.
+    seed = record["seed"] if record["method"] == "random" else None
+    backbone = (record["method"], record["arch"], record["pretrain_epochs"], seed)
+    protocol = (record["protocol"], json.dumps(record["departures"]))
     return [
-        ("validation annotations", record["dataset"], files["val"]["sha256"]),
-        ("training annotations", (record["dataset"], record["split"]), files["train"]["sha256"]),
-        ("settings", labels, record["settings_sha256"]),
+        ("backbone", backbone, record["backbone"]["sha256"]),
+        ("validation annotations", record["dataset"], val["sha256"]),
+        ("validation images", val["sha256"], val["image_fingerprint"]),
+        ("training annotations", split, train["sha256"]),
+        ("training images", train["sha256"], train["image_fingerprint"]),
+        ("settings", protocol, record["settings_sha256"]),
     ]
 
 

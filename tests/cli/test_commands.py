@@ -92,7 +92,7 @@ def test_the_wheel_is_whole_and_finds_its_configs_by_name(scenes, tmp_path):
     expected = {
         str(path.relative_to(source)).replace("det_configs", "locodet/det_configs")
         for path in source.glob("*/**/*")
-        if path.suffix in (".py", ".yaml")
+        if path.suffix in (".py", ".yaml", ".json")
     }
     built = python("-c", "from setuptools.build_meta import *; build_wheel('..')", cwd=source)
     assert built.returncode == 0, built.stderr

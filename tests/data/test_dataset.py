@@ -4,14 +4,17 @@ import pytest
 from PIL import Image
 
 from locodet import UserError
-from locodet.data._dataset import read_dataset
+from locodet.data._dataset import read_dataset, shared_images
 from locodet.data._layout import Split, find_split
 from locodet.data._scenes import generate_scenes
 from tests.support import edit_json
 
 
 def read(root):
-    return read_dataset({role: find_split(root, role) for role in ("train", "val")})
+    splits = {role: find_split(root, role) for role in ("train", "val")}
+    files = read_dataset(splits)
+    assert shared_images(splits, files) == 0
+    return files
 
 
 def lay_out(root, annotation_file, image_folder):
@@ -67,17 +70,15 @@ def test_missing_broken_resized_and_turned_images_are_named(root):
     exif = Image.Exif()
     exif[274] = 6
     first.unlink()
-    second.write_text("not an image")
+    second.write_bytes(second.read_bytes()[:2000])
     Image.new("RGB", (384, 256)).save(third, exif=exif)
     with pytest.raises(UserError, match=r"3 of the 3.*missing.*not a readable.*is 256x384 but"):
         read(root)
 
 
 def test_training_images_in_the_validation_split_are_refused(root):
-    shutil.rmtree(root / "val")
-    (root / "train").rename(root / "images")
-    shutil.copy(root / "annotations/instances_train.json", root / "annotations/instances_val.json")
-    with pytest.raises(UserError, match="8 validation images are also training images"):
+    shutil.copy(root / "train/train_00005.jpg", root / "val/val_00002.jpg")
+    with pytest.raises(UserError, match=r"1 of the 3 .* also training images.*val_00002"):
         read(root)
 
 

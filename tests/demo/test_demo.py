@@ -15,7 +15,11 @@ def test_the_demo_learns_and_can_be_run_again(tmp_path):
     folder = tmp_path / "runs/demo/generated-scenes"
     results = {name: read_result(folder / name) for name in ("loco", "random")}
     for name, result in results.items():
-        assert (result["method"], result["arch"], result["departures"]) == (name, "resnet18-w16", [])
+        assert (result["method"], result["arch"], result["departures"]) == (
+            name,
+            "resnet18-w16",
+            [],
+        )
         assert min(result["metrics"]["bbox_ap50"], result["metrics"]["mask_ap50"]) >= 50
         assert f"{result['metrics']['bbox_ap50']:.1f}" in done.stdout
     assert "generated scenes" in done.stdout

@@ -11,6 +11,7 @@ from mmengine.registry import DefaultScope
 
 from locodet import UserError
 from locodet.detection._config import bundled_configs, load_config
+from locodet.detection._protocol import released_protocols, stated_settings
 from tests.support import ROOT, randomise_norms
 
 
@@ -70,9 +71,17 @@ def test_the_model_is_mmdets_mask_rcnn_with_the_papers_changes():
     assert ours.test_cfg == theirs.test_cfg
 
 
-def test_every_config_names_itself():
-    for name in bundled_configs():
-        assert load_config(name).protocol == name
+def test_the_configs_are_the_released_protocols():
+    """After adding a config, call ``locodet.detection._protocol.release_protocols()``."""
+    configs = [load_config(name) for name in bundled_configs()]
+    assert [cfg.protocol for cfg in configs] == list(bundled_configs())
+    assert {cfg.protocol: stated_settings(cfg) for cfg in configs} == released_protocols()
+
+
+def test_a_stock_mmdet_config_is_refused_with_what_it_lacks():
+    file = Path(mmdet.__file__).parent / ".mim/configs/mask_rcnn/mask-rcnn_r50_fpn_1x_coco.py"
+    with pytest.raises(UserError, match=r"sets no .*randomness\.seed"):
+        load_config(file)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +90,8 @@ def test_every_config_names_itself():
         ("loco_quick_frozn", {}, "Did you mean 'loco_quick_frozen'"),
         ("elsewhere/loco_quick_frozen.py", {}, "No config or file"),
         ("loco_quick_frozen", {"train_cgf.max_epochs": 1}, "Did you mean 'train_cfg'"),
+        ("loco_quick_frozen", {"model.test_cfg.rcnn.max_per_image": 1}, "mean 'max_per_img'"),
+        ("loco_quick_frozen", {"model.train_cfg.rcnn.sampler.nums": 1}, "Did you mean 'num'"),
         ("loco_quick_frozen", {"param_scheduler.5.end": 1}, "Cannot set param_scheduler.5.end"),
     ],
 )

@@ -11,6 +11,7 @@ from locodet import UserError
 from locodet.convert import convert
 from locodet.detection import train
 from locodet.results import read_result
+from pretrain._files import claimed
 from pretrain._images import read_rgb
 from pretrain.backbones._resnet import ResNet
 from tests.support import ROOT, TINY_RUN, assignments, edit_json, kill_once_written, load
@@ -30,7 +31,7 @@ def sha256(path):
 
 
 def test_the_run_folder_and_its_record(finished_run, backbone, scenes):
-    files = {path.name for path in finished_run.iterdir() if path.is_file()}
+    files = {path.name for path in finished_run.iterdir() if path.is_file()} - {".lock"}
     predictions = {"predictions.bbox.json", "predictions.segm.json"}
     assert files == {"resolved_config.py", "last.pth", "result.json", *predictions}
     result = json.loads((finished_run / "result.json").read_text())
@@ -89,6 +90,7 @@ def test_a_killed_run_resumes(tiny_run, scenes, backbone, tmp_path):
     unbroken = tiny_run(tmp_path / "whole", longer)
     assert (result["training"]["steps"], result["training"]["resumed"]) == (16, True)
     assert result["departures"] == unbroken["departures"]
+    assert "last.pth" not in (tmp_path / "resolved_config.py").read_text()
     a, b = (load(folder / "last.pth") for folder in (tmp_path, tmp_path / "whole"))
     assert a["param_schedulers"] == b["param_schedulers"]
     assert a["state_dict"]["neck.fpn_convs.0.bn.num_batches_tracked"] == 16
@@ -131,6 +133,58 @@ def test_changes_in_a_users_own_config_are_departures(tiny_run, tmp_path):
     assert extra == [{"setting": "optim_wrapper.clip_grad.max_norm", "protocol": None, "run": 5}]
 
 
+def test_an_edit_to_a_bundled_config_is_a_departure(tiny_run, tmp_path, monkeypatch):
+    folder = shutil.copytree(ROOT / "det_configs", tmp_path / "det_configs")
+    file = folder / "_base_/mask_rcnn_syncbn.py"
+    file.write_text(file.read_text().replace("score_thr=0.05", "score_thr=0.2"))
+    edited = {"loco_quick_frozen": folder / "loco_quick_frozen.py"}
+    monkeypatch.setattr("locodet.detection._config.bundled_configs", lambda: edited)
+    departure = {"setting": "model.test_cfg.rcnn.score_thr", "protocol": 0.05, "run": 0.2}
+    assert departure in tiny_run(tmp_path / "run")["departures"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "model = dict(backbone=dict(style='caffe'))",
+        "train_dataloader = dict(dataset=dict(metainfo=dict(classes=('disc',))))",
+        "val_dataloader = dict(dataset=dict(data_root='elsewhere'))",
+    ],
+)
+def test_a_users_config_is_not_overridden_silently(tiny_run, tmp_path, line):
+    config = tmp_path / "mine.py"
+    config.write_text(f"_base_ = {str(ROOT / 'det_configs/loco_quick_frozen.py')!r}\n{line}\n")
+    with pytest.raises(UserError, match="conflicts with"):
+        tiny_run(tmp_path / "run", config=config)
+
+
+def test_other_validation_data_are_a_departure_and_another_run(
+    tiny_run, finished_run, scenes, tmp_path
+):
+    fog = shutil.copytree(scenes / "val", tmp_path / "fog")
+    read_rgb(fog / "val_00001.jpg").point(lambda v: 128 + v // 2).save(fog / "val_00001.jpg")
+    options = {"val_dataloader.dataset.data_prefix.img": str(fog)}
+    with pytest.raises(UserError, match="another config, seed, backbone or data"):
+        tiny_run(finished_run, options, resume=True)
+    file = shutil.copy(scenes / "annotations/instances_val.json", tmp_path / "test.json")
+    result = tiny_run(tmp_path / "run", {**options, "val_dataloader.dataset.ann_file": str(file)})
+    found = {item["setting"]: item["run"] for item in result["departures"]}
+    assert (found["val_file"], found["val_image_folder"]) == (str(file), str(fog))
+
+
+def test_a_damaged_training_image_is_named(tiny_run, scenes, tmp_path):
+    root = shutil.copytree(scenes, tmp_path / "copy")
+    image = root / "train/train_00004.jpg"
+    image.write_bytes(image.read_bytes()[:700])
+    with pytest.raises(UserError, match=r"train_00004\.jpg"):
+        tiny_run(tmp_path / "run", data_root=root)
+
+
+def test_two_runs_cannot_share_a_folder(tiny_run, tmp_path):
+    with claimed(tmp_path), pytest.raises(UserError, match="Another process"):
+        tiny_run(tmp_path)
+
+
 def test_another_training_file_names_the_split(tiny_run, scenes, tmp_path):
     file = shutil.copy(scenes / "annotations/instances_train.json", tmp_path / "n8_seed1.json")
     edit_json(file, lambda content: content["categories"].reverse())
@@ -151,6 +205,7 @@ def test_finding_nothing_scores_0_with_a_warning(tiny_run, tmp_path, capfd):
         ({"model.data_preprocessor.std": [1, 1, 1]}, "conflicts"),
         ({"train_cfg.max_epoch": 1}, "max_epoch"),
         ({"optim_wrapper.optimizer.lrr": 1}, "lrr"),
+        ({"param_scheduler.0.start": 1}, "'start'"),
         ({"model.neck.out_chanels": 1}, "out_chanels"),
         ({"train_cfg.max_epochs": 0}, "no training steps"),
     ],

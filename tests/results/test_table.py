@@ -71,10 +71,23 @@ def test_equal_labels_over_different_data_or_settings_are_marked(add_run, tmp_pa
     add_run("a")
     assert rows(tmp_path)[0]["note"] == ""
     files = read_result(tmp_path / "a")["annotations"]
-    add_run("b", annotations={**files, "val": {"sha256": "f" * 64}}, settings_sha256="e" * 64)
+    add_run(
+        "b",
+        annotations={**files, "val": {**files["val"], "sha256": "f" * 64}},
+        settings_sha256="e" * 64,
+    )
     first, second = (row["note"] for row in rows(tmp_path))
     assert files["val"]["sha256"][:8] in first
     assert second == "validation annotations ffffffff; settings eeeeeeee"
+
+
+def test_different_backbones_with_one_label_are_marked(add_run, tmp_path):
+    for seed, (method, digit) in enumerate(
+        zip(["loco", "loco", "random", "random"], "1234", strict=True)
+    ):
+        add_run(digit, method=method, seed=seed, backbone={"sha256": digit * 64})
+    notes = [row["note"] for row in rows(tmp_path)]
+    assert notes == ["backbone 11111111", "backbone 22222222", "", ""]
 
 
 @pytest.mark.parametrize("name", AWKWARD)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from pretrain._errors import UserError
 from pretrain._files import atomic_path, check_format_version
+from pretrain._progress import say
+from pretrain._tensor_files import load_tensors
 
 FORMAT = "loco-pretraining-checkpoint"
 _VERSION = 1
@@ -22,12 +24,22 @@ class Checkpoint:
     encoder: dict[str, Tensor]
     decoders: dict[str, Tensor]
     optimizer: dict[str, Any]
+    scaler: dict[str, Any]  # the loss scale, for float16
+    unreadable: list[int]  # positions in the list of images
     input: dict[str, Any]  # mean, std and channel order that the encoder expects
     data: dict[str, Any]  # count and fingerprint of the images
 
     def save(self, path: Path) -> None:
         with atomic_path(path) as temporary, temporary.open("wb") as file:
             torch.save({"format": FORMAT, "format_version": _VERSION, **vars(self)}, file)
+
+    def warn_if_unfinished(self, path: Path) -> None:
+        if self.epoch < (planned := self.recipe["epochs"]):
+            say(f"Warning: {path} is unfinished, at {self.epoch} of {planned} epochs.")
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        return cls.parse(load_tensors(path), path)
 
     @classmethod
     def parse(cls, content: dict[str, Any], path: Path) -> "Checkpoint":

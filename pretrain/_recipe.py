@@ -1,8 +1,7 @@
 """The settings of a pretraining run, and their YAML files."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +9,38 @@ import yaml
 
 from pretrain._errors import UserError, suggest
 from pretrain._files import StrPath
+from pretrain._settings import convert_fields, from_mapping
 
 _RECIPES = Path(__file__).parent / "recipes"
+# What "auto" stands for: each method's sharing and decoder.
+_METHODS = {"simclr": ("end_to_end", "none"), "gim": ("none", "none"), "loco": ("stage", "block")}
+_CHOICES = {
+    "method": tuple(_METHODS),
+    "sharing": ("auto", "none", "upper_only", "soft", "one_block", "two_blocks", "stage"),
+    "decoder": ("auto", "none", "block", "block_no_downsampling", "two_blocks", "stage", "full"),
+    "arch": ("resnet", "shufflenet", "presnet"),
+    "stem": ("imagenet", "cifar"),
+    "precision": ("float32", "bfloat16", "float16"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     """The defaults are the paper's ImageNet settings."""
 
-    method: str = "loco"  # the learning rule
-    depth: int = 50  # ResNet depth: 18, 34, 50, 101 or 152
-    width: int = 64  # channels of the stem; 64 is the standard network
+    method: str = "loco"  # simclr, gim or loco
+    sharing: str = "auto"  # what neighbouring units of LoCo share; auto is a whole stage
+    tying: float = 1e-3  # weight of the L2 penalty in soft sharing
+    res2_loss: bool = False  # give LoCo a further loss, on res2 alone
+    decoder: str = "auto"  # layers before a decoder's MLP; auto is one block for LoCo, else none
+    mlp_layers: int = 2  # linear layers in a decoder's MLP
     projection_dim: int = 128  # size of the space in which views are compared
     temperature: float = 0.1  # of the InfoNCE loss
+
+    arch: str = "resnet"  # resnet, shufflenet or presnet
+    depth: int = 50  # 18, 34, 50, 101 or 152 for a ResNet; the others have 50
+    width: int = 64  # 64 is the standard network; 16 has a quarter of its channels
+    stem: str = "imagenet"  # or cifar: 3x3, with no stride and no pooling
 
     image_size: int = 224  # side of a view, in pixels
     min_crop_area: float = 0.08  # smallest share of the image that a view shows
@@ -32,20 +50,36 @@ class Recipe:
 
     epochs: int = 800
     warmup_epochs: int = 10  # linear warm-up, then cosine decay to zero
-    batch_size: int = 4096  # images a step; each gives two views
+    batch_size: int = 4096  # images a step, over all processes; each gives two views
     learning_rate: float = 4.8  # peak rate of LARS; not rescaled with the batch
     weight_decay: float = 1e-6
+    precision: str = "float32"  # or mixed precision with bfloat16 or float16
 
     seed: int = 0
-    workers: int = 8  # data-loading processes; the result does not depend on it
+    workers: int = 8  # loader processes for each process; the result does not depend on it
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = _as_type(field.name, getattr(self, field.name), type(field.default))
-            object.__setattr__(self, field.name, value)
+        convert_fields(self)
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise UserError(f"There is no {name} {value!r}. {suggest(value, choices)}")
+        stage_wide = sharing_of(self) in ("stage", "upper_only", "soft")
         for name, valid, rule in [
-            ("method", self.method == "loco", "'loco'"),
+            ("sharing", self.method == "loco" or self.sharing == "auto", "auto except for LoCo"),
+            (
+                "tying",
+                self.sharing == "soft" or self.tying == Recipe.tying,
+                "unset without sharing=soft",
+            ),
+            ("res2_loss", stage_wide or not self.res2_loss, "false unless whole stages are shared"),
+            (
+                "decoder",
+                self.method != "simclr" or self.decoder not in ("stage", "full"),
+                "none or blocks for SimCLR",
+            ),
+            ("mlp_layers", self.mlp_layers >= 1, "at least 1"),
             ("depth", self.depth in (18, 34, 50, 101, 152), "18, 34, 50, 101 or 152"),
+            ("depth", self.arch == "resnet" or self.depth == 50, f"50 for a {self.arch}"),
             ("width", self.width >= 1, "at least 1"),
             ("projection_dim", self.projection_dim >= 2, "at least 2"),
             ("temperature", self.temperature > 0, "above 0"),
@@ -67,18 +101,30 @@ class Recipe:
                 raise UserError(f"{name} must be {rule}, not {getattr(self, name)!r}.")
 
 
-def _as_type(name: str, value: Any, kind: type) -> Any:
-    """Numbers may arrive as text: from ``--set``, and from YAML, which reads 1e-6 as a string."""
-    if kind is str:
-        return str(value)
-    try:
-        number = float(str(value))
-    except ValueError:
-        number = math.nan
-    if not 0 <= number < math.inf or (kind is int and not number.is_integer()):
-        wanted = "a whole number" if kind is int else "a number"
-        raise UserError(f"{name} must be {wanted} of 0 or more, not {value!r}.")
-    return kind(number)
+def sharing_of(recipe: Recipe) -> str:
+    return _METHODS[recipe.method][0] if recipe.sharing == "auto" else recipe.sharing
+
+
+def decoder_of(recipe: Recipe) -> str:
+    return _METHODS[recipe.method][1] if recipe.decoder == "auto" else recipe.decoder
+
+
+def method_label(recipe: Recipe) -> str:
+    """The method's name in tables. An ablation must not pass for the method itself."""
+    sharing, decoder = _METHODS[recipe.method]
+    changed = {
+        "sharing": sharing_of(recipe) != sharing,
+        "tying": recipe.sharing == "soft",
+        "res2_loss": recipe.res2_loss,
+        "decoder": decoder_of(recipe) != decoder,
+        "mlp_layers": recipe.mlp_layers != Recipe.mlp_layers,
+    }
+    changes = [f"{name}={getattr(recipe, name)}" for name, differs in changed.items() if differs]
+    return recipe.method + (f" ({', '.join(changes)})" if changes else "")
+
+
+def arch_label(arch: str, depth: int, width: int, stem: str = "imagenet") -> str:
+    return f"{arch}{depth}" + f"-w{width}" * (width != 64) + f"-{stem}" * (stem != "imagenet")
 
 
 def load_recipe(name_or_path: StrPath, overrides: Mapping[str, Any] | None = None) -> Recipe:
@@ -95,9 +141,4 @@ def load_recipe(name_or_path: StrPath, overrides: Mapping[str, Any] | None = Non
         raise UserError(f"{path} is not valid YAML in UTF-8: {error}") from error
     if not isinstance(values, dict):
         raise UserError(f"{path} must hold `key: value` lines.")
-    values = {**values, **(overrides or {})}
-    known = [field.name for field in fields(Recipe)]
-    for key in values:
-        if key not in known:
-            raise UserError(f"A recipe has no setting {key!r}. {suggest(str(key), known)}")
-    return Recipe(**values)
+    return from_mapping(Recipe, {**values, **(overrides or {})})

@@ -1,9 +1,9 @@
 """The pretraining loop."""
 
-import json
-import math
 import os
+import signal
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,102 +12,106 @@ import torch
 from torch.utils.data import DataLoader
 
 from pretrain._checkpoint import Checkpoint
-from pretrain._errors import RunError, UserError
-from pretrain._files import StrPath, write_atomically
-from pretrain._images import INPUT, ViewPairs, find_images, fingerprint
-from pretrain._launch import require_single_process
-from pretrain._loco import LoCo
-from pretrain._optimizer import Lars, rate_factor
-from pretrain._progress import progress_bar, say
+from pretrain._distributed import from_all, joined, on_first, processes, rank, sum_over_processes
+from pretrain._errors import UserError
+from pretrain._files import StrPath, claimed, remove_leftovers
+from pretrain._images import ImageList, find_images, fingerprint
+from pretrain._metrics import open_log
+from pretrain._progress import say
 from pretrain._recipe import Recipe
-from pretrain._tensor_files import load_tensors
-from pretrain.backbones._resnet import ResNet
+from pretrain._state import TrainingState
+from pretrain._termination import deferred_sigterm, outlast_sigterm
+from pretrain._views import ViewPairs, batch_keys, collate
 
 
-def train(recipe: Recipe, data: StrPath | Sequence[StrPath], out: StrPath) -> Path:
+def train(
+    recipe: Recipe, data: StrPath | Sequence[StrPath], out: StrPath, *, tensorboard: bool = False
+) -> Path:
     """Pretrain on a folder of images, or a list of image files, and return ``out/last.pth``.
 
     The checkpoint is replaced after every epoch. If ``out`` holds one already, the run continues
-    from it, provided that the recipe and the images are the same.
+    from it, provided that the recipe and the images are the same. On SIGTERM the run saves, and
+    raises ``SystemExit(143)``. Under torchrun, call this from every process.
     """
-    require_single_process()
-    if isinstance(data, str | os.PathLike):
-        images = find_images(Path(data))
-    else:
-        images = [Path(file) for file in data]
-    steps_per_epoch = len(images) // recipe.batch_size
-    if steps_per_epoch == 0:
-        raise UserError(
-            f"There are {len(images)} images, fewer than one batch of {recipe.batch_size}. "
-            "Add images, or lower the batch with --set batch_size=N."
-        )
-    total_steps = recipe.epochs * steps_per_epoch
-    warmup_steps = recipe.warmup_epochs * steps_per_epoch
-    described_data = {"images": len(images), "fingerprint": fingerprint(images)}
-
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    torch.manual_seed(recipe.seed)
-    model = LoCo(ResNet(recipe.depth, recipe.width), recipe.projection_dim, recipe.temperature)
-    model.to(device)
-    optimizer = Lars(model.parameters(), recipe.learning_rate, recipe.weight_decay)
-
-    path, log_path = Path(out) / "last.pth", Path(out) / "metrics.jsonl"
-    step = 0
-    if path.exists():
-        saved = Checkpoint.parse(load_tensors(path), path)
-        _require_same_run(saved, recipe, described_data, path)
-        say(f"{path} holds {saved.epoch} of {recipe.epochs} epochs already.")
-        if saved.step == total_steps:
-            return path
-        model.encoder.load_state_dict(saved.encoder)
-        model.decoders.load_state_dict(saved.decoders)
-        optimizer.load_state_dict(saved.optimizer)
-        step = saved.step
-    logged = log_path.read_text().splitlines(keepends=True) if log_path.exists() else []
-    write_atomically(log_path, "".join(logged[:step]))  # later steps will be run again
-
-    pairs = ViewPairs(images, recipe)
-    with progress_bar("pretrain", total_steps, step) as bar, log_path.open("a", 1) as log:
-        for epoch in range(step // steps_per_epoch, recipe.epochs):
-            batches = pairs.batches(recipe.batch_size, recipe.seed, epoch)
-            for batch in DataLoader(pairs, batch_sampler=batches, num_workers=recipe.workers):
-                rate = recipe.learning_rate * rate_factor(step, warmup_steps, total_steps)
-                views = batch.to(device).transpose(0, 1).flatten(0, 1)  # (2N, 3, H, W)
-                losses = _update(model, optimizer, views, rate, step)
-                step += 1
-                print(json.dumps({"step": step, "lr": rate, "loss": losses}), file=log)
-                bar.set_postfix(losses, refresh=False)
-                bar.update()
-            Checkpoint(
-                recipe=asdict(recipe),
-                epoch=epoch + 1,
-                step=step,
-                encoder=model.encoder.state_dict(),
-                decoders=model.decoders.state_dict(),
-                optimizer=optimizer.state_dict(),
-                input=INPUT,
-                data=described_data,
-            ).save(path)
+    path = Path(out) / "last.pth"
+    with joined() as device, ExitStack() as stack:
+        if recipe.batch_size % processes():
+            raise UserError(
+                f"A batch of {recipe.batch_size} cannot be split evenly over {processes()} "
+                "processes. Change their number, or --set batch_size=N."
+            )
+        images, described = on_first(lambda: _list_images(data, recipe.batch_size))
+        on_first(lambda: stack.enter_context(claimed(path.parent)))
+        state = TrainingState(recipe, described, device)
+        if saved := on_first(lambda: _saved_run(path, recipe, described)):
+            state.restore(saved)
+            _tell(f"{path} holds {state.step} of {state.total_steps} steps already.")
+        del saved
+        if state.step < state.total_steps:
+            _run(state, images, path, device, tensorboard)
+        if state.unreadable:
+            _tell(f"{len(state.unreadable)} of the {len(images)} images could not be read.")
+        _tell(f"Checkpoint: {path}")
     return path
 
 
-def _update(
-    model: LoCo, optimizer: Lars, views: torch.Tensor, rate: float, step: int
-) -> dict[str, float]:
-    optimizer.zero_grad()
-    losses = {name: loss.item() for name, loss in model.local_step(views).items()}
-    if not all(map(math.isfinite, losses.values())):
-        raise RunError(
-            f"The loss is not finite at step {step + 1}: {losses}. "
-            "Start again with a lower learning_rate."
+def _run(
+    state: TrainingState, images: ImageList, path: Path, device: torch.device, tensorboard: bool
+) -> None:
+    loader = DataLoader(
+        ViewPairs(images, state.recipe),
+        batch_sampler=batch_keys(len(images), state.recipe, state.step, rank(), processes()),
+        collate_fn=collate,
+        num_workers=state.recipe.workers,
+        worker_init_fn=outlast_sigterm,
+        pin_memory=device.type == "cuda",
+    )
+    with ExitStack() as stack:
+        terminated = stack.enter_context(deferred_sigterm())
+        log = None
+        if rank() == 0:
+            log = stack.enter_context(
+                open_log(path.parent, state.step, state.total_steps, tensorboard)
+            )
+        for views, unreadable in loader:
+            rate, losses = state.update(views.to(device, non_blocking=True))
+            if log:
+                log(state.step, rate, losses)
+
+            # Every process must take the same turn, whichever of them saw the cause.
+            flags = torch.tensor([len(unreadable), terminated.is_set()], device=device)
+            any_unreadable, stop = sum_over_processes(flags).tolist()
+            if any_unreadable:
+                _note_unreadable(state, images, from_all(unreadable))
+            if stop or state.step % state.steps_per_epoch == 0:
+                on_first(lambda: state.save(path))
+            if stop:
+                break
+    if state.step < state.total_steps:
+        _tell(f"Stopped by SIGTERM, and saved step {state.step}. The same command continues.")
+        raise SystemExit(128 + signal.SIGTERM)
+
+
+def _list_images(
+    data: StrPath | Sequence[StrPath], batch_size: int
+) -> tuple[ImageList, dict[str, Any]]:
+    if isinstance(data, str | os.PathLike):
+        paths = find_images(Path(data))
+    else:
+        paths = [Path(file) for file in data]
+    if len(paths) < batch_size:
+        raise UserError(
+            f"There are {len(paths)} images, fewer than one batch of {batch_size}. "
+            "Add images, or lower the batch with --set batch_size=N."
         )
-    for group in optimizer.param_groups:
-        group["lr"] = rate
-    optimizer.step()
-    return losses
+    return ImageList(paths), {"images": len(paths), "fingerprint": fingerprint(paths)}
 
 
-def _require_same_run(saved: Checkpoint, recipe: Recipe, data: dict[str, Any], path: Path) -> None:
+def _saved_run(path: Path, recipe: Recipe, data: dict[str, Any]) -> Checkpoint | None:
+    remove_leftovers(path)
+    if not path.exists():
+        return None
+    saved = Checkpoint.read(path)
     before = asdict(Recipe(**saved.recipe))
     changes = [
         f"{key} was {before[key]} and is now {value}"
@@ -118,3 +122,16 @@ def _require_same_run(saved: Checkpoint, recipe: Recipe, data: dict[str, Any], p
         changes.append("the images differ")
     if changes:
         raise UserError(f"{path} is from another run: {'; '.join(changes)}. Choose another --out.")
+    return saved
+
+
+def _note_unreadable(state: TrainingState, images: ImageList, indices: list[int]) -> None:
+    for index in sorted(set(indices) - state.unreadable):
+        _tell(f"Warning: cannot read {images.path(index)}. Other images take its place.")
+    state.unreadable.update(indices)
+    images.require_few_unreadable(state.unreadable)
+
+
+def _tell(message: str) -> None:
+    if rank() == 0:
+        say(message)

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -8,6 +9,7 @@ from pathlib import Path
 import torch
 
 ROOT = Path(__file__).resolve().parents[1]
+LOCO = [sys.executable, "-m", "locodet"]
 TINY_RECIPE = {"width": 8, "image_size": 32, "batch_size": 4, "epochs": 2, "warmup_epochs": 1}
 TINY_RUN = {
     "train_cfg.max_epochs": 1,
@@ -33,14 +35,15 @@ def assignments(options):
     return [f"{key}={value}" for key, value in options.items()]
 
 
-def kill_once_written(path, *args):
-    """Start ``loco`` with ``args``, and kill it as soon as ``path`` exists."""
-    with subprocess.Popen([sys.executable, "-m", "locodet", *map(str, args)]) as process:
+def signal_once_written(path, name, command):
+    """Start ``command``, and signal it and its loader processes as soon as ``path`` exists."""
+    with subprocess.Popen(list(map(str, command)), cwd=ROOT, start_new_session=True) as process:
         deadline = time.monotonic() + 180
         while not path.exists() and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.01)
-        process.kill()
+        os.killpg(process.pid, getattr(signal, name))
     assert path.exists()
+    return process.returncode
 
 
 def load(path):

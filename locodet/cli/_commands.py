@@ -28,7 +28,59 @@ def pretrain(args: Namespace) -> None:
     import pretrain
 
     recipe = pretrain.load_recipe(args.recipe, dict(args.set))
-    print(f"Checkpoint: {pretrain.train(recipe, args.data, args.out)}")
+    pretrain.train(recipe, args.data, args.out, tensorboard=args.tensorboard)
+
+
+def probe(args: Namespace) -> None:
+    import pretrain
+
+    result = pretrain.probe(
+        args.checkpoint,
+        args.data,
+        out=args.out,
+        linear=not args.knn_only,
+        untrained=args.untrained,
+        settings=dict(args.set),
+    )
+    print("{method} {arch} after {pretrain_epochs} epochs, on {dataset}".format(**result))
+    for name, value in result["metrics"].items():
+        print(f"{name:<18} {value:6.2f}")
+    for item in result["departures"]:
+        print("Departure from the protocol: {setting} = {run} (not {protocol})".format(**item))
+
+
+def cost(args: Namespace) -> None:
+    import pretrain
+
+    recipe = pretrain.load_recipe(args.recipe, dict(args.set))
+    stages = pretrain.stage_costs(recipe)
+    work, memory = (sum(s[key] for s in stages) for key in ("multiply_adds", "activation_bytes"))
+    total: dict = {
+        "stage": "total",
+        "output": [],
+        "multiply_adds": work,
+        "activation_bytes": memory,
+    }
+    print(f"For one {recipe.image_size}-pixel view, in single precision:")
+    print(f"{'Stage':<6}{'Output':>14}{'Multiply-adds':>24}{'Activation memory':>24}")
+    for row in [*stages, total]:
+        adds, size = row["multiply_adds"], row["activation_bytes"]
+        print(
+            f"{row['stage']:<6}{'x'.join(map(str, row['output'])):>14}"
+            f"{adds / 1e6:>14.1f} M {adds / work:>7.1%}{size / 1e6:>13.2f} MB {size / memory:>7.1%}"
+        )
+
+
+def plot_losses(args: Namespace) -> None:
+    import pretrain
+
+    pretrain.plot_losses(args.runs, args.out)
+
+
+def plot_tsne(args: Namespace) -> None:
+    import pretrain
+
+    pretrain.plot_tsne(args.checkpoints, args.data, args.out)
 
 
 def convert(args: Namespace) -> None:

@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(run: Callable[..., int | None], summary: str) -> Callable[..., argparse.Action]:
         sub = commands.add_parser(
-            run.__name__, help=summary, description=summary, allow_abbrev=False
+            run.__name__.replace("_", "-"), help=summary, description=summary, allow_abbrev=False
         )
         sub.set_defaults(run=run)
         return sub.add_argument
@@ -58,11 +58,33 @@ def _parser() -> argparse.ArgumentParser:
 
     command(_commands.doctor, "Check the installation, and name the fix for anything wrong.")
 
-    add = command(_commands.pretrain, "Pretrain a backbone with LoCo.")
+    add = command(_commands.pretrain, "Pretrain with SimCLR, GIM or LoCo. Runs under torchrun too.")
     add("recipe", metavar="RECIPE", help="a bundled recipe's name, or a YAML file")
     add("--data", required=True, metavar="DIR", help="a folder of images")
     add("--out", required=True, metavar="DIR", help="for last.pth; the same run continues there")
     add("--set", **pairs, help="override fields of the recipe")
+    add("--tensorboard", action="store_true", help="also log to OUT/tensorboard")
+
+    add = command(_commands.probe, "Linear and kNN accuracy of a frozen encoder.")
+    add("checkpoint", metavar="CKPT", help="from `loco pretrain`")
+    add("--data", required=True, metavar="DIR", help="train/, and val/ or test/, of class folders")
+    add("--out", metavar="FILE", help="also write the result as JSON")
+    add("--knn-only", action="store_true", help="skip the linear classifier")
+    add("--untrained", action="store_true", help="probe the same network with random weights")
+    add("--set", **pairs, help="override the probe's settings, such as augment=false")
+
+    add = command(_commands.cost, "Multiply-adds and activation memory of an encoder, by stage.")
+    add("recipe", metavar="RECIPE", help="a bundled recipe's name, or a YAML file")
+    add("--set", **pairs, help="override fields of the recipe")
+
+    add = command(_commands.plot_losses, "Plot each decoder's loss over pretraining.")
+    add("runs", nargs="+", metavar="DIR", help="output folders of `loco pretrain`")
+    add("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
+
+    add = command(_commands.plot_tsne, "Plot a t-SNE of each encoder's features.")
+    add("checkpoints", nargs="+", metavar="CKPT", help="from `loco pretrain`")
+    add("--data", required=True, metavar="DIR", help="a folder of class folders")
+    add("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
 
     add = command(_commands.convert, "Turn a checkpoint into a backbone file.")
     add("src", metavar="SRC", help="from `loco pretrain`, or a torchvision ResNet's state_dict")

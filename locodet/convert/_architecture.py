@@ -7,6 +7,7 @@ from mmdet.registry import MODELS
 from torch import nn
 
 from pretrain import UserError
+from pretrain._recipe import arch_label
 from pretrain.backbones._resnet import LAYOUTS, stage_channels
 
 
@@ -25,7 +26,7 @@ class Architecture:
 
     @property
     def label(self) -> str:
-        return f"{self.family}{self.depth}" + ("" if self.width == 64 else f"-w{self.width}")
+        return arch_label(self.family, self.depth, self.width)
 
     @property
     def channels(self) -> list[int]:

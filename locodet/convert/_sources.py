@@ -9,9 +9,9 @@ from torch import Tensor
 
 from locodet.convert import _backbone_file
 from locodet.convert._architecture import Architecture
-from pretrain import UserError, _checkpoint
+from pretrain import Recipe, UserError, _checkpoint
 from pretrain._errors import first_few
-from pretrain._progress import say
+from pretrain._recipe import method_label
 from pretrain._tensor_files import load_tensors
 from pretrain.backbones._resnet import LAYOUTS
 
@@ -37,9 +37,14 @@ def read_source(path: Path) -> Source:
         raise UserError(f"{path} is a backbone file already. Pass it to `loco train --backbone`.")
     if content.get("format") == _checkpoint.FORMAT:
         saved = _checkpoint.Checkpoint.parse(content, path)
-        if saved.epoch < (planned := saved.recipe["epochs"]):
-            say(f"Warning: {path} is unfinished, at {saved.epoch} of {planned} epochs.")
-        return Source(saved.encoder, saved.input, saved.recipe["method"], saved.epoch, assumed=[])
+        recipe = Recipe(**saved.recipe)
+        if (recipe.arch, recipe.stem) != ("resnet", "imagenet"):
+            raise UserError(
+                f"{path} holds a {recipe.arch} with the {recipe.stem} stem. Only a ResNet with the "
+                "imagenet stem can be converted."
+            )
+        saved.warn_if_unfinished(path)
+        return Source(saved.encoder, saved.input, method_label(recipe), saved.epoch, assumed=[])
     if "conv1.weight" in content and all(isinstance(item, Tensor) for item in content.values()):
         weights = {
             str(key): item for key, item in content.items() if not str(key).startswith("fc.")

@@ -12,7 +12,7 @@ from locodet.convert._architecture import Architecture
 from locodet.convert._backbone_file import Backbone, read_backbone
 from pretrain import UserError
 from pretrain._files import StrPath, sha256_of
-from pretrain.backbones._resnet import ResNet
+from pretrain.backbones._resnet import ResNet, switch_on_residuals
 
 RANDOM = "random"
 
@@ -63,9 +63,8 @@ def _random_backbone(cfg: Config) -> Backbone:
     options, preprocessor = cfg.model.backbone, cfg.model.data_preprocessor
     architecture = Architecture(options.type.lower(), options.depth, options.base_channels)
     torch.manual_seed(cfg.randomness.seed)
-    # mmdet's default zeroes each block's last gamma. Frozen like that, a ResNet is only its
-    # shortcuts: a baseline so weak that it would flatter every pretrained backbone.
-    network = ResNet(architecture.depth, architecture.width, zero_init_residual=False)
+    network = ResNet(architecture.depth, architecture.width)
+    switch_on_residuals(network)
     meta = {
         "arch": asdict(architecture),
         "mean": list(preprocessor.mean),

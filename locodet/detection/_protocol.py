@@ -60,7 +60,7 @@ def release_protocols() -> None:
 
 
 def own_derived_settings(cfg: Config) -> dict[str, Any]:
-    """Settings that the run will fill in, but to which the user's config gives values of its own."""
+    """Settings that the run will fill in, but for which the user's config has other values."""
     return {
         key: value
         for key, value in stated_settings(cfg).items()

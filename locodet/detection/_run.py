@@ -32,8 +32,8 @@ from locodet.detection._protocol import (
 from locodet.detection._scoring import require_objects
 from locodet.results._record import CONFIG, RESULT, read_result, write_result
 from pretrain import RunError, UserError
-from pretrain._files import StrPath, claimed, write_atomically
-from pretrain._launch import require_single_process
+from pretrain._distributed import require_single_process
+from pretrain._files import StrPath, claimed, remove_leftovers, write_atomically
 from pretrain._progress import say
 from pretrain._tensor_files import load_tensors
 
@@ -54,7 +54,7 @@ def train(
     ``"random"``. Both it and ``data_root`` default to the config's. With ``resume``, an unfinished
     run in ``work_dir`` continues, and a finished one is returned as it is.
     """
-    require_single_process()
+    require_single_process("detector training")
     cfg = load_config(config, cfg_options)
     asked = {**own_derived_settings(cfg), **(cfg_options or {})}
     if data_root is not None:
@@ -83,6 +83,7 @@ def train(
         if (folder / RESULT).exists():
             say(f"{folder} is finished already.")
             return read_result(folder)
+        remove_leftovers(folder / _run_folder.CHECKPOINT)
         if chosen.path is None:
             write_atomically(backbone_path, chosen.backbone.to_bytes())
         say(
@@ -141,8 +142,8 @@ def _execute(cfg: Config, chosen: ChosenBackbone, fingerprint: str) -> dict[str,
             runner.train()
         except torch.OutOfMemoryError as error:
             raise RunError(
-                f"A batch of {cfg.train_dataloader.batch_size} does not fit on the GPU. Depart from "
-                "the protocol with --cfg-options train_dataloader.batch_size=N "
+                f"A batch of {cfg.train_dataloader.batch_size} does not fit on the GPU. Depart "
+                "from the protocol with --cfg-options train_dataloader.batch_size=N "
                 "auto_scale_lr.enable=True, or use a larger GPU."
             ) from error
         if metric.scores is None:  # resumed after the last step

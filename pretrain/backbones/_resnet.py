@@ -1,7 +1,9 @@
 """ResNet of any standard depth and any width, with torchvision's blocks and key names."""
 
-from torch import Tensor, nn
+from torch import nn
 from torchvision.models.resnet import BasicBlock, Bottleneck
+
+from pretrain.backbones._base import Backbone, initialise
 
 LAYOUTS = {
     18: (BasicBlock, (2, 2, 2, 2)),
@@ -17,51 +19,39 @@ def stage_channels(depth: int, width: int) -> list[int]:
     return [width * 2**index * LAYOUTS[depth][0].expansion for index in range(4)]
 
 
-class ResNet(nn.Module):
-    """With ``zero_init_residual``, each block starts as its shortcut alone, as in SimCLR."""
-
-    def __init__(self, depth: int, width: int = 64, zero_init_residual: bool = True) -> None:
-        super().__init__()
-        self._zero_init_residual = zero_init_residual
+class ResNet(Backbone):
+    def __init__(self, depth: int, width: int = 64, stem: str = "imagenet") -> None:
         self._block_type, counts = LAYOUTS[depth]
-        self.channels = stage_channels(depth, width)
-        self.conv1 = nn.Conv2d(3, width, kernel_size=7, stride=2, padding=3, bias=False)
-        self.bn1 = nn.BatchNorm2d(width)
-        _initialise(self.conv1)
-        inputs = width
-        for index, (count, outputs) in enumerate(zip(counts, self.channels, strict=True)):
-            blocks = [self.block(inputs, outputs, stride=2 if index else 1)]
-            blocks += [self.block(outputs, outputs, stride=1) for _ in range(count - 1)]
-            self.add_module(f"layer{index + 1}", nn.Sequential(*blocks))
-            inputs = outputs
+        super().__init__(stem, 7, width, stage_channels(depth, width), counts)
 
-    def block(self, inputs: int, outputs: int, stride: int) -> nn.Module:
-        """A new residual block of this network's kind. The local decoders use these too."""
-        shortcut = None
-        if stride != 1 or inputs != outputs:
-            projection = nn.Conv2d(inputs, outputs, kernel_size=1, stride=stride, bias=False)
-            shortcut = nn.Sequential(projection, nn.BatchNorm2d(outputs))
-        block = self._block_type(inputs, outputs // self._block_type.expansion, stride, shortcut)
-        block.apply(_initialise)
-        if self._zero_init_residual:
-            nn.init.zeros_((block.bn3 if self._block_type is Bottleneck else block.bn2).weight)
-        return block
-
-    def stages(self) -> list[nn.Module]:
-        """conv1 with res2, then res3, res4 and res5. They share this module's parameters."""
-        res2, *upper = (self.get_submodule(f"layer{number}") for number in (1, 2, 3, 4))
-        pool = nn.MaxPool2d(kernel_size=3, stride=2, padding=1)
-        return [nn.Sequential(self.conv1, self.bn1, nn.ReLU(inplace=True), pool, res2), *upper]
-
-    def forward(self, x: Tensor) -> list[Tensor]:
-        """Every stage's output, at strides 4, 8, 16 and 32."""
-        outputs = []
-        for stage in self.stages():
-            x = stage(x)
-            outputs.append(x)
-        return outputs
+    def _new_block(self, stage: int, inputs: int, first: bool, downsample: bool) -> nn.Module:
+        block = residual_block(self._block_type, inputs, self.widths[stage], 2 if downsample else 1)
+        return initialised(block)
 
 
-def _initialise(module: nn.Module) -> None:
-    if isinstance(module, nn.Conv2d):
-        nn.init.kaiming_normal_(module.weight, mode="fan_out", nonlinearity="relu")
+def residual_block(
+    block_type: type[nn.Module], inputs: int, outputs: int, stride: int
+) -> nn.Module:
+    shortcut = None
+    if stride != 1 or inputs != outputs:
+        projection = nn.Conv2d(inputs, outputs, kernel_size=1, stride=stride, bias=False)
+        shortcut = nn.Sequential(projection, nn.BatchNorm2d(outputs))
+    planes = outputs // 4 if block_type is Bottleneck else outputs
+    return block_type(inputs, planes, stride, shortcut)
+
+
+def initialised(block: nn.Module) -> nn.Module:
+    """As in SimCLR, a block's last gamma is zero, so it starts as its shortcut alone."""
+    block.apply(initialise)
+    nn.init.zeros_(block.get_parameter("bn3.weight" if hasattr(block, "bn3") else "bn2.weight"))
+    return block
+
+
+def switch_on_residuals(network: nn.Module) -> None:
+    """Undo those zeros in an untrained network that will stay frozen.
+
+    Otherwise it is only its shortcuts: a baseline so weak that it would flatter any pretraining.
+    """
+    for module in network.modules():
+        if isinstance(module, nn.BatchNorm2d):
+            nn.init.ones_(module.weight)

@@ -1,4 +1,4 @@
-# The paper's main LoCo run on ImageNet. The other values are Recipe's defaults.
+# The paper's LoCo with ResNet-50 on ImageNet. Other values are Recipe's defaults.
 method: loco
-depth: 50
+arch: resnet
 epochs: 800

@@ -57,18 +57,17 @@ def test_a_mistake_gets_one_line_and_leaves_no_file(
 
 def test_an_error_in_a_loader_process_has_no_traceback(scenes, tmp_path, capsys):
     images = shutil.copytree(scenes / "train", tmp_path / "images")
-    (images / "train_00003.jpg").write_bytes(b"")
+    for image in images.iterdir():
+        image.write_bytes(b"")
     options = assignments({**TINY_RECIPE, "workers": 1})
     arguments = ["--data", str(images), "--out", str(tmp_path), "--set", *options]
     assert main(["pretrain", "loco_quick", *arguments]) == 2
     err = capsys.readouterr().err
-    assert "train_00003.jpg" in err
+    assert "Too many images cannot be read" in err
     assert "Traceback" not in err
 
 
-@pytest.mark.parametrize(
-    "command", ["train loco_quick_frozen", "pretrain loco_quick --data . --out o"]
-)
+@pytest.mark.parametrize("command", ["train loco_quick_frozen", "probe a.pth --data ."])
 def test_several_processes_are_refused(monkeypatch, capsys, command):
     monkeypatch.setenv("WORLD_SIZE", "2")
     assert main(command.split()) == 2

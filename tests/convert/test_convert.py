@@ -73,6 +73,13 @@ def test_torchvisions_gives_equal_stage_outputs_in_mmdet(tmp_path, depth, capsys
     assert "Assumed" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("change", [{"arch": "presnet", "depth": 50}, {"stem": "cifar"}])
+def test_networks_without_a_detector_backbone_are_refused(scenes, tmp_path, change):
+    recipe = pretrain.load_recipe("loco_quick", {**TINY_RECIPE, **change})
+    with pytest.raises(UserError, match="Only a ResNet with the imagenet stem"):
+        convert(pretrain.train(recipe, scenes / "train", tmp_path), tmp_path / "b.pth")
+
+
 def test_an_old_half_precision_file_with_labels(tmp_path, weights):
     old = {key: value.half() for key, value in weights.items() if "num_batches" not in key}
     torch.save(old, tmp_path / "old.pth", _use_new_zipfile_serialization=False)

@@ -14,7 +14,7 @@ from locodet.results import read_result
 from pretrain._files import claimed
 from pretrain._images import read_rgb
 from pretrain.backbones._resnet import ResNet
-from tests.support import ROOT, TINY_RUN, assignments, edit_json, kill_once_written, load
+from tests.support import LOCO, ROOT, TINY_RUN, assignments, edit_json, load, signal_once_written
 
 SEEN = []
 
@@ -78,7 +78,9 @@ def test_a_killed_run_resumes(tiny_run, scenes, backbone, tmp_path):
     longer = {"train_cfg.max_epochs": 4}
     arguments = ["--backbone", backbone, "--data-root", scenes, "--work-dir", tmp_path]
     arguments += ["--cfg-options", *assignments({**TINY_RUN, **longer})]
-    kill_once_written(tmp_path / "last.pth", "train", "loco_quick_frozen", *arguments)
+    signal_once_written(
+        tmp_path / "last.pth", "SIGKILL", [*LOCO, "train", "loco_quick_frozen", *arguments]
+    )
     assert load(tmp_path / "last.pth")["meta"]["epoch"] < 4
     with pytest.raises(UserError, match=r"unfinished run\. Pass --resume"):
         tiny_run(tmp_path, longer)

@@ -1,10 +1,15 @@
+from itertools import chain
+
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 
-from pretrain import UserError, load_recipe
-from pretrain._images import ViewPairs, find_images, read_rgb
+from pretrain import Recipe, UserError
+from pretrain._images import ImageList, find_images, read_rgb
+from pretrain._views import ViewPairs, batch_keys, collate
 
 
 def test_images_are_found_among_stray_files(tmp_path):
@@ -12,6 +17,7 @@ def test_images_are_found_among_stray_files(tmp_path):
     for name in names:
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
+    (tmp_path / "cat/loop").symlink_to(tmp_path)
     assert find_images(tmp_path) == [tmp_path / name for name in names[:2]]
 
 
@@ -37,18 +43,23 @@ def test_a_broken_image_is_named(tmp_path):
 
 
 def test_views_differ_and_follow_their_seed(scenes):
-    pairs = ViewPairs(find_images(scenes / "train"), load_recipe("loco_r50_800ep"))
-    views = pairs[0, 5]
+    pairs = ViewPairs(ImageList(find_images(scenes / "train")), Recipe())
+    (views, _), (same, _), (other, _) = pairs[0, 5], pairs[0, 5], pairs[0, 6]
     assert views.shape == (2, 3, 224, 224)
     assert 0 <= views.min() < views.max() <= 1 + 1e-6
     assert not torch.equal(views[0], views[1])
-    assert torch.equal(views, pairs[0, 5])
-    assert not torch.equal(views, pairs[0, 6])
+    assert torch.equal(views, same)
+    assert not torch.equal(views, other)
+    batch, _ = collate([pairs[0, 5], pairs[0, 6]])  # the loss pairs row i with row i + N
+    assert torch.equal(batch, torch.stack([views[0], other[0], views[1], other[1]]))
 
 
-def test_epochs_have_full_batches_of_distinct_images():
-    pairs = ViewPairs([None] * 11, load_recipe("loco_quick"))
-    first, second = (pairs.batches(4, seed=0, epoch=epoch) for epoch in (0, 1))
-    assert [len(batch) for batch in first] == [4, 4]
-    assert len({index for batch in first for index, _ in batch}) == 8
-    assert first != second
+@given(st.integers(12, 60), st.sampled_from([1, 2, 3, 6]), st.integers(0, 5), st.integers(0, 99))
+def test_batches_do_not_depend_on_processes_or_resuming(count, processes, first_step, seed):
+    recipe = Recipe(batch_size=6, epochs=3, seed=seed)
+    whole, steps = list(batch_keys(count, recipe, 0, 0, 1)), count // 6
+    assert len(whole) == 3 * steps
+    assert len({index for batch in whole[:steps] for index, _ in batch}) == 6 * steps
+    assert whole[:steps] != whole[steps : 2 * steps]
+    shares = [batch_keys(count, recipe, first_step, rank, processes) for rank in range(processes)]
+    assert [list(chain(*parts)) for parts in zip(*shares, strict=True)] == whole[first_step:]

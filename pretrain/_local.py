@@ -1,0 +1,130 @@
+"""The local-learning step, for every method and every way of sharing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import chain, pairwise
+
+import torch
+from torch import Tensor, nn
+
+from pretrain._decoders import build_decoder
+from pretrain._loss import info_nce
+from pretrain._recipe import Recipe, sharing_of
+from pretrain._units import plan_units
+from pretrain.backbones._build import build_backbone
+
+
+class LocalLearner(nn.Module):
+    """An encoder, and a decoder and a contrastive loss for each of its units."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        super().__init__()
+        self.recipe = recipe
+        self.encoder = build_backbone(recipe)
+        self.units = plan_units(self.encoder.counts, sharing_of(recipe), recipe.res2_loss)
+        self.decoders = nn.ModuleDict(
+            {unit.name: build_decoder(self.encoder, unit, recipe) for unit in self.units}
+        )
+
+    def local_step(
+        self, views: Tensor, scale: Callable[[Tensor], Tensor] = lambda loss: loss
+    ) -> dict[str, Tensor]:
+        """Add every unit's gradients to ``.grad``, and return the losses by name.
+
+        ``views`` is (2N, 3, H, W): the first view of each image, then the second. ``scale``
+        multiplies each loss before its backward pass, for float16.
+
+        The encoder is cut wherever a unit starts or ends. Each piece runs forward once, and its
+        activations are freed as soon as the last unit that contains it has been trained.
+        """
+        blocks = list(chain.from_iterable(self.encoder.blocks()))
+        spans = [span for unit in self.units for span in (unit.blocks, unit.trained)]
+        cuts = sorted({span.start for span in spans} | {span.stop for span in spans})
+        waiting = list(self.units)
+        alive: list[_Piece] = []
+        losses = {}
+        x = views
+        for start, end in pairwise(cuts):
+            module = nn.Sequential(*blocks[start:end])
+            boundary = x.detach().requires_grad_(start > 0)
+            x = self._forward(module, boundary)
+            alive.append(_Piece(start, module, boundary, x))
+
+            while waiting and waiting[0].blocks.stop == end:
+                unit = waiting.pop(0)
+                decoded = x.detach().requires_grad_()
+                projections = self._forward(self.decoders[unit.name], decoded)
+                loss = info_nce(projections, self.recipe.temperature)
+                scale(loss).backward()
+                losses[unit.name] = loss.detach()
+
+                gradient = decoded.grad
+                needed_from = waiting[0].blocks.start if waiting else end
+                for piece in reversed(alive):
+                    if gradient is not None:
+                        gradient = piece.backward(
+                            gradient,
+                            trains=piece.start in unit.trained,
+                            goes_on=piece.start > unit.blocks.start,
+                            is_last=piece.start < needed_from,
+                        )
+                alive = [piece for piece in alive if piece.start >= needed_from]
+
+        if any(unit.tied for unit in self.units):
+            penalty = self._tying_penalty()
+            scale(penalty).backward()
+            losses["tying"] = penalty.detach()
+        return losses
+
+    def _forward(self, module: nn.Module, x: Tensor) -> Tensor:
+        if self.recipe.precision == "float32":
+            return module(x)
+        with torch.autocast(x.device.type, getattr(torch, self.recipe.precision)):
+            return module(x)
+
+    def _tying_penalty(self) -> Tensor:
+        """Soft sharing: the squared distance between each shared stage and its copy."""
+        stages = self.encoder.stages()
+        distances = [
+            (weight - copy).square().sum()
+            for unit in self.units
+            if unit.tied
+            for weight, copy in zip(
+                stages[unit.stage].parameters(),
+                self.decoders.get_submodule(f"{unit.name}.0").parameters(),
+                strict=True,
+            )
+        ]
+        return self.recipe.tying * torch.stack(distances).sum()
+
+
+@dataclass
+class _Piece:
+    """Consecutive blocks that belong to the same units, after their forward pass."""
+
+    start: int
+    module: nn.Module
+    input: Tensor
+    output: Tensor
+    owed: Tensor | None = None  # the sum of output gradients that the weights have yet to receive
+
+    def backward(
+        self, gradient: Tensor, trains: bool, goes_on: bool, is_last: bool
+    ) -> Tensor | None:
+        """Take one unit's output gradient. If it ``goes_on`` down, return the input gradient.
+
+        A shared piece gets two output gradients, of which only the lower unit's may travel on.
+        Weight gradients are linear in the output gradient, though. So a pass to the input alone
+        serves the lower unit, and one pass to the weights, with the sum, serves both.
+        """
+        if trains and goes_on and is_last and self.owed is None:  # not shared: one ordinary pass
+            self.output.backward(gradient)
+            return self.input.grad
+        below = None
+        if goes_on:
+            (below,) = torch.autograd.grad(self.output, self.input, gradient, retain_graph=True)
+        if trains:
+            self.owed = gradient if self.owed is None else self.owed + gradient
+        if is_last:
+            self.output.backward(self.owed, inputs=list(self.module.parameters()))
+        return below

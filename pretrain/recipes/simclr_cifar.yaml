@@ -1,0 +1,15 @@
+# SimCLR on 32-pixel images, sized for a CPU. The three CIFAR recipes differ only in method.
+method: simclr
+depth: 18
+width: 16
+stem: cifar
+temperature: 0.5
+image_size: 32
+min_crop_area: 0.2
+jitter_strength: 0.5
+blur_probability: 0
+epochs: 4
+warmup_epochs: 1
+batch_size: 128
+learning_rate: 2.0
+workers: 0

@@ -1,0 +1,5 @@
+# The paper's Table 5: copies of a shared stage, tied by an L2 penalty.
+method: loco
+sharing: soft
+tying: 1e-3
+epochs: 100

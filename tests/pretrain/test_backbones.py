@@ -1,0 +1,78 @@
+import pytest
+import torch
+import torchvision
+
+from pretrain import Recipe, stage_costs
+from pretrain._state import TrainingState
+from pretrain.backbones._build import build_backbone
+from pretrain.backbones._resnet import ResNet
+
+ARCHS = ["resnet", "shufflenet", "presnet"]
+
+
+def parameter_count(arch):
+    return sum(weight.numel() for weight in build_backbone(Recipe(arch=arch)).parameters())
+
+
+def column(arch, key):
+    return [stage[key] for stage in stage_costs(Recipe(arch=arch))]
+
+
+@pytest.mark.parametrize("depth", [18, 34, 50, 101, 152])
+def test_resnet_has_torchvisions_tensors(depth):
+    with torch.device("meta"):
+        ours, theirs = ResNet(depth), torchvision.models.get_model(f"resnet{depth}")
+    expected = {k: v.shape for k, v in theirs.state_dict().items() if not k.startswith("fc.")}
+    assert {key: value.shape for key, value in ours.state_dict().items()} == expected
+
+
+def test_resnet50_size():
+    published = torchvision.models.ResNet50_Weights.IMAGENET1K_V1.meta  # with the classifier
+    assert parameter_count("resnet") + 2049 * 1000 == published["num_params"]
+    assert round((sum(column("resnet", "multiply_adds")) + 2048e3) / 1e9, 3) == published["_ops"]
+
+
+def test_shufflenet_size():
+    assert parameter_count("shufflenet") == 14_524_534
+    assert sum(column("shufflenet", "multiply_adds")) / 1e9 == pytest.approx(2.304, abs=0.0025)
+    expected = [[244, 56, 56], [488, 28, 28], [976, 14, 14], [2048, 7, 7]]
+    assert column("shufflenet", "output") == expected
+
+
+def test_presnet_size():
+    millions = [round(adds / 1e6) for adds in column("presnet", "multiply_adds")]
+    assert millions == [558, 607, 601, 598, 559, 829]
+    sizes = zip([56, 96, 576, 1024, 2048, 4096], [56, 36, 24, 16, 12, 8], strict=True)
+    assert column("presnet", "output") == [[channels, side, side] for channels, side in sizes]
+
+
+def test_activation_memory_of_a_stage_counted_by_hand():
+    # ResNet-18's last stage keeps two convolution and two ReLU outputs a block, and its shortcut's.
+    stage = stage_costs(Recipe(depth=18))[-1]
+    assert stage["activation_bytes"] == (2 * 4 + 1) * 512 * 7 * 7 * 4
+
+
+@pytest.mark.parametrize("arch", ARCHS)
+@pytest.mark.parametrize("width", [3, 8, 16])
+@pytest.mark.parametrize(("stem", "size"), [("imagenet", (10, 18)), ("cifar", (40, 72))])
+def test_narrow_variants_take_any_image_size(arch, width, stem, size):
+    encoder = build_backbone(Recipe(arch=arch, width=width, stem=stem))
+    outputs = encoder(torch.rand(2, 3, 40, 72))
+    assert [output.shape[1] for output in outputs] == encoder.channels
+    assert outputs[0].shape[2:] == size
+
+
+@pytest.mark.parametrize("arch", ARCHS)
+@pytest.mark.parametrize("method", ["simclr", "gim", "loco"])
+def test_a_full_size_step_at_224_pixels(arch, method):
+    recipe = Recipe(arch=arch, method=method, batch_size=2)
+    state = TrainingState(recipe, {"images": 2}, torch.device("cpu"))
+    convolutions = [w for w in state.model.encoder.parameters() if w.ndim == 4]
+    before = [weight.clone() for weight in convolutions]
+
+    _, losses = state.update(torch.rand(4, 3, 224, 224))
+
+    stages = 6 if arch == "presnet" else 4
+    assert len(losses) == {"simclr": 1, "gim": stages, "loco": stages - 1}[method]
+    assert all(w.grad is not None and w.isfinite().all() for w in state.model.parameters())
+    assert not any(map(torch.equal, before, convolutions))

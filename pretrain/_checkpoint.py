@@ -4,13 +4,12 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from pretrain._errors import UserError
-from pretrain._files import atomic_path, check_format_version
+from pretrain._files import check_format_version, write_atomically
 from pretrain._progress import say
-from pretrain._tensor_files import load_tensors
+from pretrain._tensor_files import load_tensors, to_bytes
 
 FORMAT = "loco-pretraining-checkpoint"
 _VERSION = 1
@@ -30,8 +29,9 @@ class Checkpoint:
     data: dict[str, Any]  # count and fingerprint of the images
 
     def save(self, path: Path) -> None:
-        with atomic_path(path) as temporary, temporary.open("wb") as file:
-            torch.save({"format": FORMAT, "format_version": _VERSION, **vars(self)}, file)
+        write_atomically(
+            path, to_bytes({"format": FORMAT, "format_version": _VERSION, **vars(self)})
+        )
 
     def warn_if_unfinished(self, path: Path) -> None:
         if self.epoch < (planned := self.recipe["epochs"]):

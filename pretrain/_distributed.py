@@ -56,11 +56,11 @@ def joined() -> Iterator[torch.device]:
         # The others wait while the first process lists a million files.
         backend = "nccl" if device.type == "cuda" else "gloo"
         distributed.init_process_group(backend, timeout=timedelta(hours=1))
-    try:
-        yield device
-    finally:
-        if ours:
-            distributed.destroy_process_group()
+    yield device
+    # Not after an error. NCCL would wait for peers that are inside a collective, and the job would
+    # hang with its message unprinted. When this process exits, torchrun ends the others.
+    if ours:
+        distributed.destroy_process_group()
 
 
 def on_first(job: Callable[[], _T]) -> _T:

@@ -1,12 +1,13 @@
 """A frozen encoder's pooled features of labelled images."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.optim.swa_utils import update_bn
+from torch.utils.data import DataLoader, default_collate
 from torchvision.transforms import v2
 
 from pretrain._checkpoint import Checkpoint
@@ -43,6 +44,10 @@ class FrozenEncoder:
         self.dimension = network.channels[-1]
         self._network = network.to(self.device).eval().requires_grad_(False)
 
+    def estimate_norm_statistics(self, batches: Iterable[Tensor]) -> None:
+        """For an untrained network. Unnormalised, its features would vanish or explode."""
+        update_bn(batches, self._network, self.device)
+
     def __call__(self, images: Tensor) -> Tensor:
         """(N, dimension): the last stage's output, averaged over positions."""
         return self._network(images.to(self.device))[-1].mean((2, 3))
@@ -76,21 +81,23 @@ class LabelledImages(torch.utils.data.Dataset):
             torch.default_generator.manual_seed(seed or 0)
             return index, self._transforms[seed is not None](image)
 
-    def features(
-        self,
-        encoder: FrozenEncoder,
-        batches: Sequence[list[Any]],
-        workers: int,
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Features and labels by batch. A key is an index, and a seed if it is to be augmented."""
-        loader = DataLoader(self, batch_sampler=batches, num_workers=workers, collate_fn=_collate)
+    def batches(self, keys: Sequence[list[Any]], workers: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Images and labels by batch. A key is an index, and a seed if it is to be augmented."""
+        loader = DataLoader(self, batch_sampler=keys, num_workers=workers, collate_fn=_collate)
         for indices, images, unreadable in loader:
             for index in sorted(set(unreadable) - self.unreadable):
                 say(f"Warning: cannot read {self.images.path(index)}. It is left out.")
                 self.unreadable.add(index)
                 self.images.require_few_unreadable(self.unreadable)
             if indices:
-                yield encoder(images), self.labels[indices]
+                yield images, self.labels[indices]
+
+    def random_batches(self, count: int, workers: int) -> Iterator[Tensor]:
+        """Up to ``count`` batches of a fixed random sample, without augmentation."""
+        order = torch.randperm(len(self.labels), generator=torch.Generator().manual_seed(0))
+        parts = order.tensor_split(max(1, len(order) // 64))[:count]
+        keys = [[(index, None) for index in part.tolist()] for part in parts]
+        return (images for images, _ in self.batches(keys, workers))
 
     def all_features(
         self, encoder: FrozenEncoder, workers: int, label: str
@@ -101,14 +108,14 @@ class LabelledImages(torch.utils.data.Dataset):
         features, labels = torch.empty(len(keys), encoder.dimension), torch.empty_like(self.labels)
         filled = 0
         with progress_bar(label, len(batches)) as bar:
-            for some_features, some_labels in self.features(encoder, batches, workers):
+            for images, some_labels in self.batches(batches, workers):
                 end = filled + len(some_labels)
-                features[filled:end], labels[filled:end], filled = some_features, some_labels, end
+                features[filled:end], labels[filled:end], filled = encoder(images), some_labels, end
                 bar.update()
         return features[:filled], labels[:filled]
 
 
 def _collate(items: list[tuple[int, Tensor | None]]) -> tuple[list[int], Tensor, list[int]]:
     images = {index: image for index, image in items if image is not None}
-    stacked = torch.stack(list(images.values())) if images else torch.empty(0)
+    stacked = default_collate(list(images.values())) if images else torch.empty(0)
     return list(images), stacked, [index for index, image in items if image is None]

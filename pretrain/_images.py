@@ -6,11 +6,20 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image
 
 from pretrain._errors import UserError, first_few
 
 _SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
+_TURNS = {  # by EXIF orientation
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
 
 
 def find_images(folder: Path) -> list[Path]:
@@ -18,7 +27,7 @@ def find_images(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise UserError(f"{folder} is not a folder of images.")
     found, visited = [], set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
+    for parent, folders, names in os.walk(folder, onerror=_cannot_list, followlinks=True):
         if (real := os.path.realpath(parent)) in visited:  # a link to a folder that we have seen
             folders.clear()
             continue
@@ -29,6 +38,10 @@ def find_images(folder: Path) -> list[Path]:
     if not images:
         raise UserError(f"{folder} holds no images ({', '.join(sorted(_SUFFIXES))}).")
     return images
+
+
+def _cannot_list(error: OSError) -> None:
+    raise UserError(f"Cannot list {error.filename} ({error.strerror}), so images would be missed.")
 
 
 def fingerprint(images: Sequence[Path]) -> str:
@@ -48,14 +61,26 @@ def read_rgb(path: Path) -> Image.Image:
     """The image, upright and in 8-bit RGB."""
     try:
         with Image.open(path) as stored:
-            image = ImageOps.exif_transpose(stored)
+            stored.load()
+            image = _upright(stored)
             if image.mode.startswith("I"):  # 16-bit grey, which convert() would clip to white
                 image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
             if image.mode == "P":  # by way of RGBA, in case the palette has transparency
                 image = image.convert("RGBA")
             return image.convert("RGB")
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged file can raise nearly any type
         raise UserError(f"Cannot read the image {path} ({error}). Replace or remove it.") from error
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    """Pillow's exif_transpose rewrites all the EXIF data, and fails on any odd tag in it."""
+    try:
+        turn = _TURNS.get(image.getexif()[ExifTags.Base.Orientation])
+    except Exception:  # no orientation, or damaged EXIF data beside good pixels
+        turn = None
+    return image if turn is None else image.transpose(turn)
 
 
 class ImageList:
@@ -76,10 +101,10 @@ class ImageList:
         except UserError:
             return None
 
-    def require_few_unreadable(self, indices: Iterable[int]) -> None:
+    def require_few_unreadable(self, indices: set[int]) -> None:
         """A few bad files are normal. Many mean a failed copy, or a file system in trouble."""
-        paths = [self.path(index) for index in sorted(indices)]
-        if len(paths) > min(max(5, len(self) // 100), len(self) // 4):
+        if len(indices) > min(max(5, len(self) // 100), len(self) // 4):
+            paths = [self.path(index) for index in sorted(indices)]
             raise UserError(
                 f"Too many images cannot be read, {len(paths)} of {len(self)} so far: "
                 f"{first_few(paths)}. Repair them, or remove them and start a new run."

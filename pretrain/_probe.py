@@ -1,6 +1,7 @@
 """Linear and kNN accuracy of a frozen encoder."""
 
 import json
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from pretrain._classifiers import accuracy, fit_linear, knn_votes
 from pretrain._distributed import require_single_process
-from pretrain._errors import RunError, UserError
+from pretrain._errors import RunError, UserError, first_few
 from pretrain._features import FrozenEncoder, LabelledImages
 from pretrain._files import StrPath, sha256_of, write_atomically
 from pretrain._images import fingerprint
@@ -56,30 +57,25 @@ def probe(
     ``untrained`` gives the baseline: the same network with random weights.
     """
     require_single_process("the probe")
-    if out is not None and Path(out).exists():
-        raise UserError(f"{out} exists. Choose another --out, or delete it.")
+    if out is not None:
+        _require_writable(Path(out))
     encoder = FrozenEncoder(Path(checkpoint), untrained)
     checkpoint_hash = sha256_of(Path(checkpoint))  # now: a run in progress will replace the file
     chosen = from_mapping(_Settings, {"workers": encoder.recipe.workers, **(settings or {})})
     splits = dict(zip(("train", "val"), read_splits(Path(data)), strict=True))
     classes = splits["train"].classes
     images = {role: LabelledImages(split, encoder.recipe) for role, split in splits.items()}
-    bank, bank_labels = images["train"].all_features(encoder, chosen.workers, "training features")
-    queries, labels = images["val"].all_features(encoder, chosen.workers, "held-out features")
-    if not all(part.isfinite().all() for part in (*bank.split(4096), queries)):
-        raise RunError("The encoder's features are not finite, so no accuracy can be given.")
+    if untrained:
+        encoder.estimate_norm_statistics(images["train"].random_batches(32, chosen.workers))
+    metrics = _measure(encoder, images, len(classes), chosen, linear)
 
-    votes = knn_votes(bank, bank_labels, queries, chosen.k, len(classes), encoder.device)
-    metrics = {"knn_top1": accuracy(votes, labels)}
-    if linear:
-        layer = _train_linear(encoder, images["train"], bank, bank_labels, len(classes), chosen)
-        metrics["linear_top1"] = accuracy(layer(queries), labels)
-        metrics["linear_top5"] = accuracy(layer(queries), labels, top=5)
-        if metrics["linear_top1"] < 0.9 * metrics["knn_top1"]:
-            say(
-                "Warning: the linear probe is well below kNN. Its rate may not suit these features."
-            )
-
+    warnings = []
+    if absent := sorted({*range(len(classes))} - {*splits["val"].labels}):
+        warnings.append(f"No held-out images of: {first_few([classes[i] for i in absent])}.")
+    if linear and metrics["linear_top1"] < 0.9 * metrics["knn_top1"]:
+        warnings.append("The linear probe is well below kNN. Its rate may not suit these features.")
+    for warning in warnings:
+        say(f"Warning: {warning}")
     used = {key: value for key, value in asdict(chosen).items() if linear or key == "k"}
     record = {
         **_FORMAT,
@@ -94,6 +90,7 @@ def probe(
             for key, value in used.items()
             if key not in ("seed", "workers") and value != getattr(_Settings, key)
         ],
+        "warnings": warnings,
         "settings": used,
         "recipe": asdict(encoder.recipe),
         "checkpoint_sha256": checkpoint_hash,
@@ -113,6 +110,41 @@ def probe(
     return record
 
 
+def _require_writable(path: Path) -> None:
+    """Before the work, which can take a day."""
+    if path.exists():
+        raise UserError(f"{path} exists. Choose another --out, or delete it.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise UserError(f"Cannot write {path}: {folder} is not a writable folder.")
+
+
+def _measure(
+    encoder: FrozenEncoder,
+    images: dict[str, LabelledImages],
+    classes: int,
+    settings: _Settings,
+    linear: bool,
+) -> dict[str, float]:
+    """Each figure is shown as soon as it is known, so that a later failure does not lose it."""
+    bank, bank_labels = images["train"].all_features(encoder, settings.workers, "training features")
+    queries, labels = images["val"].all_features(encoder, settings.workers, "held-out features")
+    if not all(part.isfinite().all() for part in (*bank.split(4096), queries)):
+        raise RunError("The encoder's features are not finite, so no accuracy can be given.")
+    votes = knn_votes(bank, bank_labels, queries, settings.k, classes, encoder.device)
+    metrics = {"knn_top1": accuracy(votes, labels)}
+    say(f"kNN accuracy: {metrics['knn_top1']:.2f}")
+    if linear:
+        scores = _train_linear(encoder, images["train"], bank, bank_labels, classes, settings)(
+            queries
+        )
+        metrics.update(
+            linear_top1=accuracy(scores, labels), linear_top5=accuracy(scores, labels, 5)
+        )
+        say(f"Linear accuracy: {metrics['linear_top1']:.2f}")
+    return metrics
+
+
 def _train_linear(
     encoder: FrozenEncoder,
     images: LabelledImages,
@@ -130,7 +162,7 @@ def _train_linear(
             return ((features[part], labels[part]) for part in order.split(settings.batch_size))
         keys = torch.stack([order, torch.randint(2**32, (count,), generator=generator)], dim=1)
         batches = [part.tolist() for part in keys.split(settings.batch_size)]
-        return images.features(encoder, batches, settings.workers)
+        return ((encoder(x), y) for x, y in images.batches(batches, settings.workers))
 
     torch.manual_seed(settings.seed)
     layer = torch.nn.Linear(encoder.dimension, classes, device=encoder.device)

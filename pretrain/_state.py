@@ -38,7 +38,13 @@ class TrainingState:
     def update(self, views: Tensor) -> tuple[float, dict[str, float]]:
         """Train on this process's views. Returns the rate, and the whole batch's losses."""
         self._optimizer.zero_grad()
-        own = self.model.local_step(views, self._scaler.scale)
+        try:
+            own = self.model.local_step(views, self._scaler.scale)
+        except torch.OutOfMemoryError as error:
+            raise RunError(
+                f"{len(views)} views do not fit on one GPU. Use more processes, "
+                "--set precision=bfloat16, or a smaller batch_size."
+            ) from error
         means = sum_over_processes(torch.stack(list(own.values()))) / processes()
         losses = dict(zip(own, means.tolist(), strict=True))
         if not all(map(math.isfinite, losses.values())):

@@ -1,5 +1,6 @@
-"""Reading files of tensors without running code from them."""
+"""Files of tensors. Reading one never runs code from it."""
 
+import io
 import pickle
 import re
 import tarfile
@@ -11,6 +12,13 @@ from typing import Any
 import torch
 
 from pretrain._errors import UserError
+
+
+def to_bytes(content: dict[str, Any]) -> bytes:
+    """For ``write_atomically``. torch's own writer would not report a full disk as one."""
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    return buffer.getvalue()
 
 
 def load_tensors(path: Path) -> dict[str, Any]:

@@ -51,7 +51,9 @@ def train(
             _run(state, images, path, device, tensorboard)
         if state.unreadable:
             _tell(f"{len(state.unreadable)} of the {len(images)} images could not be read.")
-        _tell(f"Checkpoint: {path}")
+        _tell(f"Checkpoint: {path}, at step {state.step} of {state.total_steps}.")
+    if state.step < state.total_steps:
+        raise SystemExit(128 + signal.SIGTERM)
     return path
 
 
@@ -86,10 +88,8 @@ def _run(
             if stop or state.step % state.steps_per_epoch == 0:
                 on_first(lambda: state.save(path))
             if stop:
+                _tell("Saved and stopped on SIGTERM. The same command continues.")
                 break
-    if state.step < state.total_steps:
-        _tell(f"Stopped by SIGTERM, and saved step {state.step}. The same command continues.")
-        raise SystemExit(128 + signal.SIGTERM)
 
 
 def _list_images(

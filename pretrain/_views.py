@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import default_collate
 from torchvision.transforms import v2
 
+from pretrain._errors import UserError
 from pretrain._images import ImageList
 from pretrain._recipe import Recipe
 
@@ -15,6 +17,8 @@ INPUT = {"mean": [0.0, 0.0, 0.0], "std": [255.0, 255.0, 255.0], "channel_order":
 TO_INPUT = v2.Compose([v2.PILToTensor(), v2.ToDtype(torch.float32, scale=True)])
 
 Key = tuple[int, int]  # an image's index, and the seed of its augmentations
+
+_MOST_TRIES = 30
 
 
 def _augmentation(recipe: Recipe) -> v2.Compose:
@@ -57,14 +61,19 @@ class ViewPairs(torch.utils.data.Dataset):
             # Another image stands in for an unreadable one, so that every batch is full.
             while (image := self._images.read(index)) is None:
                 unreadable.append(index)
-                self._images.require_few_unreadable(set(unreadable))
+                if len(unreadable) == _MOST_TRIES:
+                    raise UserError(
+                        f"Too many images cannot be read, {_MOST_TRIES} in a row, such as "
+                        f"{self._images.path(index)}. Are the files in place on every node?"
+                    )
                 index = int(torch.randint(len(self._images), ()))
             return torch.stack([self._augment(image), self._augment(image)]), unreadable
 
 
 def collate(items: list[tuple[Tensor, list[int]]]) -> tuple[Tensor, list[int]]:
     """(2N, 3, H, W): every first view, then every second."""
-    views = torch.stack([pair for pair, _ in items], dim=1).flatten(0, 1)
+    # Unlike torch.stack, this fails at once when shared memory is full, and does not hang.
+    views = default_collate([pair[view] for view in (0, 1) for pair, _ in items])
     return views, [index for _, unreadable in items for index in unreadable]
 
 

@@ -42,7 +42,10 @@ def probe(args: Namespace) -> None:
         untrained=args.untrained,
         settings=dict(args.set),
     )
-    print("{method} {arch} after {pretrain_epochs} epochs, on {dataset}".format(**result))
+    held_out = "{images} images of {folder}/".format(**result["data"]["val"])
+    print(
+        "{method} {arch} after {pretrain_epochs} epochs, on {dataset}:".format(**result), held_out
+    )
     for name, value in result["metrics"].items():
         print(f"{name:<18} {value:6.2f}")
     for item in result["departures"]:

@@ -1,16 +1,14 @@
 """The backbone file. docs/file-formats.md describes it."""
 
-import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from pretrain import UserError
 from pretrain._files import check_format_version
-from pretrain._tensor_files import load_tensors
+from pretrain._tensor_files import load_tensors, to_bytes
 
 FORMAT = "loco-backbone"
 _VERSION = 1
@@ -32,9 +30,7 @@ class Backbone:
     meta: dict[str, Any]
 
     def to_bytes(self) -> bytes:
-        buffer = io.BytesIO()
-        torch.save({"format": FORMAT, "format_version": _VERSION, **vars(self)}, buffer)
-        return buffer.getvalue()
+        return to_bytes({"format": FORMAT, "format_version": _VERSION, **vars(self)})
 
 
 def read_backbone(path: Path) -> Backbone:

@@ -6,6 +6,7 @@ from pretrain import Recipe, stage_costs
 from pretrain._state import TrainingState
 from pretrain.backbones._build import build_backbone
 from pretrain.backbones._resnet import ResNet
+from tests.support import randomise_norms
 
 ARCHS = ["resnet", "shufflenet", "presnet"]
 
@@ -26,15 +27,16 @@ def test_resnet_has_torchvisions_tensors(depth):
     assert {key: value.shape for key, value in ours.state_dict().items()} == expected
 
 
+# Published multiply-adds include a classifier of 2048 x 1000.
 def test_resnet50_size():
-    published = torchvision.models.ResNet50_Weights.IMAGENET1K_V1.meta  # with the classifier
+    published = torchvision.models.ResNet50_Weights.IMAGENET1K_V1.meta
     assert parameter_count("resnet") + 2049 * 1000 == published["num_params"]
     assert round((sum(column("resnet", "multiply_adds")) + 2048e3) / 1e9, 3) == published["_ops"]
 
 
 def test_shufflenet_size():
     assert parameter_count("shufflenet") == 14_524_534
-    assert sum(column("shufflenet", "multiply_adds")) / 1e9 == pytest.approx(2.304, abs=0.0025)
+    assert round((sum(column("shufflenet", "multiply_adds")) + 2048e3) / 1e9, 3) == 2.304
     expected = [[244, 56, 56], [488, 28, 28], [976, 14, 14], [2048, 7, 7]]
     assert column("shufflenet", "output") == expected
 
@@ -67,6 +69,7 @@ def test_narrow_variants_take_any_image_size(arch, width, stem, size):
 def test_a_full_size_step_at_224_pixels(arch, method):
     recipe = Recipe(arch=arch, method=method, batch_size=2)
     state = TrainingState(recipe, {"images": 2}, torch.device("cpu"))
+    randomise_norms(state.model)
     convolutions = [w for w in state.model.encoder.parameters() if w.ndim == 4]
     before = [weight.clone() for weight in convolutions]
 
@@ -74,5 +77,6 @@ def test_a_full_size_step_at_224_pixels(arch, method):
 
     stages = 6 if arch == "presnet" else 4
     assert len(losses) == {"simclr": 1, "gim": stages, "loco": stages - 1}[method]
-    assert all(w.grad is not None and w.isfinite().all() for w in state.model.parameters())
+    assert all(weight.isfinite().all() for weight in state.model.parameters())
+    assert all(weight.grad.any() for weight in convolutions)
     assert not any(map(torch.equal, before, convolutions))

@@ -95,7 +95,12 @@ def test_sigterm_to_torchrun_saves_and_one_process_continues(scenes, tmp_path):
     assert len(losses(tmp_path)) == 60
 
 
-def test_a_fault_on_the_first_process_stops_all(tmp_path):
-    done = run(*torchrun("--nproc-per-node=2"), *pretraining(tmp_path, tmp_path / "out"))
-    assert done.returncode != 0
-    assert "holds no images" in done.stderr
+def test_a_fault_on_the_first_node_is_reported_by_both(tmp_path):
+    launcher, job = torchrun("--nnodes=2"), pretraining(tmp_path, tmp_path / "out")
+    command = [*launcher, "--node-rank=1", *job]
+    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, text=True) as second:
+        first = run(*launcher, "--node-rank=0", *job)
+        second_err = second.communicate(timeout=120)[1]
+    for status, err in ((first.returncode, first.stderr), (second.returncode, second_err)):
+        assert status != 0
+        assert "holds no images" in err

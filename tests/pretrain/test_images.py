@@ -1,3 +1,4 @@
+import struct
 from itertools import chain
 
 import numpy as np
@@ -5,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
+from PIL import Image, ImageOps
 
 from pretrain import Recipe, UserError
 from pretrain._images import ImageList, find_images, read_rgb
@@ -29,10 +30,22 @@ def test_every_mode_gives_the_same_grey(tmp_path, mode):
     assert np.array_equal(read_rgb(tmp_path / "a.tiff"), np.full((8, 8, 3), 102))
 
 
-def test_exif_rotation_is_applied(tmp_path):
-    exif = Image.Exif()
-    exif[274] = 6
-    Image.new("RGB", (8, 4)).save(tmp_path / "a.jpg", exif=exif)
+@pytest.mark.parametrize("suffix", ["jpg", "png", "tiff"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_exif_orientation_is_applied_as_pillow_does(tmp_path, orientation, suffix):
+    exif, path = Image.Exif(), tmp_path / f"a.{suffix}"
+    exif[274] = orientation
+    pixels = np.random.default_rng(0).integers(256, size=(4, 8, 3), dtype=np.uint8)
+    Image.fromarray(pixels).save(path, exif=exif)
+    with Image.open(path) as stored:
+        assert np.array_equal(read_rgb(path), ImageOps.exif_transpose(stored))
+    assert read_rgb(path).size == ((4, 8) if orientation > 4 else (8, 4))
+
+
+def test_a_mistyped_exif_tag_does_no_harm(tmp_path):
+    # The camera's make, which should be text, is a fraction. The orientation is a quarter turn.
+    tags = struct.pack("<H HHII HHII I II", 2, 271, 5, 1, 38, 274, 3, 1, 6, 0, 1, 2)
+    Image.new("RGB", (8, 4)).save(tmp_path / "a.jpg", exif=b"Exif\0\0II*\0\x08\0\0\0" + tags)
     assert read_rgb(tmp_path / "a.jpg").size == (4, 8)
 
 

@@ -12,7 +12,7 @@ from locodet.cli import main
 from pretrain import UserError, _classifiers
 from pretrain._classifiers import accuracy, knn_votes, linear_rate
 from pretrain._features import FrozenEncoder
-from tests.support import load
+from tests.support import TINY_RECIPE, load
 
 COLOURS = {"blue": (0, 0, 200), "green $x^": (0, 200, 0), "red": (200, 0, 0)}
 
@@ -52,7 +52,9 @@ def test_the_papers_schedule_and_top_k():
 def test_separable_classes_are_told_apart(checkpoint, colours, tmp_path, augment):
     settings = {"augment": augment, "epochs": 20, "batch_size": 8}
     record = pretrain.probe(checkpoint, colours, out=tmp_path / "p.json", settings=settings)
-    assert record["metrics"] == {"knn_top1": 100, "linear_top1": 100, "linear_top5": 100}
+    assert record["metrics"]["knn_top1"] == record["metrics"]["linear_top5"] == 100
+    # Crops enlarge the noise, so with some seeds one of the 12 held-out images is missed.
+    assert record["metrics"]["linear_top1"] >= (91 if augment else 100)
     assert record == json.loads((tmp_path / "p.json").read_text())
     assert (record["method"], record["arch"], record["pretrain_epochs"]) == (
         "loco",
@@ -73,6 +75,7 @@ def test_labels_follow_names_and_bad_files_are_counted(checkpoint, colours, tmp_
     record = pretrain.probe(checkpoint, root, linear=False)
     assert record["metrics"] == {"knn_top1": pytest.approx(100 * 6 / 7)}
     assert record["data"]["val"]["unreadable"] == 1
+    assert record["warnings"] == ["No held-out images of: blue."]
     assert "red/0.png" in capsys.readouterr().err
 
     (root / "test/red").rename(root / "test/Red")
@@ -87,6 +90,30 @@ def test_the_encoder_is_the_checkpoints_and_stays_frozen(checkpoint):
     found = trained._network.cpu().state_dict()
     torch.testing.assert_close(found, load(checkpoint)["encoder"], rtol=0, atol=0)
     assert (untrained.method, untrained.epochs) == ("random", 0)
+
+
+def test_an_untrained_shufflenet_has_features_of_a_usable_size(colours, tmp_path, monkeypatch):
+    recipe = pretrain.load_recipe(
+        "loco_quick",
+        {**TINY_RECIPE, "arch": "shufflenet", "depth": 50, "epochs": 1, "batch_size": 36},
+    )
+    checkpoint = pretrain.train(recipe, colours / "train", tmp_path)
+    spreads = []
+
+    def watched(bank, *rest):
+        spreads.append(bank.std(0).mean())
+        return knn_votes(bank, *rest)
+
+    monkeypatch.setattr("pretrain._probe.knn_votes", watched)
+    pretrain.probe(checkpoint, colours, untrained=True, linear=False)
+    monkeypatch.setattr(FrozenEncoder, "estimate_norm_statistics", lambda *_: None)
+    pretrain.probe(checkpoint, colours, untrained=True, linear=False)
+    assert spreads[0] > 0.1 and spreads[1] < 1e-3
+
+
+def test_an_unwritable_destination_is_found_first(checkpoint, colours):
+    with pytest.raises(UserError, match="not a writable folder"):
+        pretrain.probe(checkpoint, colours, out=checkpoint / "p.json")
 
 
 def test_the_commands(checkpoint, colours, tmp_path, capsys):

@@ -1,0 +1,71 @@
+"""Files that a release wrote must open in every later one. Never regenerate those in v1/.
+
+They come from a ResNet-18 of width 1, trained for a few steps on the generated scenes beside them.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import pretrain
+from locodet.convert import convert
+from locodet.detection import train
+from locodet.results import make_table, read_result
+from tests.support import load
+
+RECIPE = {"width": 1, "projection_dim": 4, "image_size": 32, "batch_size": 2, "epochs": 2}
+RUN = {
+    "train_cfg.max_epochs": 1,
+    "train_dataloader.dataset.pipeline.2.scale": (96, 64),
+    "val_dataloader.dataset.pipeline.1.scale": (96, 64),
+    "model.neck.out_channels": 2,
+    "model.rpn_head.in_channels": 2,
+    "model.rpn_head.feat_channels": 2,
+    "model.roi_head.bbox_roi_extractor.out_channels": 2,
+    "model.roi_head.bbox_head.in_channels": 2,
+    "model.roi_head.bbox_head.conv_out_channels": 2,
+    "model.roi_head.bbox_head.fc_out_channels": 4,
+    "model.roi_head.mask_roi_extractor.out_channels": 2,
+    "model.roi_head.mask_head.in_channels": 2,
+    "model.roi_head.mask_head.conv_out_channels": 2,
+}
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(Path(__file__).parent / "v1", tmp_path / "v1")
+
+
+def test_a_pretraining_checkpoint_converts_and_resumes(stored):
+    convert(stored / "pretraining/last.pth", stored / "again.pth")
+    expected = load(stored / "backbone.pth")["state_dict"]
+    torch.testing.assert_close(load(stored / "again.pth")["state_dict"], expected, rtol=0, atol=0)
+
+    assert load(stored / "pretraining/last.pth")["step"] == 1
+    recipe = pretrain.load_recipe("loco_quick", RECIPE)
+    assert (
+        load(pretrain.train(recipe, stored / "scenes/train", stored / "pretraining"))["step"] == 2
+    )
+
+
+def test_a_result_makes_a_table(stored):
+    [row] = json.loads(make_table(stored / "run", "json"))["rows"]
+    assert (row["method"], row["arch"], row["dataset"]) == ("loco", "resnet18-w1", "scenes")
+
+
+def test_a_backbone_file_and_a_detector_checkpoint_finish_their_run(stored):
+    before = read_result(stored / "run")
+    (stored / "run/result.json").unlink()
+    after = train(
+        "loco_quick_frozen",
+        backbone=stored / "backbone.pth",
+        data_root=stored / "scenes",
+        work_dir=stored / "run",
+        resume=True,
+        cfg_options=RUN,
+    )
+    assert after["training"]["resumed"]
+    assert after["fingerprint"] == before["fingerprint"]

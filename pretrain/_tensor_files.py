@@ -1,17 +1,18 @@
 """Files of tensors. Reading one never runs code from it."""
 
+import codecs
 import io
 import pickle
 import re
-import tarfile
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from pretrain._errors import UserError
+
+DAMAGED = "it is truncated, damaged or not a PyTorch checkpoint."
 
 
 def to_bytes(content: dict[str, Any]) -> bytes:
@@ -32,30 +33,30 @@ def load_tensors(path: Path) -> dict[str, Any]:
     except PermissionError:
         raise
     except Exception as error:  # a damaged file can raise nearly any type
-        raise UserError(f"Cannot read {path}: {_cause(path, error)}") from error
+        raise UserError(f"Cannot read {path}: {failed_download(path) or _cause(error)}") from error
     if not isinstance(content, dict):
         raise UserError(f"{path} holds a {type(content).__name__}, not a dictionary of weights.")
     return content
 
 
-def _cause(path: Path, error: Exception) -> str:
+def failed_download(path: Path) -> str | None:
+    """What stands in place of a file that never arrived."""
     with path.open("rb") as file:
-        start = file.read(64).lstrip()
+        start = file.read(512).removeprefix(codecs.BOM_UTF8).lstrip()
     if not start:
         return "the file is empty."
     if start.startswith(b"version https://git-lfs"):
         return "it is a Git LFS pointer. Fetch the weights with `git lfs pull`."
     if start.startswith(b"<"):
         return "it is a web page, not a checkpoint. Download the file again."
+    return None
+
+
+def _cause(error: Exception) -> str:
     pickled = re.search(r"GLOBAL (\S+)", str(error))
     if isinstance(error, pickle.UnpicklingError) and pickled:
         return (
             f"it holds a pickled {pickled[1]}, and loading that could run code. "
             "Save the model's state_dict() alone."
         )
-    if not zipfile.is_zipfile(path) and tarfile.is_tarfile(path):
-        return (
-            "it is a tar archive, such as PyTorch's oldest format, which PyTorch cannot load "
-            "safely. If you trust it, load it yourself and save it again with torch.save."
-        )
-    return "it is truncated, damaged or not a PyTorch checkpoint."
+    return DAMAGED

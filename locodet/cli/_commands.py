@@ -3,6 +3,8 @@
 import sys
 from argparse import Namespace
 
+from locodet import UserError
+
 
 def demo(args: Namespace) -> None:
     from locodet.demo import run_demo
@@ -87,9 +89,16 @@ def plot_tsne(args: Namespace) -> None:
 
 
 def convert(args: Namespace) -> None:
-    from locodet.convert import convert
+    if args.inspect == (args.dst is not None):
+        raise UserError("Give SRC and DST, or --inspect and SRC alone.")
+    from locodet.convert import convert, describe
 
-    convert(args.src, args.dst, method=args.method, epochs=args.epochs, overwrite=args.overwrite)
+    if args.inspect:
+        print(describe(args.src, encoder=args.encoder))
+        return
+    names = ("method", "epochs", "overwrite", "encoder", "convention", "mean", "std")
+    options = {name: getattr(args, name) for name in (*names, "channel_order", "stride_on")}
+    convert(args.src, args.dst, **options)
 
 
 def train(args: Namespace) -> None:

@@ -1,17 +1,18 @@
 """Read, map, verify, write."""
 
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from locodet.convert._architecture import Architecture
 from locodet.convert._backbone_file import Backbone
-from locodet.convert._sources import read_architecture, read_source
+from locodet.convert._conventions import CONVENTIONS, asked_settings, doubts
+from locodet.convert._mapping import architecture_of, fill
+from locodet.convert._report import conversion_lines
+from locodet.convert._sources import Source, read_source
 from locodet.convert._verify import largest_difference
 from pretrain import UserError
-from pretrain._errors import first_few
 from pretrain._files import StrPath, sha256_of, write_atomically
 from pretrain._progress import say
 
@@ -23,65 +24,88 @@ def convert(
     method: str | None = None,
     epochs: int | None = None,
     overwrite: bool = False,
+    encoder: str | None = None,
+    convention: str | None = None,
+    mean: Sequence[float] | None = None,
+    std: Sequence[float] | None = None,
+    channel_order: str | None = None,
+    stride_on: str | None = None,
 ) -> dict[str, Any]:
     """Write the encoder in ``src`` as the backbone file ``dst``, and return that file's ``meta``.
 
-    ``method`` and ``epochs`` label the backbone in tables. An existing ``dst`` with other
-    contents is replaced only with ``overwrite``.
+    ``src`` is a file or ``"torchvision://NAME"``. ``method`` and ``epochs`` label the backbone in
+    tables, and ``encoder`` chooses one of several. The remaining options say how it was trained;
+    docs/converting.md explains them. An existing ``dst`` with other contents is replaced only
+    with ``overwrite``.
     """
-    src, dst = Path(src), Path(dst)
+    dst = Path(dst).expanduser()
     if dst.is_dir():
         raise UserError(f"{dst} is a folder. Give the backbone file's name.")
     if epochs is not None and epochs < 0:
         raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
-    source = read_source(src)
-    if dst.exists() and dst.samefile(src):
+    asked = asked_settings(
+        convention, mean=mean, std=std, channel_order=channel_order, stride_on=stride_on
+    )
+    source = read_source(src, encoder)
+    if dst.exists() and dst.samefile(source.path):
         raise UserError(f"Writing {dst} would destroy the checkpoint. Choose another name.")
-
-    architecture = read_architecture(source.weights, src)
-    state_dict = _fill_mmdet_keys(source.weights, architecture, src)
-    difference = largest_difference(architecture, source.weights, state_dict)
-    meta = {
-        "arch": asdict(architecture),
-        **source.input,
-        "method": method or source.method,
-        "epochs": source.epochs if epochs is None else epochs,
-        "source_sha256": sha256_of(src),
-        "assumed": source.assumed,
-    }
-    content = Backbone(state_dict, meta).to_bytes()
+    epochs = source.epochs if epochs is None else epochs
+    backbone, report = to_backbone(
+        replace(source, method=method or source.method, epochs=epochs), asked
+    )
+    content = backbone.to_bytes()
     if dst.exists() and not overwrite and dst.read_bytes() != content:
         raise UserError(f"{dst} exists with other contents. Rename it, or pass --overwrite.")
     write_atomically(dst, content)
-
-    say(f"Wrote {dst}: {architecture.label}, method {meta['method']}, {len(state_dict)} tensors.")
-    say(f"Largest difference in stage outputs after conversion: {difference:.3g}.")
-    say(f"Input: {meta['channel_order'].upper()}, mean {meta['mean']}, std {meta['std']}.")
-    if source.assumed:
-        say(
-            "Assumed, since the checkpoint does not say: this input, and the stride on the 3x3 "
-            "convolutions, as in torchvision. Weights trained otherwise will score too low."
-        )
-    return meta
+    say(f"{report}\nWrote {dst}.")
+    return backbone.meta
 
 
-def _fill_mmdet_keys(
-    weights: dict[str, Tensor], architecture: Architecture, path: Path
-) -> dict[str, Tensor]:
-    """mmdet's ResNet has torchvision's keys. Each must be there, in its shape, with no others."""
-    target = architecture.build_in_mmdet().state_dict()
-    shared = [key for key in target if key in weights]
-    faults = {
-        # Old files lack the step counters, which do not affect the output.
-        "missing": [k for k in target if k not in weights and "num_batches_tracked" not in k],
-        "unexpected": [key for key in weights if key not in target],
-        "of another shape (a wide ResNet, ResNeXt or a CIFAR stem is not supported)": [
-            key for key in shared if weights[key].shape != target[key].shape
-        ],
-        "holding NaN or infinity": [key for key in shared if not weights[key].isfinite().all()],
+def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[Backbone, str]:
+    """The verified backbone, and an account of the conversion."""
+    architecture, settings, assumed = _settle(source, asked)
+    weights = fill(source.encoder, architecture, source.path)
+    difference = largest_difference(architecture, source.encoder, weights)
+    meta = {
+        "arch": architecture.as_meta(),
+        **{name: settings[name] for name in ("mean", "std", "channel_order")},
+        "method": source.method,
+        "epochs": source.epochs,
+        "source_sha256": sha256_of(source.path),
+        "assumed": assumed,
     }
-    if found := [f"{fault}: {first_few(keys)}" for fault, keys in faults.items() if keys]:
-        raise UserError(f"{path} is not a usable {architecture.label}. Tensors {'; '.join(found)}.")
-    for key in shared:
-        target[key].copy_(weights[key])
-    return dict(target)
+    warnings = list(source.warnings)
+    if {"mean", "std"} & {*assumed}:
+        warnings += doubts(weights, settings["mean"], settings["std"])
+    if warnings:
+        meta["warnings"] = warnings
+    backbone = Backbone(weights, meta)
+    return backbone, "\n".join(conversion_lines(source, backbone, difference))
+
+
+def _settle(
+    source: Source, asked: dict[str, Any]
+) -> tuple[Architecture, dict[str, Any], list[str]]:
+    """The user's word comes first, then the file's, then the family's habit."""
+    architecture = architecture_of(source.encoder, source.path)
+    known = {**source.stated, **asked}
+    needed = ["mean", "std", "channel_order", *["stride_on"] * architecture.has_bottlenecks]
+    assumed = [name for name in needed if name not in known]
+    if assumed and source.convention is None:
+        raise UserError(
+            f"{source.path} has Detectron2's keys but no author that tells how it was trained. Run "
+            "`loco convert` with --convention torchvision if it was exported from an RGB network, "
+            "or with --convention detectron2."
+        )
+    habit = CONVENTIONS[source.convention or "torchvision"]
+    settings = {**habit, **known}
+    usual_order = source.stated.get("channel_order", habit["channel_order"])
+    if settings["channel_order"] != usual_order:  # values that were not given follow the channels
+        settings.update({name: settings[name][::-1] for name in {"mean", "std"} - {*asked}})
+    if architecture.has_bottlenecks:
+        architecture = replace(architecture, stride_on=settings["stride_on"])
+    if "stem" in known:
+        architecture = replace(architecture, stem=known["stem"])
+    elif architecture.stem == "cifar":
+        assumed.append("stem")
+    return architecture, settings, assumed

@@ -1,72 +1,85 @@
-"""Recognising a checkpoint: where its encoder is, and what input that encoder expects."""
+"""Recognising a checkpoint: which encoder it holds, and what that encoder expects."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
-from locodet.convert import _backbone_file
-from locodet.convert._architecture import Architecture
+from locodet.convert import _backbone_file, _zoo
+from locodet.convert._containers import Contents, read_contents
+from locodet.convert._conventions import CONVENTIONS, stated_in_config
+from locodet.convert._encoders import BY_NAME, Encoder, find_encoders
+from locodet.convert._layouts import choose_encoder
+from locodet.convert._shapes import SUPPORTED, looks_like
 from pretrain import Recipe, UserError, _checkpoint
 from pretrain._errors import first_few
+from pretrain._files import StrPath
 from pretrain._recipe import method_label
-from pretrain._tensor_files import load_tensors
-from pretrain.backbones._resnet import LAYOUTS
 
-_IMAGENET_INPUT = {
-    "mean": [123.675, 116.28, 103.53],
-    "std": [58.395, 57.12, 57.375],
-    "channel_order": "rgb",
-}
+# These export torchvision-style networks under Detectron2's names.
+_TORCHVISION_AUTHORS = ("torchvision", "moco", "mmselfsup", "openselfsup")
 
 
 @dataclass(frozen=True)
 class Source:
-    weights: dict[str, Tensor]  # the encoder alone, with torchvision's keys
-    input: dict[str, Any]  # mean, std and channel_order
+    path: Path
+    contents: Contents
+    encoder: Encoder
+    family: str
+    convention: str | None  # to assume for what is not stated; None if no guess is safe
+    stated: dict[str, Any]  # any of mean, std, channel_order, stride_on and stem
     method: str
-    epochs: int | None
-    assumed: list[str]  # what the file does not state
+    epochs: int | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
-def read_source(path: Path) -> Source:
-    content = load_tensors(path)
-    if content.get("format") == _backbone_file.FORMAT:
+def read_source(src: StrPath, encoder: str | None = None) -> Source:
+    if isinstance(src, str) and src.startswith(_zoo.SCHEME):
+        name = src.removeprefix(_zoo.SCHEME)
+        path, warnings = _zoo.fetch(name)
+        return replace(
+            recognise(path, read_contents(path), encoder),
+            family="torchvision",
+            stated={**CONVENTIONS["torchvision"], "stem": "imagenet"},
+            method="supervised",
+            epochs=90 if name.startswith("resnet") else None,
+            warnings=warnings,
+        )
+    path = Path(src).expanduser()
+    return recognise(path, read_contents(path), encoder)
+
+
+def recognise(path: Path, contents: Contents, asked: str | None) -> Source:
+    if contents.values.get("format") == _backbone_file.FORMAT:
         raise UserError(f"{path} is a backbone file already. Pass it to `loco train --backbone`.")
-    if content.get("format") == _checkpoint.FORMAT:
-        saved = _checkpoint.Checkpoint.parse(content, path)
-        recipe = Recipe(**saved.recipe)
-        if (recipe.arch, recipe.stem) != ("resnet", "imagenet"):
-            raise UserError(
-                f"{path} holds a {recipe.arch} with the {recipe.stem} stem. Only a ResNet with the "
-                "imagenet stem can be converted."
-            )
-        saved.warn_if_unfinished(path)
-        return Source(saved.encoder, saved.input, method_label(recipe), saved.epoch, assumed=[])
-    if "conv1.weight" in content and all(isinstance(item, Tensor) for item in content.values()):
-        weights = {
-            str(key): item for key, item in content.items() if not str(key).startswith("fc.")
-        }
-        # The keys do not tell supervised from self-supervised, so the file's name is the label.
-        return Source(weights, _IMAGENET_INPUT, path.stem, None, [*_IMAGENET_INPUT, "stride"])
-    raise UserError(
-        f"{path} is neither a checkpoint of `loco pretrain` nor the state_dict of a torchvision "
-        f"ResNet. Its keys are: {first_few(list(content)) or 'none'}. Save the encoder's "
-        "state_dict alone, with keys such as conv1.weight."
-    )
+    if contents.values.get("format") == _checkpoint.FORMAT:
+        return _ours(path, contents)
+    if not (encoders := find_encoders(contents.tensors)):
+        keys = first_few([*contents.tensors, *contents.values]) or "none"
+        raise UserError(
+            f"{path} holds no encoder that can be converted. "
+            f"{looks_like([*contents.pickled, *contents.tensors])}Supported are {SUPPORTED}. "
+            f"Its keys are: {keys}."
+        )
+    encoder, layout = choose_encoder(encoders, contents, asked, path)
+    convention: str | None = layout.convention
+    if layout.family == "Detectron2":
+        author = str(contents.values.get("__author__", "")).lower()
+        if author in _TORCHVISION_AUTHORS:
+            convention = "torchvision"
+        elif not author.startswith("detectron2") and "backbone" not in encoder.prefix:
+            convention = None  # somebody's export, from a network of either kind
+    stated = stated_in_config(contents.values.get("meta.cfg", contents.values.get("meta.config")))
+    # Keys do not tell how a network was trained, so the file's name is the label.
+    method = Path(path.name.removesuffix(".tar")).stem
+    return Source(path, contents, encoder, layout.family, convention, stated, method)
 
 
-def read_architecture(weights: dict[str, Tensor], path: Path) -> Architecture:
-    """From the number of blocks and the stem. The converter then checks every shape."""
-    blocks = {match.groups() for key in weights if (match := re.match(r"layer(\d)\.(\d+)\.", key))}
-    counts = tuple(sum(layer == str(number) for layer, _ in blocks) for number in (1, 2, 3, 4))
-    expansion = 4 if any(".conv3." in key for key in weights) else 1
-    for depth, (block_type, layout) in LAYOUTS.items():
-        if (block_type.expansion, layout) == (expansion, counts):
-            return Architecture("resnet", depth, width=len(weights["conv1.weight"]))
-    raise UserError(
-        f"{path} has {counts} blocks in layer1 to layer4, which fits none of ResNet-18, 34, 50, "
-        "101 and 152. A layer is missing, or this is another network."
+def _ours(path: Path, contents: Contents) -> Source:
+    saved = _checkpoint.Checkpoint.read(path)
+    saved.warn_if_unfinished(path)
+    recipe = Recipe(**saved.recipe)
+    encoder = Encoder("encoder", BY_NAME, saved.encoder)
+    stated = {**saved.input, "stride_on": "3x3", "stem": recipe.stem}
+    return Source(
+        path, contents, encoder, "loco pretrain", None, stated, method_label(recipe), saved.epoch
     )

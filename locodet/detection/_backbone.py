@@ -1,18 +1,27 @@
-"""Putting a backbone file, or a random backbone, into a config."""
+"""Putting a backbone file, a checkpoint or a random backbone into a config."""
 
 import hashlib
-from dataclasses import asdict, dataclass
+import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from mmengine import Config
+from torch import nn
 
+from locodet.convert import _backbone_file, _zoo
 from locodet.convert._architecture import Architecture
-from locodet.convert._backbone_file import Backbone, read_backbone
-from pretrain import UserError
+from locodet.convert._backbone_file import Backbone
+from locodet.convert._containers import read_contents
+from locodet.convert._convert import to_backbone
+from locodet.convert._sources import Source, read_source, recognise
+from locodet.detection._run_folder import CONVERTED_BACKBONE, RANDOM_BACKBONE
+from pretrain import Recipe, UserError
 from pretrain._files import StrPath, sha256_of
-from pretrain.backbones._resnet import ResNet, switch_on_residuals
+from pretrain._progress import say
+from pretrain.backbones._build import build_backbone
+from pretrain.backbones._resnet import switch_on_residuals
 
 RANDOM = "random"
 
@@ -21,52 +30,84 @@ RANDOM = "random"
 class ChosenBackbone:
     backbone: Backbone
     sha256: str
-    path: Path | None  # None for a random one, which the run saves in its own folder
+    name: str  # for the run's default folder
+    file: Path  # a relative one does not exist yet: the run saves it in its own folder
+
+    @classmethod
+    def unsaved(cls, backbone: Backbone, name: str, file: str) -> "ChosenBackbone":
+        return cls(backbone, hashlib.sha256(backbone.to_bytes()).hexdigest(), name, Path(file))
 
     @property
     def architecture(self) -> Architecture:
         return Architecture(**self.backbone.meta["arch"])
 
     def describe(self) -> dict[str, Any]:
-        name = self.path.name if self.path else None
-        return {"file": name, "sha256": self.sha256, **self.backbone.meta}
+        return {"file": self.file.name, "sha256": self.sha256, **self.backbone.meta}
 
 
 def choose_backbone(cfg: Config, asked: StrPath | None) -> ChosenBackbone:
-    """The file that was asked for, else the config's. A missing file never means a random one."""
-    if asked == RANDOM:
-        backbone = _random_backbone(cfg)
-        return ChosenBackbone(backbone, hashlib.sha256(backbone.to_bytes()).hexdigest(), None)
+    """The one that was asked for, else the config's. A missing file never means a random one."""
+    if isinstance(asked, str) and asked.partition(":")[0] == RANDOM:
+        backbone = _random_backbone(cfg, asked.partition(":")[2])
+        return ChosenBackbone.unsaved(backbone, asked.replace(":", "_"), RANDOM_BACKBONE)
     named = asked if asked is not None else (cfg.model.backbone.init_cfg or {}).get("checkpoint")
+    if isinstance(named, str) and named.startswith(_zoo.SCHEME):
+        return _converted(read_source(named), named.replace("://", "_"))
     if not named or not Path(named).expanduser().is_file():
         raise UserError(
-            f"There is no backbone file {f'at {named}' if named else 'named'}. Make one with "
-            "`loco convert` and pass it with --backbone, or ask for `--backbone random`."
+            f"There is no backbone file {f'at {named}' if named else 'named'}. Pass a checkpoint "
+            "or a converted file with --backbone, or ask for `--backbone random`."
         )
     path = Path(named).expanduser().absolute()
-    return ChosenBackbone(read_backbone(path), sha256_of(path), path)
+    contents = read_contents(path)
+    if contents.values.get("format") == _backbone_file.FORMAT:
+        return ChosenBackbone(_backbone_file.read_backbone(path), sha256_of(path), path.stem, path)
+    name = path.parent.name if path.stem == "last" else path.stem
+    return _converted(recognise(path, contents, None), name)
 
 
 def apply_backbone(cfg: Config, chosen: ChosenBackbone, path: Path) -> None:
     meta = chosen.backbone.meta
     cfg.model.backbone.update(chosen.architecture.mmdet_options)
     cfg.model.backbone.init_cfg = dict(type="Pretrained", checkpoint=str(path))
-    cfg.model.neck.in_channels = chosen.architecture.channels
+    channels = chosen.architecture.channels
+    levels = cfg.model.backbone.get("out_indices", range(4))
+    cfg.model.neck.in_channels = [width for level, width in enumerate(channels) if level in levels]
     # The pipeline decodes to BGR, and the preprocessor normalises after it swaps channels.
     cfg.model.data_preprocessor.update(
         mean=meta["mean"], std=meta["std"], bgr_to_rgb=meta["channel_order"] == "rgb"
     )
 
 
-def _random_backbone(cfg: Config) -> Backbone:
-    """The config's architecture and input normalisation, initialised from the run's seed."""
+def _converted(source: Source, name: str) -> ChosenBackbone:
+    backbone, report = to_backbone(source, {})
+    say(f"Converting {source.path}\n{report}")
+    return ChosenBackbone.unsaved(backbone, name, CONVERTED_BACKBONE)
+
+
+def _random_backbone(cfg: Config, label: str) -> Backbone:
+    """Initialised from the run's seed, for the config's input normalisation."""
     options, preprocessor = cfg.model.backbone, cfg.model.data_preprocessor
-    architecture = Architecture(options.type.lower(), options.depth, options.base_channels)
+    label = label or f"{options.type.lower()}{options.depth}-w{options.base_channels}"
+    match = re.fullmatch(r"(resnet|shufflenet|presnet)(\d+)(?:-w(\d+))?(-cifar)?", label)
+    if not match:
+        raise UserError(
+            f"There is no random {label}. Name one as in --backbone random:resnet50, "
+            "random:shufflenet50-w16 or random:presnet50."
+        )
+    stem = "cifar" if match[4] else "imagenet"
+    arch = Architecture(match[1], int(match[2]), int(match[3] or 64), stem)
     torch.manual_seed(cfg.randomness.seed)
-    network = ResNet(architecture.depth, architecture.width)
+    network = build_backbone(
+        Recipe(arch=arch.family, depth=arch.depth, width=arch.width, stem=stem)
+    )
     switch_on_residuals(network)
+    for module in network.modules():
+        # torch's fan-out ignores groups. With frozen BN, ShuffleNet's features would vanish.
+        if isinstance(module, nn.Conv2d):
+            module.weight.data *= module.groups**0.5
     meta = {
-        "arch": asdict(architecture),
+        "arch": arch.as_meta(),
         "mean": list(preprocessor.mean),
         "std": list(preprocessor.std),
         "channel_order": "rgb" if preprocessor.bgr_to_rgb else "bgr",

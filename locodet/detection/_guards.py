@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
-from torch import Tensor
 
+from locodet.convert._architecture import frozen_modules
+from locodet.convert._backbone_file import Backbone
 from pretrain import RunError
 from pretrain._errors import first_few
 
@@ -19,15 +20,16 @@ class BackboneGuard(Hook):
 
     priority = "LOWEST"  # after any hook that might touch the weights
 
-    def __init__(self, weights: dict[str, Tensor], frozen_stages: int, norm_eval: bool) -> None:
-        self._weights = weights
+    def __init__(self, backbone: Backbone, frozen_stages: int, norm_eval: bool) -> None:
+        self._weights = backbone.state_dict
         # From what the config claims, not from requires_grad: that flag is what is under test.
-        modules = ["conv1", "bn1"] if frozen_stages >= 0 else []
-        modules += [f"layer{number}" for number in range(1, frozen_stages + 1)]
+        modules = frozen_modules(backbone.meta["arch"]["family"], frozen_stages)
         self._frozen = [
             key
-            for key in weights
-            if key.split(".")[0] in modules or (norm_eval and key.endswith(_STATISTICS))
+            for key in self._weights
+            if frozen_stages >= 4
+            or key.split(".")[0] in modules
+            or (norm_eval and key.endswith(_STATISTICS))
         ]
         self._started = False
 

@@ -32,7 +32,8 @@ _INCIDENTAL = _keys(
 # What the run fills in from the backbone file and the data.
 _DERIVED = _keys(
     r"""\w+_dataloader\.dataset\.(?:data_root|metainfo) | model\.roi_head\.\w+\.num_classes
-    | model\.backbone\.(?:type|depth|base_channels|style) | model\.neck\.in_channels
+    | model\.backbone\.(?:type|depth|base_channels|style|stem|groups|base_width)
+    | model\.neck\.in_channels
     | model\.data_preprocessor\.(?:mean|std|bgr_to_rgb)"""
 )
 # Which data are used. The run compares these with the data folder's own files.

@@ -16,7 +16,7 @@ from locodet._environment import hardware, versions
 from locodet.compat import OPERATORS
 from locodet.compat._runner import open_runner
 from locodet.detection import _run_folder
-from locodet.detection._backbone import RANDOM, ChosenBackbone, apply_backbone, choose_backbone
+from locodet.detection._backbone import ChosenBackbone, apply_backbone, choose_backbone
 from locodet.detection._config import load_config, require_kept
 from locodet.detection._data import apply_data
 from locodet.detection._guards import BackboneGuard, FiniteLossGuard
@@ -50,9 +50,10 @@ def train(
 ) -> dict[str, Any]:
     """Train and evaluate a detector, and return the record that is written to ``result.json``.
 
-    ``config`` is a file or a bundled config's name. ``backbone`` is a backbone file or the string
-    ``"random"``. Both it and ``data_root`` default to the config's. With ``resume``, an unfinished
-    run in ``work_dir`` continues, and a finished one is returned as it is.
+    ``config`` is a file or a bundled config's name. ``backbone`` is a backbone file, a checkpoint,
+    or one of the strings ``"random"``, ``"random:ARCH"`` and ``"torchvision://NAME"``. Both it and
+    ``data_root`` default to the config's. With ``resume``, an unfinished run in ``work_dir``
+    continues, and a finished one is returned as it is.
     """
     require_single_process("detector training")
     cfg = load_config(config, cfg_options)
@@ -68,10 +69,10 @@ def train(
 
     chosen = choose_backbone(cfg, backbone)
     data = apply_data(cfg)
-    name = f"{chosen.path.stem if chosen.path else RANDOM}_seed{cfg.randomness.seed}"
+    name = f"{chosen.name}_seed{cfg.randomness.seed}"
     default_folder = Path("runs", cfg.protocol, data["name"], name)
     folder = Path(work_dir or cfg.get("work_dir") or default_folder).expanduser().absolute()
-    backbone_path = chosen.path or folder / _run_folder.RANDOM_BACKBONE
+    backbone_path = folder / chosen.file
     apply_backbone(cfg, chosen, backbone_path)
     cfg.work_dir = str(folder)
     cfg.val_evaluator.outfile_prefix = str(folder / _run_folder.PREDICTIONS)
@@ -84,7 +85,7 @@ def train(
             say(f"{folder} is finished already.")
             return read_result(folder)
         remove_leftovers(folder / _run_folder.CHECKPOINT)
-        if chosen.path is None:
+        if not chosen.file.is_absolute():
             write_atomically(backbone_path, chosen.backbone.to_bytes())
         say(
             f"{cfg.protocol} on {data['name']} ({data['train']['images']} training images, "
@@ -124,7 +125,7 @@ def _execute(cfg: Config, chosen: ChosenBackbone, fingerprint: str) -> dict[str,
     """Train and evaluate, and return the part of the result that is known afterwards."""
     started = time.monotonic()
     frozen = cfg.model.backbone
-    guard = BackboneGuard(chosen.backbone.state_dict, frozen.frozen_stages, frozen.norm_eval)
+    guard = BackboneGuard(chosen.backbone, frozen.frozen_stages, frozen.norm_eval)
     # The Runner saves its config under this name.
     named = Config(cfg.to_dict(), cfg_text=cfg.text, filename=CONFIG)
     checkpoint = Path(cfg.work_dir, _run_folder.CHECKPOINT)

@@ -10,6 +10,7 @@ from pretrain._tensor_files import load_tensors
 
 CHECKPOINT = "last.pth"
 RANDOM_BACKBONE = "random_backbone.pth"
+CONVERTED_BACKBONE = "converted_backbone.pth"
 PREDICTIONS = "predictions"  # followed by .bbox.json and .segm.json
 
 _CHECKPOINT_FORMAT = "loco-detector-checkpoint"

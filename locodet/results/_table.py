@@ -62,6 +62,7 @@ def _notes(records: list[dict[str, Any]]) -> list[str]:
             f"{item['setting']} = {_show(item['run'])} (protocol: {_show(item['protocol'])})"
             for item in record["departures"]
         ]
+        parts += [f"Warning: {text}" for text in record["backbone"].get("warnings", [])]
         parts += [
             f"{kind} {value[:8]}"
             for kind, group, value in _identities(record)

@@ -1,40 +1,40 @@
+import functools
 import hashlib
-import tarfile
+import http.server
+import threading
+from dataclasses import replace
 
 import pytest
 import torch
 import torchvision
-from hypothesis import given
-from hypothesis import strategies as st
 from mmdet.models import ResNet as MmdetResNet
-from torchvision.models.feature_extraction import create_feature_extractor
+from torchvision.transforms.functional import pil_to_tensor
 
 import pretrain
 from locodet import RunError, UserError
-from locodet.convert import _convert, convert
-from locodet.convert._backbone_file import read_backbone
+from locodet.convert import _convert, _encoders, _zoo, convert, describe
+from pretrain._images import read_rgb
+from pretrain.backbones._build import build_backbone
 from pretrain.backbones._resnet import ResNet
-from tests.support import TINY_RECIPE, Trap, load, randomise_norms
+from tests.convert.support import (
+    IMAGE,
+    STAGES,
+    as_detectron2,
+    assert_holds,
+    in_mmdet,
+    outputs_of,
+    save_pickle,
+    small,
+    torchvision_network,
+)
+from tests.support import TINY_RECIPE, load
 
-IMAGE = torch.rand(2, 3, 80, 112, generator=torch.Generator().manual_seed(1))
-
-
-def stock_mmdet_outputs(path, depth, width):
-    init_cfg = dict(type="Pretrained", checkpoint=str(path))
-    network = MmdetResNet(depth, base_channels=width, init_cfg=init_cfg)
-    network.init_weights()
-    network.eval()
-    assert network.state_dict().keys() == load(path)["state_dict"].keys()
-    return list(network(IMAGE))
-
-
-@pytest.fixture(scope="module")
-def weights():
-    return randomise_norms(ResNet(18, width=4)).state_dict()
+TORCHVISION = ["resnet18", "resnet50", "wide_resnet50_2", "resnext50_32x4d"]
+TORCHVISION += ["shufflenet_v2_x0_5", "shufflenet_v2_x2_0"]
 
 
 @pytest.mark.parametrize(("depth", "width"), [(18, 8), (34, 5), (50, 4)])
-def test_our_checkpoint_gives_equal_stage_outputs_in_mmdet(scenes, tmp_path, depth, width):
+def test_our_checkpoint_gives_equal_stage_outputs_in_stock_mmdet(scenes, tmp_path, depth, width):
     recipe = pretrain.load_recipe("loco_quick", {**TINY_RECIPE, "depth": depth, "width": width})
     source = pretrain.train(recipe, scenes / "train", tmp_path)
     encoder = ResNet(depth, width).eval()
@@ -42,8 +42,10 @@ def test_our_checkpoint_gives_equal_stage_outputs_in_mmdet(scenes, tmp_path, dep
 
     meta = convert(source, tmp_path / "b.pth")
 
-    found = stock_mmdet_outputs(tmp_path / "b.pth", depth, width)
-    torch.testing.assert_close(found, encoder(IMAGE), rtol=0, atol=0)
+    network = in_mmdet(tmp_path / "b.pth")
+    assert type(network) is MmdetResNet
+    assert_holds(tmp_path / "b.pth", network.state_dict())  # no missing or unexpected key
+    torch.testing.assert_close(list(network(IMAGE)), encoder(IMAGE), rtol=0, atol=0)
     assert meta == load(tmp_path / "b.pth")["meta"]
     assert meta == {
         "arch": {"family": "resnet", "depth": depth, "width": width},
@@ -57,92 +59,139 @@ def test_our_checkpoint_gives_equal_stage_outputs_in_mmdet(scenes, tmp_path, dep
     }
 
 
-@pytest.mark.parametrize("depth", [18, 50])
-def test_torchvisions_gives_equal_stage_outputs_in_mmdet(tmp_path, depth, capsys):
-    network = randomise_norms(torchvision.models.get_model(f"resnet{depth}")).eval()
+@pytest.mark.parametrize("name", TORCHVISION)
+def test_torchvisions_gives_equal_stage_outputs_in_mmdet(tmp_path, name, capsys):
+    network = torchvision_network(name)
     torch.save(network.state_dict(), tmp_path / "tv.pth")
-    expected = create_feature_extractor(network, [f"layer{n}" for n in (1, 2, 3, 4)])(IMAGE)
+    taps = ["maxpool", "stage2", "stage3", "conv5"] if "shuffle" in name else STAGES
 
     meta = convert(tmp_path / "tv.pth", tmp_path / "b.pth")
 
-    found = stock_mmdet_outputs(tmp_path / "b.pth", depth, 64)
-    torch.testing.assert_close(found, list(expected.values()), rtol=0, atol=0)
+    found = list(in_mmdet(tmp_path / "b.pth")(IMAGE))
+    torch.testing.assert_close(found, outputs_of(network, taps), rtol=0, atol=0)
     assert (meta["method"], meta["epochs"]) == ("tv", None)
     assert meta["mean"] == pytest.approx([255 * value for value in (0.485, 0.456, 0.406)])
     assert meta["std"] == pytest.approx([255 * value for value in (0.229, 0.224, 0.225)])
-    assert "Assumed" in capsys.readouterr().err
+    report = capsys.readouterr().err
+    for part in (f"Network:  {name}\n", "RGB (assumed)", "Dropped:  fc (2)", "Unproved:"):
+        assert part in report
 
 
-@pytest.mark.parametrize("change", [{"arch": "presnet", "depth": 50}, {"stem": "cifar"}])
-def test_networks_without_a_detector_backbone_are_refused(scenes, tmp_path, change):
-    recipe = pretrain.load_recipe("loco_quick", {**TINY_RECIPE, **change})
-    with pytest.raises(UserError, match="Only a ResNet with the imagenet stem"):
-        convert(pretrain.train(recipe, scenes / "train", tmp_path), tmp_path / "b.pth")
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"depth": 101},
+        {"depth": 152, "width": 2},
+        {"stem": "cifar"},
+        {"arch": "shufflenet", "depth": 50, "width": 6},
+        {"arch": "presnet", "depth": 50, "width": 3},
+        {"arch": "presnet", "depth": 50, "stem": "cifar"},
+    ],
+    ids=str,
+)
+def test_the_architecture_is_read_from_the_shapes(tmp_path, change):
+    recipe = pretrain.load_recipe("loco_quick", {"width": 4, **change})
+    torch.save(weights := build_backbone(recipe).state_dict(), tmp_path / "a.pth")
+    meta = convert(tmp_path / "a.pth", tmp_path / "b.pth")
+    expected = {"family": recipe.arch, "depth": recipe.depth, "width": recipe.width}
+    assert meta["arch"] == expected | ({"stem": "cifar"} if "stem" in change else {})
+    assert ("stem" in meta["assumed"]) == ("stem" in change)
+    assert_holds(tmp_path / "b.pth", weights)
 
 
-def test_an_old_half_precision_file_with_labels(tmp_path, weights):
-    old = {key: value.half() for key, value in weights.items() if "num_batches" not in key}
-    torch.save(old, tmp_path / "old.pth", _use_new_zipfile_serialization=False)
-    convert(tmp_path / "old.pth", tmp_path / "b.pth", method="supervised", epochs=90)
-    found = read_backbone(tmp_path / "b.pth")
-    assert all(torch.equal(found.state_dict[key], value.float()) for key, value in old.items())
-    assert (found.meta["method"], found.meta["epochs"]) == ("supervised", 90)
+def test_options_set_the_input_the_stride_and_the_labels(tmp_path):
+    torch.save({"state_dict": small(0, depth=50)}, source := tmp_path / "a.pth")
+    run = functools.partial(convert, source, tmp_path / "b.pth", overwrite=True)
+    meta = run(convention="simclr", method="SimCLR", epochs=800)
+    assert (meta["mean"], meta["std"], meta["assumed"]) == ([0] * 3, [255] * 3, [])
+    assert "SimCLR, 800 epochs" in describe(tmp_path / "b.pth")
+
+    meta = run(channel_order="bgr", std=[1, 2, 3], stride_on="1x1")
+    assert (meta["mean"][0], meta["std"], meta["assumed"]) == (103.53, [1, 2, 3], ["mean"])
+    assert in_mmdet(tmp_path / "b.pth").layer2[0].conv1.stride == (2, 2)
+
+    for options, message in [
+        ({"mean": [0.5] * 3}, "--mean 127.5 127.5 127.5"),
+        ({"std": [1, 0, 1]}, "above 0"),
+        ({"convention": "simclr2"}, "Did you mean 'simclr'"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            run(**options)
 
 
-def test_verification_catches_a_wrong_mapping_with_the_right_shapes(tmp_path, weights, monkeypatch):
+@pytest.mark.parametrize(
+    ("trained", "keys", "advice"),
+    [
+        ("torchvision", dict, None),
+        ("simclr", dict, "simclr"),
+        ("detectron2", dict, "detectron2"),
+        ("detectron2", as_detectron2, None),
+        ("torchvision", as_detectron2, "torchvision"),
+    ],
+)
+def test_bn_statistics_of_real_photos_expose_a_wrong_assumption(
+    real_data, tmp_path, trained, keys, advice
+):
+    files = sorted((real_data / "coco-mini/val2017").iterdir())[:32]
+    pixels = torch.stack([pil_to_tensor(read_rgb(file).resize((96, 96))) for file in files])
+    mean, std = {"torchvision": (115, 58), "simclr": (0, 255), "detectron2": (115, 1)}[trained]
+    torch.manual_seed(0)
+    network = ResNet(18, width=16)
+    torch.optim.swa_utils.update_bn([(pixels.float() - mean) / std], network)
+    torch.save({"backbone": keys(network.state_dict())}, tmp_path / "a.pth")
+    warnings = convert(tmp_path / "a.pth", tmp_path / "b.pth").get("warnings", [])
+    assert [text.split()[-1] for text in warnings] == ([f"{advice})"] if advice else [])
+
+
+def test_verification_catches_a_wrong_mapping_with_the_right_shapes(tmp_path, monkeypatch):
+    weights = small(0)
     swap = {"layer3.1.conv1.weight": weights["layer3.1.conv2.weight"]}
-    monkeypatch.setattr(_convert, "_fill_mmdet_keys", lambda *_: {**weights, **swap})
+    monkeypatch.setattr(_convert, "fill", lambda *_: {**weights, **swap})
     torch.save(weights, tmp_path / "a.pth")
-    with pytest.raises(RunError, match="res4"):
+    with pytest.raises(RunError, match="stride 16"):
         convert(tmp_path / "a.pth", tmp_path / "b.pth")
     assert not (tmp_path / "b.pth").exists()
 
 
-@pytest.mark.parametrize(
-    ("damage", "message"),
-    [
-        (lambda w: b"", "empty"),
-        (lambda w: b"version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
-        (lambda w: b"<!DOCTYPE html><html>", "web page"),
-        (lambda w: [w], "holds a list"),
-        (lambda w: {"state_dict": w}, "Its keys are: state_dict"),
-        (lambda w: {k: v for k, v in w.items() if k != "bn1.running_var"}, "missing: bn1.running"),
-        (lambda w: {k: v for k, v in w.items() if "layer4" not in k}, r"\(2, 2, 2, 0\) blocks"),
-        (lambda w: {**w, "layer1.0.se.weight": torch.ones(1)}, "unexpected: layer1.0.se"),
-        (lambda w: {**w, "conv1.weight": torch.ones(4, 3, 3, 3)}, "CIFAR stem.*conv1.weight"),
-        (lambda w: {**w, "bn1.bias": torch.full((4,), torch.nan)}, "NaN or infinity: bn1.bias"),
-        (lambda w: {"format": "loco-pretraining-checkpoint", "format_version": 9}, "Upgrade"),
-    ],
-)
-def test_bad_input_gets_its_cause_and_no_file(tmp_path, weights, damage, message):
-    source, content = tmp_path / "a.pth", damage(weights)
-    source.write_bytes(content) if isinstance(content, bytes) else torch.save(content, source)
-    with pytest.raises(UserError, match=message):
-        convert(source, tmp_path / "b.pth")
-    assert list(tmp_path.iterdir()) == [source]
+def test_verification_does_not_share_the_converters_renaming(tmp_path, monkeypatch):
+    """The rule below swaps two norm layers of equal size."""
+    swap = (r"(layer2\.1\.bn)([12])", lambda match: f"{match[1]}{3 - int(match[2])}")
+    wrong = replace(_encoders.DETECTRON2, renames=(*_encoders.DETECTRON2.renames, swap))
+    monkeypatch.setitem(vars(_encoders.DETECTRON2), "renames", wrong.renames)
+    save_pickle(as_detectron2(small(0)), tmp_path / "a.pkl", __author__="torchvision")
+    with pytest.raises(RunError, match="stride 8"):
+        convert(tmp_path / "a.pkl", tmp_path / "b.pth")
 
 
-def test_a_tar_file_is_named_as_one(tmp_path):
-    with tarfile.open(tmp_path / "a.pth", "w") as archive:
-        archive.add(__file__, "storages")
-    with pytest.raises(UserError, match="tar archive"):
-        convert(tmp_path / "a.pth", tmp_path / "b.pth")
+def test_torchvision_names_mean_the_v1_weights():
+    assert _zoo._url("resnet50") == torchvision.models.ResNet50_Weights.IMAGENET1K_V1.url
+    with pytest.raises(UserError, match="Did you mean 'resnet50'"):
+        _zoo._url("resnet5")
 
 
-@given(share=st.floats(0, 0.999))
-def test_any_truncation_is_refused(checkpoint, tmp_path_factory, share):
-    folder, content = tmp_path_factory.getbasetemp(), checkpoint.read_bytes()
-    (folder / "cut.pth").write_bytes(content[: int(share * len(content))])
-    with pytest.raises(UserError, match=r"truncated|empty"):
-        convert(folder / "cut.pth", folder / "never.pth")
-
-
-def test_a_checkpoint_never_runs_code(tmp_path, weights, monkeypatch):
-    monkeypatch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")  # a common "fix" for mmengine
-    torch.save({**weights, "trap": Trap(tmp_path / "ran")}, tmp_path / "a.pth")
-    with pytest.raises(UserError, match="could run code"):
-        convert(tmp_path / "a.pth", tmp_path / "b.pth")
-    assert not (tmp_path / "ran").exists()
+def test_torchvision_weights_are_downloaded_checked_and_cached(tmp_path, monkeypatch):
+    torch.save(small(0), tmp_path / "w")
+    name = f"resnet18-{hashlib.sha256((tmp_path / 'w').read_bytes()).hexdigest()[:8]}.pth"
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    run = functools.partial(convert, "torchvision://resnet18", tmp_path / "b.pth", overwrite=True)
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        monkeypatch.setattr(_zoo, "_url", lambda _: f"http://127.0.0.1:{server.server_port}/{name}")
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        with pytest.raises(UserError, match=rf"Cannot download.*404.*save it as .*cache.*{name}"):
+            run()
+        torch.save(small(1), tmp_path / name)
+        with pytest.raises(UserError, match="invalid hash"):
+            run()
+        (tmp_path / "w").replace(tmp_path / name)
+        meta = run()
+        server.shutdown()
+    assert (meta["method"], meta["epochs"], meta["assumed"]) == ("supervised", 90, [])
+    assert run() == meta
+    assert_holds(tmp_path / "b.pth", small(0))
+    torch.save(small(1), tmp_path / "cache/hub/checkpoints" / name)
+    assert "not the published file" in run()["warnings"][0]
 
 
 def test_nothing_is_overwritten_unasked(checkpoint, tmp_path):

@@ -92,11 +92,6 @@ def test_a_missing_backbone_never_becomes_a_random_one(tiny_run, tmp_path, monke
     assert not (tmp_path / "run").exists()
 
 
-def test_an_unconverted_checkpoint_names_the_converter(tiny_run, checkpoint, tmp_path):
-    with pytest.raises(UserError, match="loco convert"):
-        tiny_run(tmp_path, backbone=checkpoint)
-
-
 def test_load_from_never_runs_code(tiny_run, tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")
     torch.save({"trap": Trap(tmp_path / "ran")}, tmp_path / "trap.pth")

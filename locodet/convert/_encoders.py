@@ -1,0 +1,95 @@
+"""Finding the encoders in a checkpoint by their structure, under any prefix."""
+
+import re
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Naming:
+    """One way of naming a network's parts."""
+
+    name: str
+    block: str  # matches a key that only such a network has, after its prefix
+    body: str  # matches the start of each key that is part of the network, and not of a head
+    renames: tuple[tuple[str, str], ...] = ()  # to mmdet's keys, applied in order
+
+    def to_mmdet(self, key: str) -> str:
+        for pattern, replacement in self.renames:
+            key = re.sub(pattern, replacement, key)
+        return key
+
+
+BY_NAME = Naming(
+    "by name",
+    block=r"layer\d\.\d+\.(?:block\.)?(?:conv1|branch2\.0)\.weight",
+    body=r"(?:conv|bn|layer|act)\d|maxpool|relu|stem",
+)
+BY_INDEX = Naming(  # nn.Sequential(*list(resnet.children())[:-1])
+    "by index",
+    block=r"[4-7]\.\d+\.conv1\.weight",
+    body=r"[0-7]\.",
+    renames=(
+        (r"^0\.", "conv1."),
+        (r"^1\.", "bn1."),
+        *((rf"^{n + 3}\.", f"layer{n}.") for n in (1, 2, 3, 4)),
+    ),
+)
+DETECTRON2 = Naming(
+    "Detectron2",
+    block=r"res[2-5]\.\d+\.conv1\.weight",
+    body=r"stem\.conv|res\d",  # exporters put heads under "stem." too
+    renames=(
+        (r"^stem\.", ""),
+        *((rf"^res{n + 1}\.", f"layer{n}.") for n in (1, 2, 3, 4)),
+        (r"conv(\d)\.norm\.", r"bn\1."),
+        (r"shortcut\.norm\.", "downsample.1."),
+        (r"shortcut\.", "downsample.0."),
+    ),
+)
+TORCHVISION_SHUFFLENET = Naming(
+    "torchvision's ShuffleNet",
+    block=r"stage[2-4]\.\d+\.branch2\.0\.weight",
+    body=r"conv\d|stage\d",
+    renames=((r"^conv1\.0\.", "conv1."), (r"^conv1\.1\.", "bn1."), (r"^stage", "layer")),
+)
+_NAMINGS = (BY_NAME, BY_INDEX, DETECTRON2, TORCHVISION_SHUFFLENET)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    prefix: str  # without a final dot; empty for a flat file
+    naming: Naming
+    weights: dict[str, Tensor]  # by the source's own keys, after the prefix
+
+    @property
+    def name(self) -> str:
+        return self.prefix or "."
+
+    def equals(self, other: "Encoder") -> bool:
+        return self.weights.keys() == other.weights.keys() and all(
+            tensor.dtype == other.weights[key].dtype and tensor.equal(other.weights[key])
+            for key, tensor in self.weights.items()
+        )
+
+
+def joined(prefix: str, key: str) -> str:
+    return f"{prefix}.{key}" if prefix and key else prefix or key
+
+
+def find_encoders(tensors: dict[str, Tensor]) -> list[Encoder]:
+    """Incomplete ones too, so that a damaged encoder is never passed over for its twin."""
+    found: dict[str, Naming] = {}
+    for naming in _NAMINGS:
+        pattern = re.compile(rf"(?:(.*)\.)?{naming.block}", re.DOTALL)
+        for key in tensors:
+            if match := pattern.fullmatch(key):
+                found.setdefault(match[1] or "", naming)
+    encoders = []
+    for prefix, naming in found.items():
+        start = f"{prefix}." if prefix else ""
+        inside = {key[len(start) :]: v for key, v in tensors.items() if key.startswith(start)}
+        weights = {key: value for key, value in inside.items() if re.match(naming.body, key)}
+        encoders.append(Encoder(prefix, naming, weights))
+    return encoders

@@ -10,8 +10,9 @@ setup: $(READY)
 demo: $(READY)
 	$(BIN)/loco demo
 
+# Small tensors gain more from a second process than from a second thread.
 test: $(READY)
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

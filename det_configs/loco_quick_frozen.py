@@ -1,6 +1,6 @@
 # The structure of loco_coco_frozen, narrow and short enough for a CPU, on any COCO-format data.
 # Its numbers compare backbones with each other, not with the paper.
-_base_ = "loco_coco_frozen.py"
+_base_ = "loco_custom_frozen.py"
 protocol = "loco_quick_frozen"
 
 model = dict(
@@ -21,15 +21,11 @@ model = dict(
     test_cfg=dict(rpn=dict(nms_pre=300, max_per_img=300)),
 )
 
-# With no ann_file, the splits are found in the data folder.
-expected_data = None
 train_dataloader = _base_.train_dataloader
 train_dataloader.update(batch_size=2, num_workers=0)
-train_dataloader.dataset.update(ann_file=None, data_prefix=dict(img=None))
 train_dataloader.dataset.pipeline[2].scale = (384, 256)
 val_dataloader = _base_.val_dataloader
 val_dataloader.update(num_workers=0)
-val_dataloader.dataset.update(ann_file=None, data_prefix=dict(img=None))
 val_dataloader.dataset.pipeline[1].scale = (384, 256)
 
 train_cfg = dict(max_epochs=6, val_interval=6)

@@ -8,7 +8,8 @@ from typing import Any
 
 import locodet
 
-_PACKAGES = ("torch", "torchvision", "mmdet", "mmengine", "mmcv", "pycocotools", "numpy")
+_PACKAGES: tuple[str, ...] = ("torch", "torchvision", "mmdet", "mmengine", "mmcv", "numpy")
+_PACKAGES += ("hotcoco", "pycocotools", "cityscapesscripts")
 
 
 def installed_version(distribution: str) -> str | None:

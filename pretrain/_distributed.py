@@ -46,16 +46,16 @@ def require_single_process(job: str) -> None:
 
 
 @contextmanager
-def joined() -> Iterator[torch.device]:
+def joined(minutes: int = 60) -> Iterator[torch.device]:
     """Join torchrun's processes, if any, on NCCL or gloo. Yields this process's device."""
     device = local_device()
     if device.type == "cuda":
         torch.cuda.set_device(device)
     ours = os.environ.get("WORLD_SIZE", "1") != "1" and not distributed.is_initialized()
     if ours:
-        # The others wait while the first process lists a million files.
+        # By default, the others can wait while the first process lists a million files.
         backend = "nccl" if device.type == "cuda" else "gloo"
-        distributed.init_process_group(backend, timeout=timedelta(hours=1))
+        distributed.init_process_group(backend, timeout=timedelta(minutes=minutes))
     yield device
     # Not after an error. NCCL would wait for peers that are inside a collective, and the job would
     # hang with its message unprinted. When this process exits, torchrun ends the others.

@@ -12,6 +12,11 @@ class RunError(Exception):
     """A run stopped because its numbers could not be trusted."""
 
 
+def message_of(error: Exception) -> str:
+    """An error from a data-loading process arrives with that process's traceback as its text."""
+    return str(error).rpartition(f"{UserError.__module__}.UserError: ")[2].strip()
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or all of them."""
     names = sorted(known)

@@ -12,6 +12,11 @@ from pretrain._distributed import gather_rows, sum_over_processes
 def synchronise_norms(model: nn.Module) -> None:
     """Replace every batch norm inside ``model``. Parameters and their names stay the same."""
     nn.SyncBatchNorm.convert_sync_batchnorm(model)
+    synchronise_on_cpu(model)
+
+
+def synchronise_on_cpu(model: nn.Module) -> None:
+    """Make the SyncBatchNorm layers of ``model`` accept CPU tensors too."""
     for module in model.modules():
         if isinstance(module, nn.SyncBatchNorm):
             module.__class__ = _SyncNorm
@@ -28,16 +33,28 @@ class _SyncNorm(nn.SyncBatchNorm):
             return super().forward(input)
         x = input.to(self.weight.dtype)
         with torch.no_grad():
-            variance, mean = torch.var_mean(x, _other_dims(x), correction=0)
-            # Every process has the same number of values, so their moments weigh alike.
-            means, variances = gather_rows(torch.stack([mean, variance])[None]).unbind(1)
-            count = len(means) * x.numel() // x.shape[1]
-            mean, variance = means.mean(0), variances.mean(0) + means.var(0, correction=0)
-            self.running_mean.lerp_(mean, self.momentum)
-            self.running_var.lerp_(variance * count / (count - 1), self.momentum)
+            count, mean, variance = _moments(x)
+            if count > 1:
+                self.running_mean.lerp_(mean, self.momentum)
+                self.running_var.lerp_(variance * count / (count - 1), self.momentum)
             self.num_batches_tracked += 1
-        normal = _Normalise.apply(x, self.weight, self.bias, mean, variance, self.eps, count)
+        normal = _Normalise.apply(
+            x, self.weight, self.bias, mean, variance, self.eps, max(1, count)
+        )
         return normal.to(input.dtype)
+
+
+def _moments(x: Tensor) -> tuple[int, Tensor, Tensor]:
+    """Each channel's count, mean and variance over all processes. Some may hold nothing."""
+    own = torch.zeros(3, x.shape[1], dtype=torch.float64)
+    if x.numel():
+        own[0] = x.numel() // x.shape[1]
+        own[2], own[1] = torch.var_mean(x, _other_dims(x), correction=0)
+    counts, means, variances = gather_rows(own[None]).unbind(1)
+    shares = counts / counts.sum(0).clamp(min=1)
+    mean = (shares * means).sum(0)
+    variance = (shares * (variances + (means - mean).square())).sum(0)
+    return int(counts[:, 0].sum()), mean.to(x.dtype), variance.to(x.dtype)
 
 
 class _Normalise(torch.autograd.Function):

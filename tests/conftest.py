@@ -1,13 +1,17 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
 
 import pretrain
 from locodet.convert import convert
+from locodet.data import prepare_cityscapes
 from locodet.data._scenes import generate_scenes
 from locodet.detection import train
+from tests.data.frames import generate_frames
 from tests.support import ROOT, TINY_RECIPE, TINY_RUN
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -21,6 +25,22 @@ def real_data():
         stop = pytest.fail if os.environ.get("LOCO_REQUIRE_TEST_DATA") else pytest.skip
         stop(f"no real data in {folder}; set LOCO_TEST_DATA")
     return folder
+
+
+@pytest.fixture
+def local_only(monkeypatch):
+    """Processes meet on 127.0.0.1: through gloo, or NCCL on a machine with two GPUs."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("PYTHON", sys.executable)
+    if torch.cuda.device_count() < 2:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+
+
+@pytest.fixture(scope="session")
+def cityscapes(tmp_path_factory):
+    root = generate_frames(tmp_path_factory.mktemp("data") / "leftImg8bit copy")
+    prepare_cityscapes(root)
+    return root
 
 
 @pytest.fixture(scope="session")

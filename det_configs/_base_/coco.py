@@ -2,12 +2,14 @@
 data_root = "data/coco/"
 # A run on data with other counts is recorded as a departure from the protocol.
 expected_data = dict(train_images=118287, val_images=5000, val_classes=80)
+# With a size, the run trains on a split of that many images. --split-seed sets the seed.
+split = dict(size=None, seed=0)
 
 train_dataloader = dict(
-    batch_size=16,  # the protocol's whole batch
+    batch_size=16,  # the whole batch, however many processes share it
     num_workers=4,
     sampler=dict(type="DefaultSampler", shuffle=True),
-    batch_sampler=dict(type="AspectRatioBatchSampler"),
+    batch_sampler=dict(type="GlobalBatchSampler"),
     dataset=dict(
         type="CocoDatasetByName",
         ann_file="annotations/instances_train2017.json",
@@ -38,4 +40,4 @@ val_dataloader = dict(
         ],
     ),
 )
-val_evaluator = dict(type="ExactCocoMetric")
+val_evaluator = dict(type="ExactCocoMetric", scorer="hotcoco")

@@ -4,6 +4,8 @@ val_cfg = dict(type="ValLoop")
 optim_wrapper = dict(
     type="OptimWrapper", optimizer=dict(type="SGD", lr=0.02, momentum=0.9, weight_decay=1e-4)
 )
+accumulate = 1
+precision = "float32"
 auto_scale_lr = dict(enable=False, base_batch_size=16)
 param_scheduler = [
     dict(type="LinearLR", start_factor=0.001, by_epoch=False, end=500),

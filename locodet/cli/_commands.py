@@ -1,7 +1,9 @@
 """Each command as a call of its Python function. Imports are local, so only users of torch wait."""
 
+import json
 import sys
 from argparse import Namespace
+from typing import Any
 
 from locodet import UserError
 
@@ -101,25 +103,75 @@ def convert(args: Namespace) -> None:
     convert(args.src, args.dst, **options)
 
 
+def check_data(args: Namespace) -> None:
+    from locodet.data import check_data
+
+    print(check_data(args.data, args.images))
+
+
+def splits(args: Namespace) -> None:
+    from locodet.data import make_splits
+
+    make_splits(args.annotations, args.out, args.sizes, args.seeds, overwrite=args.overwrite)
+
+
+def prepare_cityscapes(args: Namespace) -> None:
+    from locodet.data import prepare_cityscapes
+
+    prepare_cityscapes(args.root, args.out, overwrite=args.overwrite)
+
+
 def train(args: Namespace) -> None:
-    from locodet.compat._options import parse_option
     from locodet.detection import train
 
-    result = train(
-        args.config,
-        backbone=args.backbone,
-        data_root=args.data_root,
-        work_dir=args.work_dir,
-        seed=args.seed,
-        resume=args.resume,
-        cfg_options={key: parse_option(value) for key, value in args.cfg_options},
-    )
-    summary = (
+    options = {"seed": args.seed, "split_seed": args.split_seed, "resume": args.resume}
+    _print_scores(train(args.config, **options, **_detection_options(args)), "result.json")
+
+
+def test(args: Namespace) -> None:
+    from locodet.detection import evaluate
+
+    options = {"show_dir": args.show_dir, "show_score": args.show_score}
+    record = evaluate(args.config, args.checkpoint, **options, **_detection_options(args))
+    _print_scores(record, "test/evaluation.json")
+
+
+def _detection_options(args: Namespace) -> dict[str, Any]:
+    from locodet.compat._options import parse_option
+
+    options = {key: parse_option(value) for key, value in args.cfg_options}
+    for name in ("accumulate", "precision"):
+        if getattr(args, name) is not None:
+            options[name] = getattr(args, name)
+    names = ("backbone", "data_root", "work_dir", "processes")
+    return {"cfg_options": options, **{name: getattr(args, name) for name in names}}
+
+
+def _print_scores(record: dict[str, Any], file: str) -> None:
+    if not record:  # another process has it
+        return
+    text = (
         "Box AP {bbox_ap:.1f} (AP50 {bbox_ap50:.1f}), mask AP {mask_ap:.1f} (AP50 {mask_ap50:.1f})"
     )
-    print(summary.format(**result["metrics"]))
-    if count := len(result["departures"]):
-        print(f"Departures from {result['protocol']}: {count}, listed in result.json.")
+    if "cityscapes_mask_ap" in record["metrics"]:
+        text += ", in COCO's style\nOfficial Cityscapes mask AP {cityscapes_mask_ap:.1f} "
+        text += "(AP50 {cityscapes_mask_ap50:.1f})"
+    print(text.format(**record["metrics"]))
+    if count := len(record["departures"]):
+        print(f"Departures from {record['protocol']}: {count}, listed in {file}.")
+
+
+def score(args: Namespace) -> None:
+    from locodet.scoring import score
+
+    options = {"scorer": args.scorer, "cityscapes": args.cityscapes}
+    scores = score(args.truth, args.predictions, args.iou_type, **options)
+    if args.json:
+        print(json.dumps(scores))
+        return
+    del scores["per_class"]
+    for name, value in scores.items():
+        print(f"{name:<16}" + ("no objects" if value is None else f"{value:10.6f}"))
 
 
 def table(args: Namespace) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from locodet import RunError, UserError, __version__
 from locodet.cli import _commands
 from locodet.results._formats import FORMATS
+from pretrain._errors import message_of
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,16 +16,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return args.run(args) or 0
     except (UserError, RunError, OSError) as error:
-        print(f"loco {args.command}: {_message(error)}", file=sys.stderr)
+        print(f"loco {args.command}: {message_of(error)}", file=sys.stderr)
         return 2 if isinstance(error, UserError) else 1
     except KeyboardInterrupt:
         print(f"loco {args.command}: interrupted.", file=sys.stderr)
         return 130
-
-
-def _message(error: Exception) -> str:
-    # An error from a data-loading process arrives with that process's traceback as its text.
-    return str(error).rpartition(f"{UserError.__module__}.UserError: ")[2].strip()
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -100,14 +96,52 @@ def _parser() -> argparse.ArgumentParser:
     add("--epochs", type=int, metavar="N", help="its pretraining epochs, for tables")
     add("--overwrite", action="store_true", help="replace DST if it has other contents")
 
+    add = command(_commands.check_data, "What a data set holds, and what is wrong with it.")
+    add("data", metavar="DIR_OR_JSON", help="a data set's folder, or one annotation file")
+    add("--images", metavar="DIR", help="the images of that file")
+
+    add = command(_commands.splits, "Draw limited-label splits of a training file.")
+    add("annotations", metavar="ANN", help="such as instances_train2017.json")
+    add("--out", required=True, metavar="DIR", help="for n{size}_seed{seed}.json")
+    add("--sizes", nargs="+", default=[10000, 1000], help="images, or 10%%; default: 10000 1000")
+    add("--seeds", nargs="+", type=int, default=range(5), help="default: 0 1 2 3 4")
+    add("--overwrite", action="store_true", help="replace files that have other contents")
+
+    add = command(_commands.prepare_cityscapes, "Write COCO-format annotations for Cityscapes.")
+    add("root", metavar="ROOT", help="the folder that holds leftImg8bit/ and gtFine/")
+    add("--out", metavar="DIR", help="a data root to make, if ROOT/annotations cannot be written")
+    add("--overwrite", action="store_true", help="replace files that have other contents")
+
+    def detection_options(add: Callable[..., argparse.Action]) -> None:
+        add("--backbone", metavar="FILE", help="a checkpoint, torchvision://NAME, or random[:ARCH]")
+        add("--data-root", metavar="DIR", help="the data set's folder")
+        add("--work-dir", metavar="DIR", help="the run's folder; by default, one below runs/")
+        add("--seed", type=int, metavar="N", help="of training; default: 0")
+        add("--split-seed", type=int, metavar="N", help="of a limited-label split; default: 0")
+        add("--resume", action="store_true", help="continue the run in the work folder, if any")
+        add("--processes", type=int, metavar="N", help="start N on this node, through torchrun")
+        add("--accumulate", type=int, metavar="N", help="train on each batch in N parts")
+        add("--precision", choices=["float32", "bfloat16", "float16"], help="of training")
+        add("--cfg-options", **pairs, help="override config values; departures are recorded")
+
     add = command(_commands.train, "Train and evaluate Mask R-CNN, and write result.json.")
     add("config", metavar="CONFIG", help="a bundled config's name, or a file")
-    add("--backbone", metavar="FILE", help="a checkpoint, torchvision://NAME, or random[:ARCH]")
-    add("--data-root", metavar="DIR", help="the data set's folder")
-    add("--work-dir", metavar="DIR", help="default: runs/PROTOCOL/DATA/BACKBONE_seedN")
-    add("--seed", type=int, metavar="N", help="default: 0")
-    add("--resume", action="store_true", help="continue the run in the work folder, if any")
-    add("--cfg-options", **pairs, help="override config values; departures are recorded")
+    detection_options(add)
+
+    add = command(_commands.test, "Evaluate a trained detector, and draw its predictions.")
+    add("config", metavar="CONFIG", help="a bundled config's name, or a file")
+    add("checkpoint", metavar="CKPT", help="the last.pth of a run")
+    add("--show-dir", metavar="DIR", help="for a picture of each image's boxes and masks")
+    add("--show-score", type=float, default=0.5, metavar="X", help="least to draw; default: 0.5")
+    detection_options(add)
+
+    add = command(_commands.score, "The AP of a predictions file.")
+    add("truth", metavar="GT", help="a COCO instances file")
+    add("predictions", metavar="PRED", help="detections in COCO's results format")
+    add("--iou-type", required=True, choices=["bbox", "segm"])
+    add("--json", action="store_true", help="print one object, unrounded")
+    add("--scorer", choices=["hotcoco", "pycocotools"], default="hotcoco", help="default: hotcoco")
+    add("--cityscapes", metavar="DIR", help="gtFine/val, for the official mask AP as well")
 
     add = command(_commands.table, "Print a table of results.")
     add("runs", nargs="+", metavar="RUN_DIR", help="run folders, or folders that contain them")

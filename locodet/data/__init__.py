@@ -1,1 +1,7 @@
-"""COCO-format data: finding, reading, checking and generating it. Private."""
+"""COCO-format data: checks, limited-label splits and Cityscapes. Nothing here imports torch."""
+
+from locodet.data._check import check_data
+from locodet.data._cityscapes import prepare_cityscapes
+from locodet.data._splits import make_splits
+
+__all__ = ["check_data", "make_splits", "prepare_cityscapes"]

@@ -1,6 +1,9 @@
 """Checking that a data set's splits fit their images and each other."""
 
-from locodet.data._annotations import Annotations, read_annotations
+from collections.abc import Collection
+from pathlib import Path
+
+from locodet.data._annotations import Annotations
 from locodet.data._image_check import check_images
 from locodet.data._layout import Split
 from pretrain import UserError
@@ -11,19 +14,39 @@ from pretrain._progress import say
 _MOST_SHARED = 0.05  # of the validation images; public data sets have a few duplicates
 
 
-def read_dataset(splits: dict[str, Split]) -> dict[str, Annotations]:
-    """The annotations of the splits "train" and "val"."""
-    files = {role: read_annotations(split.annotation_file) for role, split in splits.items()}
-    classes = files["train"].categories
-    if unknown := [name for name in files["val"].used_names() if name not in classes]:
-        raise UserError(
-            f"{splits['val'].annotation_file} has objects of classes that "
-            f"{splits['train'].annotation_file} does not list: {first_few(unknown)}."
-        )
+def check_dataset(
+    splits: dict[str, Split], files: dict[str, Annotations], decode: Collection[str]
+) -> None:
+    """Check the splits "train" and "val". The images of those in ``decode`` are read whole."""
+    train, val = files["train"], files["val"]
+    source = splits["train"].annotation_file
+    require_classes(val, splits["val"].annotation_file, train.categories, str(source))
     for role, split in splits.items():
-        # A damaged validation image would otherwise show only when training is over.
-        check_images(files[role].images, split.image_folder, decode=role == "val")
-    return files
+        check_split(split, files[role], role in decode)
+    learned = set(train.used_names())
+    if unseen := [name for name in val.used_names() if name not in learned]:
+        say(f"Warning: these classes are scored but have no training object: {first_few(unseen)}")
+    if empty := train.without_objects():
+        say(f"Training leaves out {len(empty)} images without annotations: ids {first_few(empty)}")
+    if small := [i["id"] for i in train.images if min(i["width"], i["height"]) < 32]:
+        say(f"Training leaves out {len(small)} images below 32 pixels: ids {first_few(small)}")
+
+
+def check_split(split: Split, file: Annotations, decode: bool) -> None:
+    report_warnings(file, split.annotation_file)
+    check_images(file.images, split.image_folder, decode)
+
+
+def report_warnings(file: Annotations, path: Path) -> None:
+    for warning in file.warnings:
+        say(f"Warning: in {path}, {warning}")
+
+
+def require_classes(file: Annotations, path: Path, classes: Collection[str], owner: str) -> None:
+    if unknown := [name for name in file.used_names() if name not in classes]:
+        raise UserError(
+            f"{path} has objects of classes that {owner} does not list: {first_few(unknown)}."
+        )
 
 
 def shared_images(splits: dict[str, Split], files: dict[str, Annotations]) -> int:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from PIL import ExifTags, Image
 
-from locodet.data._annotations import Record
+from locodet.data._fields import Record
 from pretrain import UserError
 from pretrain._errors import first_few
 
@@ -21,14 +21,14 @@ def check_images(images: list[Record], folder: Path, decode: bool) -> None:
     if faults:
         raise UserError(
             f"{len(faults)} of the {len(images)} annotated images in {folder} cannot be used: "
-            f"{first_few(faults)}. Restore the files, or correct the annotations."
+            f"{first_few(faults, 5)}. Restore the files, or correct the annotations."
         )
 
 
 def _fault(record: Record, folder: Path, decode: bool) -> str | None:
-    name = record["file_name"]
+    name = f"image {record['id']!r} ({record['file_name']})"
     try:
-        with Image.open(folder / name) as image:
+        with Image.open(folder / record["file_name"]) as image:
             width, height = image.size
             # Without EXIF data in its header, a PNG would be decoded whole to look for more.
             if "exif" in image.info and (

@@ -7,6 +7,7 @@ from pathlib import Path
 from pretrain import UserError
 
 _WORDS = {"train": "train", "val": "val|valid|validation"}
+CITYSCAPES_FILE = "instancesonly_filtered_gtFine_{}.json"  # the name that mmdet uses
 _ROBOFLOW_FILE = "_annotations.coco.json"
 
 
@@ -30,6 +31,10 @@ def find_split(root: Path, role: str) -> Split:
         if match := pattern.fullmatch(file.stem):
             folders = [root / match[1], root / "images" / match[1], root / "images"]
             found.append(Split(file, next(filter(Path.is_dir, folders), folders[0])))
+        elif file.name == CITYSCAPES_FILE.format(role):
+            found.append(Split(file, root / "leftImg8bit" / role))
+    if not found and (root / "gtFine").is_dir():
+        raise UserError(f"{root} has no annotations yet. Run `loco prepare-cityscapes {root}`.")
     if not found:
         roboflow = "valid" if role == "val" else role
         raise UserError(

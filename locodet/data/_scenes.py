@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from pycocotools import mask as coco_mask
 
 from locodet._json_files import write_json
-from locodet.data._annotations import Record
+from locodet.data._fields import Record
 from pretrain._files import atomic_path
 
 _WIDTH, _HEIGHT = 384, 256

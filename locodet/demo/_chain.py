@@ -5,7 +5,8 @@ from pathlib import Path
 import pretrain
 from locodet import detection
 from locodet.convert import convert
-from locodet.data._dataset import read_dataset, shared_images
+from locodet.data._annotations import read_annotations
+from locodet.data._dataset import check_dataset, shared_images
 from locodet.data._layout import find_split
 from locodet.data._scenes import generate_scenes
 from locodet.demo._picture import draw_predictions
@@ -31,7 +32,8 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
         say(f"No --data was given, so this demo uses generated scenes, in {root}.")
         generate_scenes(root, _SCENES["train"], _SCENES["val"])
     splits = {role: find_split(root, role) for role in ("train", "val")}
-    files = read_dataset(splits)
+    files = {role: read_annotations(split.annotation_file) for role, split in splits.items()}
+    check_dataset(splits, files, decode=["val"])
     shared_images(splits, files)  # like the other checks, before any time is spent
 
     options = {}

@@ -41,6 +41,10 @@ class ChosenBackbone:
     def architecture(self) -> Architecture:
         return Architecture(**self.backbone.meta["arch"])
 
+    @property
+    def is_random(self) -> bool:
+        return self.backbone.meta["source_sha256"] is None
+
     def describe(self) -> dict[str, Any]:
         return {"file": self.file.name, "sha256": self.sha256, **self.backbone.meta}
 
@@ -66,11 +70,12 @@ def choose_backbone(cfg: Config, asked: StrPath | None) -> ChosenBackbone:
     return _converted(recognise(path, contents, None), name)
 
 
-def apply_backbone(cfg: Config, chosen: ChosenBackbone, path: Path) -> None:
-    meta = chosen.backbone.meta
-    cfg.model.backbone.update(chosen.architecture.mmdet_options)
-    cfg.model.backbone.init_cfg = dict(type="Pretrained", checkpoint=str(path))
-    channels = chosen.architecture.channels
+def apply_backbone(cfg: Config, meta: dict[str, Any], path: Path | None) -> None:
+    """``meta`` is a backbone file's. Without a ``path``, the caller loads the weights."""
+    architecture = Architecture(**meta["arch"])
+    cfg.model.backbone.update(architecture.mmdet_options)
+    cfg.model.backbone.init_cfg = path and dict(type="Pretrained", checkpoint=str(path))
+    channels = architecture.channels
     levels = cfg.model.backbone.get("out_indices", range(4))
     cfg.model.neck.in_channels = [width for level, width in enumerate(channels) if level in levels]
     # The pipeline decodes to BGR, and the preprocessor normalises after it swaps channels.

@@ -13,12 +13,16 @@ from pretrain._errors import first_few, suggest
 from pretrain._files import StrPath
 
 # Top-level keys that mmengine reads and the bundled configs leave out.
-_OTHER_RUNNER_KEYS = ("compile", "activation_checkpointing")
+_OTHER_RUNNER_KEYS = ("compile", "activation_checkpointing", "find_unused_parameters")
 # mmdet ignores unknown keys in these dictionaries, so a typing error would change nothing.
-_LENIENT = re.compile(r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg")
+_LENIENT = re.compile(r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg|split")
 _OTHER_LENIENT_KEYS = ("neg_pos_ub", "soft_mask_target")
 _REQUIRED_KEYS = (
     "data_root",
+    "accumulate",
+    "precision",
+    "split.size",
+    "split.seed",
     "randomness.seed",
     "model.backbone.frozen_stages",
     "model.backbone.norm_eval",

@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
+from torch import Tensor
 
 from locodet.convert._architecture import frozen_modules
 from locodet.convert._backbone_file import Backbone
 from pretrain import RunError
+from pretrain._distributed import sum_over_processes
 from pretrain._errors import first_few
 
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
@@ -38,7 +40,7 @@ class BackboneGuard(Hook):
             return
         self._started = True
         if runner.iter == 0:
-            keys = sorted(self._weights.keys() | runner.model.backbone.state_dict().keys())
+            keys = sorted(self._weights.keys() | _backbone(runner).keys())
         else:  # resumed: whatever is not frozen has moved on
             keys = self._frozen
         if wrong := self._differing(runner, keys):
@@ -57,7 +59,7 @@ class BackboneGuard(Hook):
             )
 
     def _differing(self, runner: Runner, keys: list[str]) -> list[str]:
-        found = runner.model.backbone.state_dict()
+        found = _backbone(runner)
         return [
             key
             for key in keys
@@ -67,13 +69,17 @@ class BackboneGuard(Hook):
         ]
 
 
+def _backbone(runner: Runner) -> dict[str, Tensor]:
+    return getattr(runner.model, "module", runner.model).backbone.state_dict()
+
+
 class FiniteLossGuard(Hook):
     """A diverged detector would finish, and score an AP of 0 that blames the backbone."""
 
     priority = "HIGHEST"  # before a checkpoint is saved
 
     def after_train_iter(self, runner: Runner, *args: Any, outputs: Any, **kwargs: Any) -> None:
-        if not math.isfinite(loss := outputs["loss"].item()):
+        if not math.isfinite(loss := sum_over_processes(outputs["loss"]).item()):
             raise RunError(
                 f"The loss is {loss} at step {runner.iter + 1}. Check the backbone's input "
                 "normalisation and the learning rate."

@@ -5,20 +5,20 @@ from typing import Any
 
 from mmdet.registry import HOOKS
 from mmengine.hooks import Hook
-from mmengine.runner import Runner
+from mmengine.runner import IterBasedTrainLoop, Runner
 from tqdm import tqdm
 
 from locodet.detection._run_folder import CHECKPOINT, checkpoint_stamp
+from pretrain import RunError
 from pretrain._files import atomic_path
 from pretrain._progress import progress_bar
 
 
 @HOOKS.register_module()
 class LastCheckpointHook(Hook):
-    """Replaces ``last.pth`` atomically every ``interval`` epochs, and after the last.
+    """Replaces ``last.pth`` atomically every ``interval`` epochs or steps, as the loop counts.
 
     Never inside an epoch: mmengine would resume at that epoch's start and train for too long.
-    A loop that counts steps has one epoch, so it is saved at its end.
     """
 
     priority = "VERY_LOW"  # after the learning rate has been stepped
@@ -26,20 +26,34 @@ class LastCheckpointHook(Hook):
     def __init__(self, interval: int = 1) -> None:
         self._interval = interval
 
+    def after_train_iter(self, runner: Runner, *args: Any, **kwargs: Any) -> None:
+        due = self.every_n_train_iters(runner, self._interval) or self.is_last_train_iter(runner)
+        if due and isinstance(runner.train_loop, IterBasedTrainLoop):
+            _save(runner, by_epoch=False)
+
     def after_train_epoch(self, runner: Runner) -> None:
-        if self.every_n_epochs(runner, self._interval) or self.is_last_train_epoch(runner):
-            with atomic_path(Path(runner.work_dir, CHECKPOINT)) as temporary:
-                runner.save_checkpoint(runner.work_dir, temporary.name)
+        due = self.every_n_epochs(runner, self._interval) or self.is_last_train_epoch(runner)
+        if due and not isinstance(runner.train_loop, IterBasedTrainLoop):
+            _save(runner, by_epoch=True)
+
+
+def _save(runner: Runner, by_epoch: bool) -> None:
+    # The last step's loss was computed before its gradients could spoil the weights.
+    if not all(tensor.isfinite().all() for tensor in runner.model.state_dict().values()):
+        raise RunError("The weights are no longer finite. Check the learning rate.")
+    if runner.rank == 0:
+        with atomic_path(Path(runner.work_dir, CHECKPOINT)) as temporary:
+            runner.save_checkpoint(runner.work_dir, temporary.name, by_epoch=by_epoch)
 
 
 class StampHook(Hook):
     """Marks each checkpoint with its format version and the run that it belongs to."""
 
-    def __init__(self, fingerprint: str) -> None:
-        self._fingerprint = fingerprint
+    def __init__(self, record: dict[str, Any]) -> None:
+        self._record = record
 
     def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(checkpoint_stamp(self._fingerprint))
+        checkpoint.update(checkpoint_stamp(self._record, runner.max_iters))
 
 
 class ProgressHook(Hook):

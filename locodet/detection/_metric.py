@@ -1,6 +1,5 @@
 """The evaluator that the configs name."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +7,11 @@ from mmdet.evaluation import CocoMetric
 from mmdet.registry import METRICS
 from mmengine.logging import MMLogger
 
-from locodet._json_files import read_json, write_json
+from locodet._json_files import write_json
 from locodet.data._annotations import read_annotations
-from locodet.detection._scoring import score
+from locodet.data._fields import Record
+from locodet.scoring import _cityscapes
+from locodet.scoring._coco import coco_scores, require_scorer
 
 
 @METRICS.register_module()
@@ -18,31 +19,82 @@ class ExactCocoMetric(CocoMetric):
     """mmdet's predictions, scored without rounding and on the images that were evaluated.
 
     The stock metric rounds to a tenth of a point, returns nothing when there are no detections,
-    and counts the objects of images that the data loader left out as missed.
+    and counts the objects of images that the data loader left out as missed. With the folder of
+    instanceIds files as ``cityscapes``, this one adds the official mask AP.
     """
 
-    def __init__(self, ann_file: str, outfile_prefix: str | None = None) -> None:
-        super().__init__(metric=["bbox", "segm"], outfile_prefix=outfile_prefix, prefix="coco")
+    def __init__(
+        self,
+        ann_file: str,
+        outfile_prefix: str | None = None,
+        scorer: str = "hotcoco",
+        cityscapes: str | None = None,
+    ) -> None:
+        # "gpu" means through the process group, on any device. "cpu" needs a shared folder.
+        super().__init__(
+            metric=["bbox", "segm"],
+            outfile_prefix=outfile_prefix,
+            collect_device="gpu",
+            prefix="coco",
+        )
+        require_scorer(scorer)
         self.truth = read_annotations(Path(ann_file))
         self._coco_api = self.truth  # with this set, process() asks for no ground truth
-        self.scores: dict[str, Any] | None = None  # of the latest evaluation
+        self._images = {image["id"]: image for image in self.truth.images}
+        self._scorer, self._cityscapes = scorer, cityscapes
+        self.evaluations = 0
+        self.scores: dict[str, Any] = {}  # of the latest evaluation, on the first process
+
+    def process(self, data_batch: Any, data_samples: list[dict[str, Any]]) -> None:
+        super().process(data_batch, data_samples)
+        if self._cityscapes:  # here, so that all processes share the work
+            for _, output in self.results[-len(data_samples) :]:
+                names = [self.dataset_meta["classes"][label] for label in output["labels"]]
+                found = zip(names, output["scores"].tolist(), output["masks"], strict=True)
+                image = self._images[output["img_id"]]
+                output["matches"] = _cityscapes.match_frame(image, Path(self._cityscapes), found)
+
+    def evaluate(self, size: int) -> dict[str, float]:
+        self.evaluations += 1
+        return super().evaluate(size)
 
     def compute_metrics(self, results: list[tuple[dict, dict]]) -> dict[str, float]:
         outputs = [output for _, output in results]
         image_ids = [output["img_id"] for output in outputs]
-        if not any(len(output["labels"]) for output in outputs):
+        detections = self._detections(outputs)
+        if not detections:
             MMLogger.get_current_instance().warning("The detector found nothing, so AP is 0.")
-        self.cat_ids = self.truth.category_ids(self.dataset_meta["classes"])
-        with tempfile.TemporaryDirectory() as folder:
-            files = self.results2json(outputs, f"{folder}/predictions")
-            predictions = {kind: read_json(Path(files[kind])) for kind in self.metrics}
-
-        metrics, per_class = {}, {}
+        found = {}
         for kind, prefix in (("bbox", "bbox"), ("segm", "mask")):
             if self.outfile_prefix:
-                write_json(Path(f"{self.outfile_prefix}.{kind}.json"), predictions[kind])
-            summary, by_class = score(self.truth, predictions[kind], kind, image_ids)
-            metrics.update({f"{prefix}_{name}": value for name, value in summary.items()})
-            per_class[f"{prefix}_ap"] = by_class
+                # No box beside a mask: pycocotools would judge the mask's size by it.
+                other = "segmentation" if kind == "bbox" else "bbox"
+                records = [{k: v for k, v in item.items() if k != other} for item in detections]
+                write_json(Path(f"{self.outfile_prefix}.{kind}.json"), records)
+            found[prefix] = coco_scores(self.truth, detections, kind, image_ids, self._scorer)
+        if self._cityscapes:
+            found["cityscapes_mask"] = _cityscapes.official_scores([o["matches"] for o in outputs])
+        metrics = {
+            f"{p}_{name}": v for p, (summary, _) in found.items() for name, v in summary.items()
+        }
+        per_class = {f"{prefix}_ap": by_class for prefix, (_, by_class) in found.items()}
         self.scores = {"metrics": metrics, "per_class": per_class}
         return {name: value for name, value in metrics.items() if value is not None}
+
+    def _detections(self, outputs: list[dict[str, Any]]) -> list[Record]:
+        """In COCO's results format. A class that the validation file does not list has no id."""
+        ids = [self.truth.categories.get(name) for name in self.dataset_meta["classes"]]
+        return [
+            {
+                "image_id": output["img_id"],
+                "category_id": ids[label],
+                "score": float(score),
+                "bbox": self.xyxy2xywh(box),
+                "segmentation": {"size": mask["size"], "counts": mask["counts"].decode()},
+            }
+            for output in outputs
+            for label, score, box, mask in zip(
+                *(output[key] for key in ("labels", "scores", "bboxes", "masks")), strict=True
+            )
+            if ids[label] is not None
+        ]

@@ -26,7 +26,8 @@ _INCIDENTAL = _keys(
     r"""work_dir | experiment_name | resume | log_level | log_processor | visualizer | env_cfg
     | default_hooks\.(?:logger|checkpoint) | train_cfg\.val_(?:interval|begin)
     | \w+_dataloader\.(?:num_workers|persistent_workers|pin_memory|prefetch_factor)
-    | \w+_dataloader\.multiprocessing_context | val_evaluator\.(?:ann_file|outfile_prefix)
+    | \w+_dataloader\.multiprocessing_context | launcher
+    | val_evaluator\.(?:ann_file|outfile_prefix|scorer|cityscapes) | split\.seed
     | protocol | randomness\.seed | data_root | model\.backbone\.init_cfg"""
 )
 # What the run fills in from the backbone file and the data.
@@ -52,6 +53,11 @@ def protocol_settings(stated: dict[str, Any]) -> dict[str, Any]:
 @cache
 def released_protocols() -> dict[str, dict[str, Any]]:
     return read_json(_RELEASED)
+
+
+def released_value(cfg: Config, key: str) -> Any:
+    """The value in the protocol that ``cfg`` names or, for a user's own, in ``cfg`` itself."""
+    return released_protocols().get(cfg.protocol, stated_settings(cfg)).get(key)
 
 
 def release_protocols() -> None:
@@ -80,7 +86,8 @@ def departures(cfg: Config, data: dict[str, Any]) -> list[dict[str, Any]]:
         pairs.update({key: (expected.get(key), actual.get(key)) for key in {*expected, *actual}})
         for key, count in released.items():
             if match := re.fullmatch(r"expected_data\.(train|val)_(\w+)", key):
-                pairs[f"{match[1]}_{match[2]}"] = (count, data[match[1]][match[2]])
+                found = data.get(match[1], {}).get(match[2])
+                pairs[f"{match[1]}_{match[2]}"] = (count, found)
     return [
         {"setting": key, "protocol": wanted, "run": found}
         for key, (wanted, found) in sorted(pairs.items())

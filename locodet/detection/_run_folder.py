@@ -11,18 +11,25 @@ from pretrain._tensor_files import load_tensors
 CHECKPOINT = "last.pth"
 RANDOM_BACKBONE = "random_backbone.pth"
 CONVERTED_BACKBONE = "converted_backbone.pth"
+EVALUATION = "evaluation.json"
 PREDICTIONS = "predictions"  # followed by .bbox.json and .segm.json
 
 _CHECKPOINT_FORMAT = "loco-detector-checkpoint"
 _CHECKPOINT_VERSION = 1
 
 
-def checkpoint_stamp(fingerprint: str) -> dict[str, Any]:
-    return {
-        "format": _CHECKPOINT_FORMAT,
-        "format_version": _CHECKPOINT_VERSION,
-        "fingerprint": fingerprint,
-    }
+def checkpoint_stamp(record: dict[str, Any], steps: int) -> dict[str, Any]:
+    """``record`` is the part of the result that is known before training."""
+    version = {"format": _CHECKPOINT_FORMAT, "format_version": _CHECKPOINT_VERSION}
+    return {**version, "run": record, "steps": steps}
+
+
+def read_detector(path: Path) -> dict[str, Any]:
+    checkpoint = load_tensors(path)
+    if checkpoint.get("format") != _CHECKPOINT_FORMAT:
+        raise UserError(f"{path} is not a detector from `loco train`.")
+    check_format_version(checkpoint, _CHECKPOINT_VERSION, path)
+    return checkpoint
 
 
 def check_folder(folder: Path, fingerprint: str, resume: bool) -> None:
@@ -30,11 +37,7 @@ def check_folder(folder: Path, fingerprint: str, resume: bool) -> None:
     if (folder / RESULT).exists():
         state, found = "a finished run", read_result(folder)["fingerprint"]
     elif (folder / CHECKPOINT).exists():
-        checkpoint = load_tensors(folder / CHECKPOINT)
-        if checkpoint.get("format") != _CHECKPOINT_FORMAT:
-            raise UserError(f"{folder / CHECKPOINT} is not a detector. Choose another --work-dir.")
-        check_format_version(checkpoint, _CHECKPOINT_VERSION, folder / CHECKPOINT)
-        state, found = "an unfinished run", checkpoint.get("fingerprint")
+        state, found = "an unfinished run", read_detector(folder / CHECKPOINT)["run"]["fingerprint"]
     else:
         return
     if found != fingerprint:

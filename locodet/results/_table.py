@@ -36,18 +36,21 @@ def make_table(runs: StrPath | Iterable[StrPath], format: str = "md") -> str:
     if not finished:
         raise UserError(f"No run has finished. Started: {first_few(unfinished) or 'none'}.")
     records = [read_result(path) for path in finished]
+    metrics = dict(_METRICS)
+    if any("cityscapes_mask_ap" in record["metrics"] for record in records):
+        metrics["cityscapes_mask_ap"] = "Official mask AP"
     rows = [
         {
             **{key: record[key] for key in _LABELS},
-            **{key: float(record["metrics"][key]) for key in _METRICS},
+            **{key: _float(record["metrics"].get(key)) for key in metrics},
             "note": note,
         }
         for record, note in zip(records, _notes(records), strict=True)
     ]
     rows.sort(key=lambda row: [row[key] for key in ("protocol", "dataset", "arch", "method")])
-    empty = dict.fromkeys([*_LABELS, *_METRICS])
+    empty = dict.fromkeys([*_LABELS, *metrics])
     rows += [{**empty, "note": f"Unfinished or failed: {folder}"} for folder in unfinished]
-    return FORMATS[format](Table({**_LABELS, **_METRICS}, rows))
+    return FORMATS[format](Table({**_LABELS, **metrics}, rows))
 
 
 def _notes(records: list[dict[str, Any]]) -> list[str]:
@@ -88,6 +91,10 @@ def _identities(record: dict[str, Any]) -> list[tuple[str, Any, str]]:
         ("training images", train["sha256"], train["image_fingerprint"]),
         ("settings", protocol, record["settings_sha256"]),
     ]
+
+
+def _float(value: Any) -> float | None:
+    return None if value is None else float(value)
 
 
 def _show(value: Any) -> str:

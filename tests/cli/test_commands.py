@@ -41,6 +41,14 @@ def test_from_images_to_a_table_through_the_tools(scenes, tmp_path):
         ("convert absent.pth b.pth", "absent.pth is not a file"),
         ("train loco_coco_frozen --backbone random", "--data-root"),
         ("train loco_quick_frozen --seed -1", "The seed must be"),
+        ("train loco_coco_frozen --processes 3", "cannot be split evenly over 3"),
+        ("train loco_coco_frozen --processes 8 --accumulate 4", "and 4 accumulated parts"),
+        ("test loco_quick_frozen absent.pth", "absent.pth is not a file"),
+        ("convert a.pth", "Give SRC and DST"),
+        ("check-data absent", "absent is not a file"),
+        ("splits absent.json --out o", "absent.json is not a file"),
+        ("prepare-cityscapes .", "leftImg8bit_trainvaltest.zip"),
+        ("score a.json b.json --iou-type bbox", "a.json is not a file"),
         ("table absent", "absent does not exist"),
     ],
 )
@@ -67,10 +75,9 @@ def test_an_error_in_a_loader_process_has_no_traceback(scenes, tmp_path, capsys)
     assert "Traceback" not in err
 
 
-@pytest.mark.parametrize("command", ["train loco_quick_frozen", "probe a.pth --data ."])
-def test_several_processes_are_refused(monkeypatch, capsys, command):
+def test_the_probe_refuses_several_processes(monkeypatch, capsys):
     monkeypatch.setenv("WORLD_SIZE", "2")
-    assert main(command.split()) == 2
+    assert main(["probe", "a.pth", "--data", "."]) == 2
     assert "one process" in capsys.readouterr().err
 
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from pycocotools import mask as coco_mask
 
 from locodet import UserError
-from locodet.data._annotations import encoded_mask, read_annotations
+from locodet.data._annotations import read_annotations
+from locodet.data._fields import encoded_mask
 
 CLEAN = {
     "images": [{"id": 7, "file_name": "a/é.jpg", "width": 20, "height": 10}],
@@ -42,7 +43,8 @@ def read(tmp_path_factory):
     def read(change=lambda content: None, encoding="utf-8"):
         content = copy.deepcopy(CLEAN)
         change(content)
-        path.write_bytes(json.dumps(content, ensure_ascii=False).encode(encoding))
+        text = json.dumps(content, ensure_ascii=False).replace("\u0301", "\\u0301")  # for cp1252
+        path.write_bytes(text.encode(encoding))
         return read_annotations(path)
 
     return read
@@ -59,7 +61,7 @@ def test_a_clean_file_is_read_as_it_is(read):
 
 
 @given(
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
     changes=st.sets(
         st.sampled_from(
             [
@@ -86,10 +88,12 @@ def test_files_as_tools_save_them_equal_the_clean_one(read, encoding, changes):
         (lambda content: content.pop("images"), "no list 'images'"),
         (lambda content: content["annotations"].clear(), "has no annotations"),
         (lambda content: content["images"].append(content["images"][0]), "two images have the id"),
-        (lambda content: content["images"][0].pop("width"), r"images\[0\] has no 'width'"),
-        (setting("annotations", image_id=8), "no image has the id 8"),
-        (setting("annotations", category_id=3), "no category has the id 3"),
-        (setting("annotations", segmentation=[]), "needs a mask"),
+        (lambda content: content["images"][0].pop("width"), "image 7: it has no 'width'"),
+        (lambda content: content["annotations"].extend(content["annotations"]), "two annotations"),
+        (setting("annotations", segmentation={"size": [10, 20], "counts": "é"}), "damaged"),
+        (setting("annotations", image_id=8), "annotation 1: no image has the id 8"),
+        (setting("annotations", category_id=3), "annotation 1: no category has the id 3"),
+        (setting("annotations", segmentation=[]), "annotation 1: it has no mask"),
         (setting("annotations", segmentation=[[]]), "needs a mask"),
         (setting("annotations", segmentation=[[1, 2, 3]]), "odd number"),
         (setting("annotations", segmentation={"size": [20, 10], "counts": [200]}), "has size"),
@@ -106,15 +110,48 @@ def test_faults_are_named(read, change, message):
 def test_two_used_categories_with_one_name_are_ambiguous(read):
     def change(content):
         content["categories"][1]["name"] = "café"
-        content["annotations"].append({**content["annotations"][0], "category_id": 5})
+        content["annotations"].append({**content["annotations"][0], "id": 2, "category_id": 5})
 
     with pytest.raises(UserError, match="2 and 5 are both named 'café'"):
         read(change)
 
 
-def test_a_legacy_code_page_is_not_guessed(read):
-    with pytest.raises(UserError, match="Save it as UTF-8"):
-        read(encoding="cp1252")
+def test_a_guessed_code_page_is_announced(read, capsys):
+    read(encoding="cp1252")
+    assert "read as Windows-1252" in capsys.readouterr().err
+
+
+def test_many_faults_are_listed_and_counted(read):
+    def change(content):
+        [good] = content["annotations"]
+        content["annotations"] += [{**good, "id": f"a{n}", "bbox": None} for n in range(12)]
+
+    with pytest.raises(UserError, match=r"(?s)annotation 'a0': bbox.*'a9'.*and 2 more"):
+        read(change)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"segmentation": [[1, 1, 5, 5]]}, "degenerate polygon"),
+        ({"segmentation": [[1, 1, 5, 1, 5, 6], [1, 1, 1, 1, 3, 2, 5, 3]]}, "degenerate polygon"),
+        ({"bbox": [1, 1, 0.5, 5]}, "below one pixel"),
+        ({"bbox": [20, 1, 4, 5]}, "outside the image"),
+    ],
+)
+def test_what_mmdet_would_drop_is_kept_and_named(read, values, message):
+    found = read(setting("annotations", id=41, **values))
+    [warning] = found.warnings
+    assert message in warning and warning.endswith(": 41")
+    assert len(found.annotations) == 1
+    assert read().warnings == []
+
+
+def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "a.json").open("wb") as file:
+        file.truncate(5 * 2**30)  # takes no space
+    with pytest.raises(UserError, match=r"5\.0 GiB, and the limit"):
+        read_annotations(tmp_path / "a.json")
 
 
 @pytest.mark.parametrize(("table", "key"), FIELDS)

@@ -1,20 +1,14 @@
+import re
 import shutil
 
 import pytest
 from PIL import Image
 
 from locodet import UserError
-from locodet.data._dataset import read_dataset, shared_images
+from locodet.data import check_data
 from locodet.data._layout import Split, find_split
 from locodet.data._scenes import generate_scenes
 from tests.support import edit_json
-
-
-def read(root):
-    splits = {role: find_split(root, role) for role in ("train", "val")}
-    files = read_dataset(splits)
-    assert shared_images(splits, files) == 0
-    return files
 
 
 def lay_out(root, annotation_file, image_folder):
@@ -56,13 +50,22 @@ def test_a_missing_or_ambiguous_split_is_not_guessed(tmp_path):
         find_split(tmp_path, "val")
 
 
-@pytest.mark.parametrize(
-    ("name", "counts"), [("facades", (407, 108, 16474, 10)), ("coco-mini", (200, 100, 2478, 80))]
-)
-def test_real_data(real_data, name, counts):
-    train, val = read(real_data / name).values()
-    objects = len(train.annotations) + len(val.annotations)
-    assert (len(train.images), len(val.images), objects, len(train.categories)) == counts
+def test_real_data(real_data):
+    coco, facades = (check_data(real_data / name) for name in ("coco-mini", "facades"))
+    assert "200 images, 1670 instances (23 crowd)" in coco
+    assert "100 images, 808 instances (7 crowd)" in coco
+    assert sum(map(int, re.findall(r"(\d+) images have no annotation", coco))) == 5
+    assert sum(map(int, re.findall(r"(\d+) instances", facades))) == 16474
+    assert facades.count("10 of 10 classes") == 2
+
+
+def test_a_single_file_is_checked_with_its_images_where_they_can_be_found(root, tmp_path):
+    file = shutil.copy(root / "annotations/instances_val.json", tmp_path / "elsewhere.json")
+    (root / "val/val_00002.jpg").unlink()
+    assert "pass --images" in check_data(file)
+    for arguments in ([root / "annotations/instances_val.json"], [file, root / "val"]):
+        with pytest.raises(UserError, match=r"image 2 \(val_00002.jpg\) is missing"):
+            check_data(*arguments)
 
 
 def test_missing_broken_resized_and_turned_images_are_named(root):
@@ -72,24 +75,27 @@ def test_missing_broken_resized_and_turned_images_are_named(root):
     first.unlink()
     second.write_bytes(second.read_bytes()[:2000])
     Image.new("RGB", (384, 256)).save(third, exif=exif)
-    with pytest.raises(UserError, match=r"3 of the 3.*missing.*not a readable.*is 256x384 but"):
-        read(root)
+    with pytest.raises(
+        UserError, match=r"3 of the 3.*image 1 .*missing.*not a readable.*is 256x384 but"
+    ):
+        check_data(root)
 
 
 def test_training_images_in_the_validation_split_are_refused(root):
     shutil.copy(root / "train/train_00005.jpg", root / "val/val_00002.jpg")
     with pytest.raises(UserError, match=r"1 of the 3 .* also training images.*val_00002"):
-        read(root)
+        check_data(root)
 
 
 def test_a_class_that_only_validation_knows_is_refused(root):
     file = root / "annotations/instances_val.json"
     edit_json(file, lambda content: content["categories"][0].update(name="Disc"))
     with pytest.raises(UserError, match="does not list: Disc"):
-        read(root)
+        check_data(root)
 
 
 def test_scenes_follow_their_seed_and_splits_differ(scenes, tmp_path):
     generate_scenes(tmp_path, train=8, val=3)
-    assert read(tmp_path) == read(scenes)
+    for file in scenes.glob("annotations/*"):
+        assert file.read_bytes() == (tmp_path / "annotations" / file.name).read_bytes()
     assert len({path.read_bytes() for path in scenes.glob("*/*.jpg")}) == 11

@@ -20,32 +20,64 @@ def build(model):
         return MODELS.build(model)
 
 
-@pytest.mark.parametrize("name", ["loco_coco_frozen", "loco_quick_frozen"])
+@pytest.mark.parametrize("name", bundled_configs())
 def test_structure(name):
     model = build(Config.fromfile(ROOT / "det_configs" / f"{name}.py").model)
-    assert not any(weight.requires_grad for weight in model.backbone.parameters())
+    tuned = {"layer2", "layer3", "layer4"} if "finetune" in name else set()
+    weights = model.backbone.named_parameters()
+    assert {key.split(".")[0] for key, weight in weights if weight.requires_grad} == tuned
     model.train()
 
     def norms(module):
         return [m for m in module.modules() if isinstance(m, torch.nn.modules.batchnorm._BatchNorm)]
 
-    assert not any(norm.training for norm in norms(model.backbone))
+    assert all(norm.training == norm.weight.requires_grad for norm in norms(model.backbone))
     box, mask = model.roi_head.bbox_head, model.roi_head.mask_head
     for part, count in [(model.neck, 8), (model.rpn_head, 0), (box, 4), (mask, 4)]:
         assert [isinstance(norm, torch.nn.SyncBatchNorm) for norm in norms(part)] == [True] * count
     assert (len(box.shared_convs), len(box.shared_fcs)) == (4, 1)
 
 
-def test_the_coco_protocol():
-    cfg = load_config("loco_coco_frozen")
-    assert cfg.model.backbone.depth == 50
-    assert cfg.model.backbone.init_cfg.checkpoint == "checkpoints/loco_r50.pth"
-    assert cfg.optim_wrapper.optimizer == dict(type="SGD", lr=0.02, momentum=0.9, weight_decay=1e-4)
-    warmup, decay = cfg.param_scheduler
-    assert (warmup.end, decay.milestones, decay.gamma) == (500, [8, 11], 0.1)
-    assert (cfg.train_dataloader.batch_size, cfg.train_cfg.max_epochs) == (16, 12)
-    for loader in (cfg.train_dataloader, cfg.val_dataloader):
-        assert [step.scale for step in loader.dataset.pipeline if "scale" in step] == [(1333, 800)]
+COCO, SMALL = (1333, 800), [(1333, 512), (1333, 800)]
+PROTOCOLS = {  # batch, rate, length, milestones, training size, split, frozen stages
+    "loco_coco_frozen": (16, 0.02, {"max_epochs": 12}, [8, 11], COCO, None, 4),
+    "loco_custom_frozen": (16, 0.02, {"max_epochs": 12}, [8, 11], COCO, None, 4),
+    "loco_cityscapes_frozen": (
+        8,
+        0.01,
+        {"max_epochs": 64},
+        [56],
+        [(2048, 800), (2048, 1024)],
+        None,
+        4,
+    ),
+    "loco_coco_10k_frozen": (16, 0.02, {"max_iters": 60000}, [40000, 55000], SMALL, 10000, 4),
+    "loco_coco_10k_finetune": (16, 0.02, {"max_iters": 60000}, [40000, 55000], SMALL, 10000, 1),
+    "loco_coco_1k_frozen": (16, 0.02, {"max_iters": 15000}, [10000, 13750], SMALL, 1000, 4),
+    "loco_coco_1k_finetune": (16, 0.02, {"max_iters": 15000}, [10000, 13750], SMALL, 1000, 1),
+}
+
+
+@pytest.mark.parametrize("name", PROTOCOLS)
+def test_the_protocols_values(name):
+    assert {*bundled_configs()} == {*PROTOCOLS, "loco_quick_frozen"}
+    batch, rate, length, milestones, size, split, frozen = PROTOCOLS[name]
+    cfg, city = load_config(name), "cityscapes" in name
+    backbone, (warmup, decay) = cfg.model.backbone, cfg.param_scheduler
+    assert (backbone.depth, backbone.init_cfg.checkpoint) == (50, "checkpoints/loco_r50.pth")
+    assert (cfg.data_root, cfg.load_from) == (f"data/{'cityscapes' if city else 'coco'}/", None)
+    assert (backbone.frozen_stages, backbone.norm_eval) == (frozen, frozen == 4)
+    assert backbone.norm_cfg.type == ("BN" if frozen == 4 else "SyncBN")
+    assert cfg.optim_wrapper.optimizer == dict(type="SGD", lr=rate, momentum=0.9, weight_decay=1e-4)
+    assert (cfg.train_dataloader.batch_size, cfg.split.size) == (batch, split)
+    assert {key: value for key, value in cfg.train_cfg.items() if "max" in key} == length
+    assert (warmup.end, warmup.by_epoch) == (500, False)
+    assert (decay.milestones, decay.gamma, decay.by_epoch) == (milestones, 0.1, split is None)
+    for loader, scale in (
+        (cfg.train_dataloader, size),
+        (cfg.val_dataloader, (2048, 1024) if city else COCO),
+    ):
+        assert [step.scale for step in loader.dataset.pipeline if "scale" in step] == [scale]
 
 
 def test_the_model_is_mmdets_mask_rcnn_with_the_papers_changes():
@@ -80,7 +112,7 @@ def test_the_configs_are_the_released_protocols():
 
 def test_a_stock_mmdet_config_is_refused_with_what_it_lacks():
     file = Path(mmdet.__file__).parent / ".mim/configs/mask_rcnn/mask-rcnn_r50_fpn_1x_coco.py"
-    with pytest.raises(UserError, match=r"sets no .*randomness\.seed"):
+    with pytest.raises(UserError, match="sets no accumulate"):
         load_config(file)
 
 

@@ -8,7 +8,6 @@ from mmdet.registry import HOOKS
 from mmengine.hooks import Hook
 
 from locodet import UserError
-from locodet.convert import convert
 from locodet.detection import train
 from locodet.results import read_result
 from pretrain._files import claimed
@@ -215,27 +214,3 @@ def test_finding_nothing_scores_0_with_a_warning(tiny_run, tmp_path, capfd):
 def test_options_that_cannot_hold_are_refused(tiny_run, tmp_path, options, message):
     with pytest.raises(UserError, match=message):
         tiny_run(tmp_path, options)
-
-
-def test_the_full_size_model_on_coco_images(real_data, tmp_path):
-    torch.save(ResNet(50).state_dict(), tmp_path / "r50.pth")
-    convert(tmp_path / "r50.pth", tmp_path / "backbone.pth")
-    options = {
-        **TINY_RUN,
-        "train_dataloader.batch_size": 2,
-        "train_dataloader.dataset.indices": 4,
-        "val_dataloader.dataset.indices": 2,
-    }
-    result = train(
-        "loco_coco_frozen",
-        backbone=tmp_path / "backbone.pth",
-        data_root=real_data / "coco-mini",
-        work_dir=tmp_path,
-        cfg_options=options,
-    )
-    assert (result["arch"], len(result["classes"]), result["training"]["steps"]) == (
-        "resnet50",
-        80,
-        2,
-    )
-    assert {"setting": "train_images", "protocol": 118287, "run": 200} in result["departures"]

@@ -2,31 +2,16 @@
 
 import json
 import shutil
-import socket
 import subprocess
-import sys
 
 import pytest
 import torch
 
 from pretrain import load_recipe, train
 from tests.pretrain.one_step import CASES, one_step
-from tests.support import ROOT, TINY_RECIPE, assignments, load, signal_once_written
+from tests.support import ROOT, TINY_RECIPE, assignments, load, signal_once_written, torchrun
 
-
-@pytest.fixture(autouse=True)
-def local_only(monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    if torch.cuda.device_count() < 2:
-        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-
-
-def torchrun(*layout):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    return [sys.executable, "-m", "torch.distributed.run", *address, *layout]
+pytestmark = pytest.mark.usefixtures("local_only")
 
 
 def pretraining(data, out, **changes):

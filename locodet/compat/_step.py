@@ -1,0 +1,54 @@
+"""A training step with gradient accumulation and mixed precision.
+
+mmengine 0.10.7 counts each accumulated part as a step, which would shorten warm-up and every
+schedule given in steps, and it has no mixed precision on a CPU. mmdet 3.3 casts box coordinates
+to the features' type, and bfloat16 would round them to four pixels.
+"""
+
+import contextlib
+from typing import Any
+
+import torch
+from mmdet.models import BaseRoIExtractor
+from mmengine.optim import OptimWrapper
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+class TrainStep:
+    """Takes the place of ``model.train_step``."""
+
+    def __init__(self, model: nn.Module, parts: int, precision: str) -> None:
+        self._model, self._parts, self._dtype = model, parts, getattr(torch, precision)
+        if precision != "float32":
+            for module in model.modules():
+                if isinstance(module, BaseRoIExtractor):
+                    module.register_forward_pre_hook(_single_precision_features)
+
+    def __call__(
+        self, data: dict[str, list[Any]], optim_wrapper: OptimWrapper
+    ) -> dict[str, Tensor]:
+        model: Any = self._model
+        shared = isinstance(model, DistributedDataParallel)
+        detector = model.module if shared else model
+        device = detector.data_preprocessor.device.type
+        logged: dict[str, Tensor] = {}
+        for index in range(self._parts):
+            part = {name: items[index :: self._parts] for name, items in data.items()}
+            batch = detector.data_preprocessor(part, True)
+            with (
+                model.no_sync() if shared and index < self._parts - 1 else contextlib.nullcontext()
+            ):
+                with torch.autocast(device, self._dtype, enabled=self._dtype != torch.float32):
+                    losses = model(**batch, mode="loss")
+                loss, values = detector.parse_losses(losses)
+                optim_wrapper.backward(loss / self._parts)
+            for name, value in values.items():
+                logged[name] = logged.get(name, 0) + value.detach().float() / self._parts
+        optim_wrapper.step()
+        optim_wrapper.zero_grad()
+        return logged
+
+
+def _single_precision_features(module: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...]:
+    return [features.float() for features in args[0]], *args[1:]

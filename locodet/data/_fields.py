@@ -1,0 +1,110 @@
+"""The values inside COCO records, in the forms that tools write them. Faults raise ValueError."""
+
+import math
+from typing import Any
+
+from pycocotools import mask as coco_mask
+
+Record = dict[str, Any]
+Id = int | str
+
+
+def number(value: Any, name: str) -> float:
+    try:
+        converted = float(value)
+    except (TypeError, ValueError):
+        converted = math.nan
+    if not math.isfinite(converted):
+        raise ValueError(f"{name} holds {value!r}, which is not a finite number")
+    return converted
+
+
+def whole(value: Any, name: str) -> int:
+    if isinstance(value, int) or (isinstance(value, str) and value.isdecimal()):
+        return int(value)  # not through float, which would round a long id
+    converted = number(value, name)
+    if not converted.is_integer():
+        raise ValueError(f"{name} is {value!r}, not a whole number")
+    return int(converted)
+
+
+def identifier(value: Any, name: str) -> Id:
+    """``7``, ``7.0`` and ``"7"`` are one id. Other text stays text."""
+    if type(value) is int:
+        return value
+    if isinstance(value, str) and not value.strip().removeprefix("-").isdecimal():
+        return value
+    return int(value) if isinstance(value, str) else whole(value, name)
+
+
+def in_order(key: Id) -> tuple[bool, Id]:
+    """For sorting ids of both types."""
+    return isinstance(key, str), key
+
+
+def box(value: Any) -> list[float]:
+    if not isinstance(value, list) or len(value) != 4:
+        raise ValueError(f"bbox is {value!r}, not [x, y, width, height]")
+    sides = [number(item, "bbox") for item in value]
+    if sides[2] < 0 or sides[3] < 0:
+        raise ValueError(f"bbox {sides} has a negative width or height")
+    return sides
+
+
+def mask(value: Any, image: Record) -> list[list[float]] | Record:
+    if not value or (isinstance(value, list) and not any(value)):
+        raise ValueError("it has no mask, and Mask R-CNN needs a mask for every object")
+    return _run_lengths(value, image) if isinstance(value, dict) else _polygons(value)
+
+
+def _polygons(polygons: Any) -> list[list[float]]:
+    if not isinstance(polygons, list) or not all(isinstance(part, list) for part in polygons):
+        raise ValueError("segmentation is neither a list of polygons nor run lengths")
+    if any(len(part) % 2 for part in polygons):
+        raise ValueError("a polygon has an odd number of coordinates")
+    try:
+        if all(math.isfinite(sum(part)) for part in polygons):  # the quick check, for clean files
+            return polygons
+    except TypeError:
+        pass
+    return [[number(value, "a polygon") for value in part] for part in polygons]
+
+
+def _run_lengths(encoded: Record, image: Record) -> Record:
+    size = [image["height"], image["width"]]
+    if [whole(side, "the mask's size") for side in encoded["size"]] != size:
+        raise ValueError(f"its mask has size {encoded['size']}, but its image has {size}")
+    counts = encoded["counts"]
+    if not isinstance(counts, str):
+        counts = [whole(count, "a run length") for count in counts]
+        if sum(counts) != size[0] * size[1] or min(counts) < 0:
+            raise ValueError("its run lengths do not add up to the size of its image")
+    elif not (counts.isascii() and min(counts, default=" ") >= "0" and max(counts) <= "o"):
+        raise ValueError("its compressed run lengths are damaged")
+    return {"size": size, "counts": counts}
+
+
+def is_degenerate(polygon: list[float]) -> bool:
+    """Whether it has fewer than three points, or all of them on one line."""
+    if len(polygon) < 6:
+        return True
+    x, y, dx, dy = polygon[0], polygon[1], 0.0, 0.0
+    for index in range(2, len(polygon), 2):
+        if not dx and not dy:
+            dx, dy = polygon[index] - x, polygon[index + 1] - y
+        elif dx * (polygon[index + 1] - y) != dy * (polygon[index] - x):
+            return False
+    return True
+
+
+def encoded_mask(segmentation: list[list[float]] | Record, image: Record) -> Record:
+    """Any form of a checked segmentation as compressed run lengths."""
+    height, width = image["height"], image["width"]
+    if isinstance(segmentation, list):
+        # Fewer than three points enclose nothing, and pycocotools takes two for a box.
+        if polygons := [part for part in segmentation if len(part) >= 6]:
+            return coco_mask.merge(coco_mask.frPyObjects(polygons, height, width))
+        segmentation = {"size": [height, width], "counts": [height * width]}
+    if isinstance(segmentation["counts"], list):
+        return coco_mask.frPyObjects(segmentation, height, width)
+    return segmentation

@@ -1,0 +1,39 @@
+"""Reading detections in COCO's results format, against the ground truth that they answer."""
+
+from pathlib import Path
+
+from pycocotools import mask as coco_mask
+
+from locodet._json_files import no_collection, read_json
+from locodet.data import _fields
+from locodet.data._annotations import Annotations, parse_each
+from locodet.data._fields import Record, identifier
+from pretrain import UserError
+
+
+@no_collection()
+def read_predictions(path: Path, truth: Annotations, masks: bool) -> list[Record]:
+    """Scorers skip a detection of an unknown class, so shifted labels would only lower the AP."""
+    content = read_json(path)
+    if not isinstance(content, list):
+        raise UserError(f"{path} is not a list of detections. Give the ground truth first.")
+    images = {image["id"]: image for image in truth.images}
+    categories = set(truth.categories.values())
+
+    def parse(record: Record) -> Record:
+        image = images.get(identifier(record["image_id"], "image_id"))
+        if image is None:
+            raise ValueError(f"the ground truth has no image {record['image_id']!r}")
+        category = identifier(record["category_id"], "category_id")
+        if category not in categories:
+            raise ValueError(f"the ground truth has no category {category!r}")
+        score = _fields.number(record["score"], "score")
+        found = {"image_id": image["id"], "category_id": category, "score": score}
+        if masks:
+            return {**found, "segmentation": _fields.mask(record["segmentation"], image)}
+        if "bbox" not in record and "segmentation" in record:
+            mask = _fields.encoded_mask(_fields.mask(record["segmentation"], image), image)
+            return {**found, "bbox": coco_mask.toBbox(mask).tolist()}
+        return {**found, "bbox": _fields.box(record["bbox"])}
+
+    return parse_each(content, "detection", parse, path)

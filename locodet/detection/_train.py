@@ -1,0 +1,182 @@
+"""``loco train``: resolve the config, check all that a run needs, and launch it."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from mmengine import Config
+
+from locodet.detection import _run_folder
+from locodet.detection._backbone import ChosenBackbone, apply_backbone, choose_backbone
+from locodet.detection._config import load_config, require_kept
+from locodet.detection._data import apply_data
+from locodet.detection._job import Job
+from locodet.detection._launch import Cluster, launch
+from locodet.detection._protocol import (
+    departures,
+    digest,
+    own_derived_settings,
+    protocol_settings,
+    released_value,
+    stated_settings,
+)
+from locodet.results._record import RESULT, read_result
+from pretrain import UserError
+from pretrain._files import StrPath, claimed, remove_leftovers, write_atomically
+from pretrain._progress import say
+from pretrain._tensor_files import load_tensors
+
+
+def train(
+    config: StrPath,
+    *,
+    backbone: StrPath | None = None,
+    data_root: StrPath | None = None,
+    work_dir: StrPath | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    cfg_options: Mapping[str, Any] | None = None,
+    split_seed: int | None = None,
+    processes: int | None = None,
+) -> dict[str, Any]:
+    """Train and evaluate a detector, and return the record that is written to ``result.json``.
+
+    ``config`` is a file or a bundled config's name. ``backbone`` is a backbone file, a checkpoint,
+    or one of the strings ``"random"``, ``"random:ARCH"`` and ``"torchvision://NAME"``. Both it and
+    ``data_root`` default to the config's. With ``resume``, an unfinished run in ``work_dir``
+    continues, and a finished one is returned as it is.
+
+    ``processes`` starts that many on this node through torchrun. Under a torchrun of your own,
+    call this from every process instead. Only the first process of the first node gets the record;
+    the others get an empty one.
+    """
+    options = dict(cfg_options or {})
+    if split_seed is not None:
+        options["split.seed"] = split_seed
+    cfg = load_config(config, options)
+    if data_root is not None:
+        cfg.data_root = str(data_root)
+    if seed is not None:
+        cfg.randomness.seed = seed
+
+    def prepare(cluster: Cluster, stack: ExitStack) -> Job | None:
+        _check_settings(cfg, cluster.processes)
+        record, files = _resolve(cfg, backbone, work_dir, options)
+        folder = Path(cfg.work_dir)
+        if cluster.leads:
+            stack.enter_context(claimed(folder))
+        _run_folder.check_folder(folder, record["fingerprint"], resume)
+        if (folder / RESULT).exists():
+            say(f"{folder} is finished already.")
+            return None
+        if cluster.leads:
+            remove_leftovers(folder / _run_folder.CHECKPOINT)
+            for path, content in files.items():
+                write_atomically(path, content)
+            say(
+                "{protocol} on {dataset} ({annotations[train][images]} training images, "
+                "{0} classes), {method} {arch}, in {1}".format(
+                    len(record["classes"]), folder, **record
+                )
+            )
+        return Job(cfg.to_dict(), record)
+
+    return read_result(cfg.work_dir) if launch(prepare, processes) else {}
+
+
+def _check_settings(cfg: Config, processes: int) -> None:
+    seed, batch, parts = cfg.randomness.seed, cfg.train_dataloader.get("batch_size"), cfg.accumulate
+    if not isinstance(seed, int) or not 0 <= seed < 2**32:
+        raise UserError(f"The seed must be from 0 to 2**32 - 1, not {seed!r}.")
+    if not all(isinstance(count, int) and count >= 1 for count in (batch, parts)):
+        raise UserError(f"The batch ({batch}) and --accumulate ({parts}) must be at least 1.")
+    if batch % (processes * parts):
+        raise UserError(
+            f"The batch of {batch} cannot be split evenly over {processes} processes"
+            f"{f' and {parts} accumulated parts' * (parts > 1)}. It is part of the protocol, so "
+            "change their number."
+        )
+    if (cfg.train_dataloader.get("batch_sampler") or {}).get("type") != "GlobalBatchSampler":
+        raise UserError(
+            "The batch sampler must be GlobalBatchSampler, which keeps the whole batch."
+        )
+    if cfg.precision not in ("float32", "bfloat16", "float16"):
+        raise UserError(f"The precision is float32, bfloat16 or float16, not {cfg.precision!r}.")
+    if cfg.precision == "float16" and not torch.cuda.is_available():
+        raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
+    if cfg.precision == "float16" and cfg.optim_wrapper.get("type") == "AmpOptimWrapper":
+        cfg.optim_wrapper.type = "OptimWrapper"  # as a run's resolved config has it
+    wrapper = cfg.optim_wrapper
+    if wrapper.get("accumulative_counts", 1) != 1 or wrapper.get("type") == "AmpOptimWrapper":
+        raise UserError("Use --accumulate and --precision in place of optim_wrapper's options.")
+    if cfg.get("load_from"):
+        load_tensors(Path(cfg.load_from))  # mmengine's loader can be told to run code; ours cannot
+
+
+def _resolve(
+    cfg: Config, backbone: StrPath | None, work_dir: StrPath | None, options: dict[str, Any]
+) -> tuple[dict[str, Any], dict[Path, bytes]]:
+    """Fill in ``cfg``. Returns the start of the record, and the inputs that the run must save."""
+    asked = {**own_derived_settings(cfg), **options}
+    chosen = choose_backbone(cfg, backbone)
+    data, drawn = apply_data(cfg)
+    is_split = "split_seed" in data["train"]
+    if "split.seed" in options and not is_split:
+        raise UserError(f"{cfg.protocol} trains on all labels, so --split-seed has no effect.")
+    names = [
+        chosen.name,
+        *[data["split"]] * (data["split"] != "full"),
+        f"seed{cfg.randomness.seed}",
+    ]
+    default_folder = Path("runs", cfg.protocol, data["name"], "_".join(names))
+    folder = Path(work_dir or cfg.get("work_dir") or default_folder).expanduser().absolute()
+
+    files = {}
+    if not chosen.file.is_absolute():
+        files[folder / chosen.file] = chosen.backbone.to_bytes()
+    if drawn:
+        files[folder / data["train"]["file"]] = drawn
+        cfg.train_dataloader.dataset.ann_file = str(folder / data["train"]["file"])
+        asked.pop("train_dataloader.dataset.ann_file", None)
+    apply_backbone(cfg, chosen.backbone.meta, folder / chosen.file)
+    cfg.work_dir = str(folder)
+    cfg.val_evaluator.outfile_prefix = str(folder / _run_folder.PREDICTIONS)
+    asked.pop("val_evaluator.cityscapes", None)  # it is now an absolute path
+
+    if chosen.is_random and "random_frozen_stages" in cfg:
+        # frozen_stages has no effect on this run, so it is recorded with its released value.
+        cfg.model.backbone.frozen_stages = released_value(cfg, "model.backbone.frozen_stages")
+        record = _describe(cfg, chosen, data)
+        cfg.model.backbone.frozen_stages = cfg.random_frozen_stages
+    else:
+        record = _describe(cfg, chosen, data)
+    require_kept(cfg, asked)
+    return record, files
+
+
+def _describe(cfg: Config, chosen: ChosenBackbone, data: dict[str, Any]) -> dict[str, Any]:
+    """The part of the result that is known before training."""
+    settings = protocol_settings(stated_settings(cfg))
+    hashes = [
+        data[role][key] for role in ("train", "val") for key in ("sha256", "image_fingerprint")
+    ]
+    return {
+        "method": chosen.backbone.meta["method"],
+        "arch": chosen.architecture.label,
+        "pretrain_epochs": chosen.backbone.meta["epochs"],
+        "protocol": cfg.protocol,
+        "dataset": data["name"],
+        "split": data["split"],
+        "seed": cfg.randomness.seed,
+        "departures": departures(cfg, data),
+        "backbone": chosen.describe(),
+        "annotations": {role: data[role] for role in ("train", "val")},
+        "classes": data["classes"],
+        "settings": settings,
+        "settings_sha256": digest(settings),
+        "fingerprint": digest(
+            [cfg.protocol, digest(settings), cfg.randomness.seed, chosen.sha256, *hashes]
+        ),
+    }

@@ -1,0 +1,55 @@
+"""What each process of a job does."""
+
+import os
+import threading
+import time
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+import torch
+
+from locodet.detection._evaluation import run_evaluation
+from locodet.detection._job import Job
+from locodet.detection._training import run_training
+from pretrain import RunError, UserError
+from pretrain._distributed import joined, on_first
+from pretrain._errors import message_of
+from pretrain._files import write_atomically
+from pretrain._tensor_files import load_tensors
+
+JOB_FILE = "job.pth"
+
+
+def joined_for_detection() -> AbstractContextManager[torch.device]:
+    """The longest wait is for the first process to check COCO's images or to score."""
+    return joined(minutes=30)
+
+
+def execute(job: Job) -> None:
+    (run_evaluation if job.detector else run_training)(job)
+
+
+def work(folder: Path) -> int:
+    """Run the job that the launcher left in ``folder``. An error is left there for it to report."""
+    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
+    try:
+        with joined_for_detection():
+            execute(on_first(lambda: Job(**load_tensors(folder / JOB_FILE))))
+    except (UserError, RunError, OSError) as error:
+        kind = "input" if isinstance(error, UserError) else "run"
+        write_atomically(folder / f"{time.time_ns()}.{kind}.error", message_of(error))
+        return 1
+    return 0
+
+
+def first_error(folder: Path) -> Exception | None:
+    for file in sorted(folder.glob("*.error")):
+        return (UserError if ".input." in file.name else RunError)(file.read_text("utf-8"))
+    return None
+
+
+def _end_with(launcher: int) -> None:
+    """A killed launcher frees the run's folder, so its processes must not go on writing there."""
+    while os.getppid() == launcher:
+        time.sleep(0.5)
+    os._exit(1)

@@ -1,0 +1,63 @@
+"""For tests/detection/test_distributed.py: hooks for its configs, and a script for torchrun."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import torch
+from mmdet.registry import HOOKS
+from mmengine.hooks import Hook
+
+from pretrain._distributed import joined, rank
+from pretrain._sync_norm import synchronise_on_cpu
+
+ROWS = [(3, 5), (4, 0), (0, 2), (0, 0)]  # of the two ranks, at each step
+
+
+@HOOKS.register_module()
+class OnSecondRank(Hook):
+    def __init__(self, fault):
+        self.fault = fault
+
+    def before_train_iter(self, runner, data_batch, **_):
+        if runner.rank == 1 and self.fault == "no objects":
+            for sample in data_batch["data_samples"]:
+                sample.gt_instances = sample.gt_instances[:0]
+        if (
+            runner.rank == 1
+            and self.fault == "death"
+            and runner.iter == 5
+            and "SPARE" not in os.environ
+        ):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def after_train_iter(self, runner, outputs, **_):
+        if self.fault == "no objects":
+            assert (outputs["loss_mask"] == 0) == (runner.rank == 1)
+
+    def after_train(self, runner):
+        torch.save(runner.model.module.state_dict(), Path(runner.work_dir, f"{runner.rank}.pth"))
+
+
+def norm_steps(norm, part=None):
+    """Outputs, gradients and statistics for one rank's ``part`` of each batch, or the whole."""
+    torch.manual_seed(0)
+    norm.double().weight.data.copy_(torch.tensor([0.5, 1, 2]))
+    steps = []
+    for first, second in ROWS:
+        x, gradient = (torch.randn(first + second, 3, 4, 2).double() * 3 + 1 for _ in range(2))
+        rows = {None: slice(None), 0: slice(first), 1: slice(first, None)}[part]
+        x = x[rows].to(norm.weight.device).requires_grad_()
+        norm.zero_grad(set_to_none=False)
+        (y := norm(x)).backward(gradient[rows].to(x.device))
+        step = {"y": y, "x": x.grad, "weight": norm.weight.grad, "bias": norm.bias.grad}
+        step.update(mean=norm.running_mean, variance=norm.running_var)
+        steps.append({name: value.detach().cpu().clone() for name, value in step.items()})
+    return steps
+
+
+if __name__ == "__main__":
+    with joined() as device:
+        synchronise_on_cpu(layer := torch.nn.SyncBatchNorm(3, device=device))
+        torch.save(norm_steps(layer, rank()), Path(sys.argv[1], f"{rank()}.pth"))

@@ -33,6 +33,7 @@ class FrozenEncoder:
         self.method, self.epochs = (
             ("random", 0) if untrained else (method_label(recipe), saved.epoch)
         )
+        self.pretraining_data = saved.data
         self.device = local_device()
         torch.manual_seed(recipe.seed)
         network = build_backbone(recipe)

@@ -93,6 +93,7 @@ def probe(
         "warnings": warnings,
         "settings": used,
         "recipe": asdict(encoder.recipe),
+        "pretraining_data": encoder.pretraining_data,
         "checkpoint_sha256": checkpoint_hash,
         "classes": len(classes),
         "data": {

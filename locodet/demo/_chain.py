@@ -10,7 +10,7 @@ from locodet.data._dataset import check_dataset, shared_images
 from locodet.data._layout import find_split
 from locodet.data._scenes import generate_scenes
 from locodet.demo._picture import draw_predictions
-from locodet.detection._run_folder import PREDICTIONS
+from locodet.results._evaluated import PREDICTIONS
 from pretrain._files import StrPath
 from pretrain._progress import say
 

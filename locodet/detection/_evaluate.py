@@ -17,6 +17,7 @@ from locodet.detection._job import Job
 from locodet.detection._launch import Cluster, launch
 from locodet.detection._protocol import departures, protocol_settings, stated_settings
 from locodet.results._drawing import MIN_SCORE, draw_each_image
+from locodet.results._evaluated import PREDICTIONS
 from pretrain import UserError
 from pretrain._errors import first_few
 from pretrain._files import StrPath, claimed, sha256_of
@@ -66,7 +67,7 @@ def evaluate(
         draw_each_image(
             read_annotations(Path(cfg.val_evaluator.ann_file)),
             Path(dataset.data_root, dataset.data_prefix.img),
-            folder / _run_folder.PREDICTIONS,
+            folder / PREDICTIONS,
             record["image_ids"],
             Path(show_dir).expanduser(),
             show_score,
@@ -101,7 +102,7 @@ def _resolve(cfg: Config, path: Path, backbone: StrPath | None, folder: Path) ->
     apply_backbone(cfg, run["backbone"], None)
     cfg.update(train_dataloader=None, train_cfg=None, optim_wrapper=None, param_scheduler=None)
     cfg.update(load_from=None, work_dir=str(folder))
-    cfg.val_evaluator.outfile_prefix = str(folder / _run_folder.PREDICTIONS)
+    cfg.val_evaluator.outfile_prefix = str(folder / PREDICTIONS)
     listed = [d for d in run["departures"] if not d["setting"].startswith(_OF_EVALUATION)]
     listed += [d for d in departures(cfg, data) if d["setting"].startswith(_OF_EVALUATION)]
     return {

@@ -12,7 +12,6 @@ CHECKPOINT = "last.pth"
 RANDOM_BACKBONE = "random_backbone.pth"
 CONVERTED_BACKBONE = "converted_backbone.pth"
 EVALUATION = "evaluation.json"
-PREDICTIONS = "predictions"  # followed by .bbox.json and .segm.json
 
 _CHECKPOINT_FORMAT = "loco-detector-checkpoint"
 _CHECKPOINT_VERSION = 1

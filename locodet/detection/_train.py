@@ -23,6 +23,7 @@ from locodet.detection._protocol import (
     stated_settings,
 )
 from locodet.results._record import RESULT, read_result
+from locodet.results._evaluated import PREDICTIONS
 from pretrain import UserError
 from pretrain._files import StrPath, claimed, remove_leftovers, write_atomically
 from pretrain._progress import say
@@ -63,6 +64,8 @@ def train(
 
     def prepare(cluster: Cluster, stack: ExitStack) -> Job | None:
         _check_settings(cfg, cluster.processes)
+        if cfg.precision == "float16" and not torch.cuda.is_available():
+            raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
         record, files = _resolve(cfg, backbone, work_dir, options)
         folder = Path(cfg.work_dir)
         if cluster.leads:
@@ -104,8 +107,6 @@ def _check_settings(cfg: Config, processes: int) -> None:
         )
     if cfg.precision not in ("float32", "bfloat16", "float16"):
         raise UserError(f"The precision is float32, bfloat16 or float16, not {cfg.precision!r}.")
-    if cfg.precision == "float16" and not torch.cuda.is_available():
-        raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
     if cfg.precision == "float16" and cfg.optim_wrapper.get("type") == "AmpOptimWrapper":
         cfg.optim_wrapper.type = "OptimWrapper"  # as a run's resolved config has it
     wrapper = cfg.optim_wrapper
@@ -142,7 +143,7 @@ def _resolve(
         asked.pop("train_dataloader.dataset.ann_file", None)
     apply_backbone(cfg, chosen.backbone.meta, folder / chosen.file)
     cfg.work_dir = str(folder)
-    cfg.val_evaluator.outfile_prefix = str(folder / _run_folder.PREDICTIONS)
+    cfg.val_evaluator.outfile_prefix = str(folder / PREDICTIONS)
     asked.pop("val_evaluator.cityscapes", None)  # it is now an absolute path
 
     if chosen.is_random and "random_frozen_stages" in cfg:

@@ -15,7 +15,8 @@ from locodet.convert._backbone_file import read_backbone
 from locodet.detection import _run_folder
 from locodet.detection._guards import BackboneGuard, FiniteLossGuard
 from locodet.detection._hooks import StampHook
-from locodet.detection._job import Job, config_faults, environment, open_job
+from locodet.detection._job import Job, config_faults, environment, evaluated_images, open_job
+from locodet.results._evaluated import write_evaluated
 from locodet.results._record import CONFIG, write_result
 from pretrain import RunError, UserError
 from pretrain._distributed import on_first, processes
@@ -47,6 +48,7 @@ def run_training(job: Job) -> None:
             ) from error
         if not metric.evaluations:  # resumed after the last step
             runner.val()
+        ids = evaluated_images(runner)
         outcome: dict[str, Any] = {
             "steps": runner.iter,
             "batch_size": cfg.train_dataloader.batch_size,
@@ -61,6 +63,7 @@ def run_training(job: Job) -> None:
             "finished_at": datetime.now(timezone.utc).isoformat(timespec="seconds"),
         }
     record = {**job.record, **metric.scores, "training": outcome, **environment()}
+    on_first(lambda: write_evaluated(folder, cfg.val_dataloader.dataset.data_root, ids))
     on_first(lambda: write_result(folder, record))  # by now, every process has passed its guards
 
 

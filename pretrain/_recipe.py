@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from pretrain._errors import UserError, suggest
 from pretrain._files import StrPath
-from pretrain._settings import convert_fields, from_mapping
+from pretrain._settings import convert_fields, from_mapping, read_yaml
 
 _RECIPES = Path(__file__).parent / "recipes"
 # What "auto" stands for: each method's sharing and decoder.
@@ -135,10 +133,4 @@ def load_recipe(name_or_path: StrPath, overrides: Mapping[str, Any] | None = Non
         if str(path) not in bundled:
             raise UserError(f"No recipe or file is named '{path}'. {suggest(path.stem, bundled)}")
         path = bundled[str(path)]
-    try:
-        values = yaml.safe_load(path.read_bytes())
-    except yaml.YAMLError as error:
-        raise UserError(f"{path} is not valid YAML in UTF-8: {error}") from error
-    if not isinstance(values, dict):
-        raise UserError(f"{path} must hold `key: value` lines.")
-    return from_mapping(Recipe, {**values, **(overrides or {})})
+    return from_mapping(Recipe, {**read_yaml(path), **(overrides or {})})

@@ -63,7 +63,7 @@ def load(path):
 
 
 def edit_json(path, change):
-    content = json.loads(path.read_text())
+    content = json.loads(path.read_bytes())
     change(content)
     path.write_text(json.dumps(content))
 

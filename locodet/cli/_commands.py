@@ -11,12 +11,15 @@ from locodet import UserError
 def demo(args: Namespace) -> None:
     from locodet.demo import run_demo
     from locodet.results import make_table
+    from locodet.results._record import HEADLINE_METRICS
 
     folder = run_demo(data=args.data, out=args.out)
-    print(f"\n{make_table(folder)}")
+    runs = [folder / "loco", folder / "random"]
+    print(f"\n{make_table(runs, metrics=HEADLINE_METRICS)}")
     if args.data is None:
         print("These are generated scenes: they show that the chain works, not how methods rank.")
     print(f"Predicted masks: {folder / 'predictions.png'}")
+    print(f"Report: {folder / 'report.html'}")
 
 
 def doctor(args: Namespace) -> int:
@@ -174,7 +177,40 @@ def score(args: Namespace) -> None:
         print(f"{name:<16}" + ("no objects" if value is None else f"{value:10.6f}"))
 
 
+def sweep(args: Namespace) -> None:
+    from locodet.sweep import run_sweep, sweep_status
+    from locodet.sweep._plan import find_plan
+
+    if args.dry_run + args.status + args.print > 1:
+        raise UserError("Choose one of --dry-run, --status and --print.")
+    if args.print:
+        sys.stdout.buffer.write(find_plan(args.plan).read_bytes())
+    elif args.status:
+        sys.stdout.write(sweep_status(args.plan, out=args.out))
+    else:
+        slurm = {key: int(text) if text.isdecimal() else text for key, text in args.slurm or ()}
+        options = {"out": args.out, "slurm": None if args.slurm is None else slurm}
+        sys.stdout.write(run_sweep(args.plan, dry_run=args.dry_run, **options))
+
+
 def table(args: Namespace) -> None:
     from locodet.results import make_table
 
-    sys.stdout.write(make_table(args.runs, args.format))
+    options = {name: getattr(args, name) for name in ("baseline", "paper", "metrics", "decimals")}
+    sys.stdout.write(make_table(args.runs, args.format, **options))
+
+
+def compare(args: Namespace) -> None:
+    from locodet.results import compare
+    from locodet.results._verdict import describe_comparison
+
+    options = {name: getattr(args, name) for name in ("resamples", "seed", "data_root")}
+    result = compare(args.a, args.b, **options)
+    sys.stdout.write(json.dumps(result) + "\n" if args.json else describe_comparison(result))
+
+
+def report(args: Namespace) -> None:
+    from locodet.results import make_report
+
+    options = {name: getattr(args, name) for name in ("baseline", "paper", "data_root")}
+    print(f"Report: {make_report(args.runs, args.out, **options)}")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from locodet import RunError, UserError, __version__
 from locodet.cli import _commands
-from locodet.results._formats import FORMATS
+from locodet.results._table import FORMATS
 from pretrain._errors import message_of
 
 
@@ -143,7 +143,42 @@ def _parser() -> argparse.ArgumentParser:
     add("--scorer", choices=["hotcoco", "pycocotools"], default="hotcoco", help="default: hotcoco")
     add("--cityscapes", metavar="DIR", help="gtFine/val, for the official mask AP as well")
 
-    add = command(_commands.table, "Print a table of results.")
-    add("runs", nargs="+", metavar="RUN_DIR", help="run folders, or folders that contain them")
-    add("--format", choices=list(FORMATS), default="md", help="default: md")
+    add = command(_commands.sweep, "Run a plan of backbones, protocols and seeds, and tabulate it.")
+    add("plan", metavar="PLAN", help="a YAML file, or small, table2 or table3")
+    add("--out", metavar="DIR", help="default: the plan's, else runs/ and its name")
+    add("--dry-run", action="store_true", help="check the plan, and list what would be done")
+    add("--status", action="store_true", help="show the state of each run")
+    add("--print", action="store_true", help="print the plan, to start your own from it")
+    add("--slurm", **{**pairs, "nargs": "*", "default": None}, help="submit, with these settings")
+
+    def table_options(add: Callable[..., argparse.Action], count: str) -> None:
+        add(
+            "runs",
+            nargs=count,
+            metavar="RUN_DIR",
+            help="runs and probe records, or folders of them",
+        )
+        add("--baseline", metavar="NAME", help="the method from which differences are taken")
+        add("--paper", action="store_true", help="add the paper's published figures")
+
+    moved = "the data set's folder, if it has moved since the runs"
+
+    add = command(_commands.table, "Print tables of results, averaged over seeds.")
+    table_options(add, "*")
+    add("--format", choices=FORMATS, default="md", help="default: md")
+    add("--metrics", nargs="+", metavar="NAME", help="such as bbox_ap50; default: the paper's")
+    add("--decimals", type=int, default=1, metavar="N", help="in md and latex; default: 1")
+
+    add = command(_commands.compare, "Say whether the gap between two backbones is real or noise.")
+    add("a", metavar="A", help="a run's folder, or a folder of its seeds")
+    add("b", metavar="B", help="likewise")
+    add("--resamples", type=int, default=1000, metavar="N", help="default: 1000")
+    add("--seed", type=int, default=0, metavar="N", help="of the bootstrap; default: 0")
+    add("--data-root", metavar="DIR", help=moved)
+    add("--json", action="store_true", help="print one object, unrounded")
+
+    add = command(_commands.report, "Write tables, plots and predicted masks to one HTML page.")
+    table_options(add, "+")
+    add("--out", required=True, metavar="FILE.html")
+    add("--data-root", metavar="DIR", help=moved)
     return parser

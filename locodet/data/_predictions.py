@@ -1,6 +1,7 @@
 """Reading detections in COCO's results format, against the ground truth that they answer."""
 
 from pathlib import Path
+from typing import Any
 
 from pycocotools import mask as coco_mask
 
@@ -11,10 +12,13 @@ from locodet.data._fields import Record, identifier
 from pretrain import UserError
 
 
-@no_collection()
 def read_predictions(path: Path, truth: Annotations, masks: bool) -> list[Record]:
+    return parse_predictions(read_json(path), path, truth, masks)
+
+
+@no_collection()
+def parse_predictions(content: Any, path: Path, truth: Annotations, masks: bool) -> list[Record]:
     """Scorers skip a detection of an unknown class, so shifted labels would only lower the AP."""
-    content = read_json(path)
     if not isinstance(content, list):
         raise UserError(f"{path} is not a list of detections. Give the ground truth first.")
     images = {image["id"]: image for image in truth.images}

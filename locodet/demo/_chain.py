@@ -1,4 +1,4 @@
-"""Pretrain, convert, train two detectors, draw their masks."""
+"""Pretrain, convert, train two detectors, draw their masks and report."""
 
 from pathlib import Path
 
@@ -9,8 +9,11 @@ from locodet.data._annotations import read_annotations
 from locodet.data._dataset import check_dataset, shared_images
 from locodet.data._layout import find_split
 from locodet.data._scenes import generate_scenes
-from locodet.demo._picture import draw_predictions
-from locodet.results._evaluated import PREDICTIONS
+from locodet.demo._picture import save_picture
+from locodet.results import make_report, read_result
+from locodet.results._drawing import MIN_SCORE
+from locodet.results._evaluated import read_evaluated
+from locodet.results._gallery import make_gallery
 from pretrain._files import StrPath
 from pretrain._progress import say
 
@@ -22,8 +25,8 @@ _MOST_IMAGES = {"train": 500, "val": 200}  # so that a large data set takes minu
 def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
     """Run the demo on the data set in ``data``, or on generated scenes, and return its folder.
 
-    The folder holds the two runs, for ``make_table``, and ``predictions.png``. Called again with
-    the same arguments, it continues where it stopped.
+    The folder holds the two runs, ``predictions.png`` and ``report.html``. Called again with the
+    same arguments, it continues where it stopped.
     """
     name = "generated-scenes" if data is None else Path(data).resolve().name
     folder = Path("runs", "demo", name) if out is None else Path(out)
@@ -53,7 +56,6 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
     say("\n[2/4] Converting the checkpoint for mmdet")
     convert(checkpoint, folder / "loco_backbone.pth")
 
-    predictions = {}
     backbones: dict[str, StrPath] = {"loco": folder / "loco_backbone.pth", "random": "random"}
     for step, (method, backbone) in enumerate(backbones.items(), start=3):
         say(f"\n[{step}/4] Training Mask R-CNN on the frozen {method} backbone")
@@ -65,9 +67,9 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
             resume=True,
             cfg_options=options,
         )
-        predictions[f"{method} backbone"] = folder / method / f"{PREDICTIONS}.segm.json"
 
-    draw_predictions(
-        files["val"], splits["val"].image_folder, predictions, folder / "predictions.png"
-    )
+    runs = [(f"{name} backbone, score {MIN_SCORE} or more", folder / name) for name in backbones]
+    scored_on = read_evaluated(folder / "loco", read_result(folder / "loco"), root)
+    save_picture(make_gallery(scored_on, runs), folder / "predictions.png")
+    make_report([run for _, run in runs], folder / "report.html", data_root=root)
     return folder

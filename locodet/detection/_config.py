@@ -1,6 +1,7 @@
 """Finding and reading a config, and applying the user's options to it."""
 
 import copy
+import functools
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -61,7 +62,7 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
     for key, value in (options or {}).items():
         _require_known(cfg, key)
         try:
-            cfg.merge_from_dict({key: copy.deepcopy(value)})
+            cfg.merge_from_dict({key: _with_tuples(copy.deepcopy(value), _at(cfg, key))})
         except (KeyError, TypeError, AttributeError) as error:
             raise UserError(f"Cannot set {key}: {error}") from error
     if missing := sorted({*_REQUIRED_KEYS} - {*flatten(cfg)}):
@@ -70,6 +71,25 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
             "keep one data set for each split and one evaluator."
         )
     return cfg
+
+
+def _at(cfg: Config, key: str) -> Any:
+    try:
+        return functools.reduce(
+            lambda node, part: node[int(part) if isinstance(node, list) else part],
+            key.split("."),
+            cfg,
+        )
+    except (LookupError, TypeError, ValueError):
+        return None
+
+
+def _with_tuples(value: Any, present: Any) -> Any:
+    """YAML has only lists, and mmcv's transforms insist on tuples where the config has them."""
+    if not isinstance(value, list) or not isinstance(present, list | tuple) or not present:
+        return value
+    items = [_with_tuples(item, present[0]) for item in value]
+    return tuple(items) if isinstance(present, tuple) else items
 
 
 def _require_known(cfg: Config, key: str) -> None:

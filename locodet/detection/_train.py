@@ -22,8 +22,8 @@ from locodet.detection._protocol import (
     released_value,
     stated_settings,
 )
-from locodet.results._record import RESULT, read_result
 from locodet.results._evaluated import PREDICTIONS
+from locodet.results._record import RESULT, read_result
 from pretrain import UserError
 from pretrain._files import StrPath, claimed, remove_leftovers, write_atomically
 from pretrain._progress import say
@@ -63,10 +63,12 @@ def train(
         cfg.randomness.seed = seed
 
     def prepare(cluster: Cluster, stack: ExitStack) -> Job | None:
-        _check_settings(cfg, cluster.processes)
+        check_settings(cfg, cluster.processes)
         if cfg.precision == "float16" and not torch.cuda.is_available():
             raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
-        record, files = _resolve(cfg, backbone, work_dir, options)
+        asked = {**own_derived_settings(cfg), **options}
+        chosen = choose_backbone(cfg, backbone)
+        record, files = resolve(cfg, chosen, *apply_data(cfg), work_dir, asked)
         folder = Path(cfg.work_dir)
         if cluster.leads:
             stack.enter_context(claimed(folder))
@@ -89,7 +91,7 @@ def train(
     return read_result(cfg.work_dir) if launch(prepare, processes) else {}
 
 
-def _check_settings(cfg: Config, processes: int) -> None:
+def check_settings(cfg: Config, processes: int) -> None:
     seed, batch, parts = cfg.randomness.seed, cfg.train_dataloader.get("batch_size"), cfg.accumulate
     if not isinstance(seed, int) or not 0 <= seed < 2**32:
         raise UserError(f"The seed must be from 0 to 2**32 - 1, not {seed!r}.")
@@ -116,15 +118,20 @@ def _check_settings(cfg: Config, processes: int) -> None:
         load_tensors(Path(cfg.load_from))  # mmengine's loader can be told to run code; ours cannot
 
 
-def _resolve(
-    cfg: Config, backbone: StrPath | None, work_dir: StrPath | None, options: dict[str, Any]
+def resolve(
+    cfg: Config,
+    chosen: ChosenBackbone,
+    data: dict[str, Any],
+    drawn: bytes | None,
+    work_dir: StrPath | None,
+    asked: dict[str, Any],
 ) -> tuple[dict[str, Any], dict[Path, bytes]]:
-    """Fill in ``cfg``. Returns the start of the record, and the inputs that the run must save."""
-    asked = {**own_derived_settings(cfg), **options}
-    chosen = choose_backbone(cfg, backbone)
-    data, drawn = apply_data(cfg)
+    """Fill in ``cfg``. Returns the start of the record, and the inputs that the run must save.
+
+    ``data`` and ``drawn`` are from ``apply_data``. ``asked`` are the user's own settings.
+    """
     is_split = "split_seed" in data["train"]
-    if "split.seed" in options and not is_split:
+    if "split.seed" in asked and not is_split:
         raise UserError(f"{cfg.protocol} trains on all labels, so --split-seed has no effect.")
     names = [
         chosen.name,

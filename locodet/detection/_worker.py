@@ -1,13 +1,13 @@
 """What each process of a job does."""
 
 import os
-import threading
 import time
 from contextlib import AbstractContextManager
 from pathlib import Path
 
 import torch
 
+from locodet._orphans import end_with
 from locodet.detection._evaluation import run_evaluation
 from locodet.detection._job import Job
 from locodet.detection._training import run_training
@@ -31,7 +31,7 @@ def execute(job: Job) -> None:
 
 def work(folder: Path) -> int:
     """Run the job that the launcher left in ``folder``. An error is left there for it to report."""
-    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
+    end_with(os.getppid())
     try:
         with joined_for_detection():
             execute(on_first(lambda: Job(**load_tensors(folder / JOB_FILE))))
@@ -46,10 +46,3 @@ def first_error(folder: Path) -> Exception | None:
     for file in sorted(folder.glob("*.error")):
         return (UserError if ".input." in file.name else RunError)(file.read_text("utf-8"))
     return None
-
-
-def _end_with(launcher: int) -> None:
-    """A killed launcher frees the run's folder, so its processes must not go on writing there."""
-    while os.getppid() == launcher:
-        time.sleep(0.5)
-    os._exit(1)

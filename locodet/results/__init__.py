@@ -1,6 +1,21 @@
-"""Result records and tables. Nothing here imports torch."""
+"""Result records, tables, comparisons and the report. Nothing here imports torch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from locodet.results._record import read_result
 from locodet.results._table import make_table
 
-__all__ = ["make_table", "read_result"]
+if TYPE_CHECKING:
+    from locodet.results._compare import compare
+    from locodet.results._report import make_report
+
+__all__ = ["compare", "make_report", "make_table", "read_result"]
+
+_SLOW_TO_IMPORT = {"compare": "_compare", "make_report": "_report"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _SLOW_TO_IMPORT:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_SLOW_TO_IMPORT[name]}"), name)

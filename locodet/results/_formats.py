@@ -1,101 +1,121 @@
-"""Writing a table as Markdown, LaTeX, CSV or JSON. Names stay text in each."""
+"""Tables for reading, as Markdown or LaTeX. Names stay text in each."""
 
-import csv
-import io
-import json
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # at the start of a row, these would be read as options of the line break
-    "*": "{*}",
-}
+_LATEX = str.maketrans(
+    {
+        **{character: f"\\{character}" for character in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "`": r"\textasciigrave{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",  # at the start of a row, these would be read as options of the line break
+        "*": "{*}",
+    }
+)
 
 
 @dataclass(frozen=True)
 class Table:
-    headings: dict[str, str]  # by column key
-    rows: list[dict[str, Any]]  # each has every column key, and "note"
-
-    def for_reading(self, escape: Callable[[str], str]) -> tuple[list[list[str]], list[str]]:
-        """Cells, headings first, with AP to one decimal; and the footnotes that they refer to."""
-        notes = list(dict.fromkeys(row["note"] for row in self.rows if row["note"]))
-        lines = [[*self.headings.values(), *(["Note"] if notes else [])]]
-        for row in self.rows:
-            lines.append([escape(_cell(row[key])) for key in self.headings])
-            if notes:
-                lines[-1].append(f"({notes.index(row['note']) + 1})" if row["note"] else "")
-        return lines, [f"({n}) {escape(_cell(note))}" for n, note in enumerate(notes, start=1)]
-
-    def is_numeric(self) -> list[bool]:
-        """For each column and then the notes."""
-        texts = [any(isinstance(row[key], str) for row in self.rows) for key in self.headings]
-        return [*(not text for text in texts), False]
+    title: str
+    labels: list[str]  # headings of the columns of names
+    groups: list[tuple[str, list[str]]]  # a heading, and those of the columns of figures below it
+    blocks: list[tuple[str, list[list[str]]]]  # a section's title or "", and rows
+    notes: list[str]
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.1f}"
-    # Line breaks would end the row, and control characters would reach the terminal.
-    return "-" if value is None else re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(value))
+def one_line(text: str) -> str:
+    """Line breaks would end a row, and control characters would reach the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]+", " ", text)
 
 
-def _escape_markdown(text: str) -> str:
+def markdown(tables: list[Table], remarks: list[str]) -> str:
+    parts = []
+    for table in tables:
+        parts += [f"**{_in_markdown(table.title).strip()}**", _markdown_grid(table)]
+        parts += map(_markdown_paragraph, table.notes)
+    return "\n\n".join([*parts, *map(_markdown_paragraph, remarks)]) + "\n"
+
+
+def _in_markdown(text: str) -> str:
     # An underscore inside a word is plain text already.
-    return re.sub(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
+    return re.sub(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", one_line(text))
 
 
-def _markdown(table: Table) -> str:
-    lines, notes = table.for_reading(_escape_markdown)
+def _markdown_paragraph(text: str) -> str:
+    """A note can start with a name, which must not start a heading or a list."""
+    return re.sub(r"^(\d*)([#+\-.)=])(?=\s|[#\-=])", r"\1\\\2", _in_markdown(text).strip())
+
+
+def _markdown_grid(table: Table) -> str:
+    names = len(table.labels)
+    headings = list(table.labels)
+    for group, columns in table.groups:
+        prefix = f"{group}: " * (len(table.groups) > 1)
+        headings += [name if name.startswith("vs ") else prefix + name for name in columns]
+    lines = [[*map(_in_markdown, headings)]]
+    for section, rows in table.blocks:
+        if section:
+            lines.append([f"*{section}*", *[""] * (len(headings) - 1)])
+        lines += [[*map(_in_markdown, row[:names]), *row[names:]] for row in rows]
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-    columns = list(zip(widths, table.is_numeric(), strict=False))
-    lines.insert(1, ["-" * (width - 1) + (":" if right else "-") for width, right in columns])
-    rows = [
-        " | ".join(
-            cell.rjust(width) if right else cell.ljust(width)
-            for cell, (width, right) in zip(line, columns, strict=True)
-        )
+    lines.insert(1, ["-" * (w - 1) + "-:"[index >= names] for index, w in enumerate(widths)])
+    aligned = (
+        [
+            cell.ljust(width) if index < names else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ]
         for line in lines
-    ]
-    return "".join(f"| {row} |\n" for row in rows) + "".join(f"\n{note}\n" for note in notes)
+    )
+    return "\n".join(f"| {' | '.join(line)} |" for line in aligned)
 
 
-def _latex(table: Table) -> str:
-    lines, notes = table.for_reading(lambda text: text.translate(str.maketrans(_LATEX)))
-    alignment = "".join("r" if right else "l" for right in table.is_numeric()[: len(lines[0])])
-    head, *body = (" & ".join(line) + r" \\" for line in lines)
-    tabular = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", head, r"\midrule", *body]
-    tabular += [r"\bottomrule", r"\end{tabular}"]
-    return "\n".join([*tabular, *(rf"\par{{\footnotesize {note}}}" for note in notes)]) + "\n"
+def latex(tables: list[Table], remarks: list[str]) -> str:
+    """Needs the package booktabs."""
+    lines = []
+    for table in tables:
+        lines += [
+            rf"\par\noindent\textbf{{{_in_latex(table.title)}}}\par\nobreak\smallskip\noindent"
+        ]
+        lines += [*_tabular(table), *map(_latex_note, table.notes), r"\par\bigskip"]
+    text = "\n".join([*lines, *map(_latex_note, remarks)]) + "\n"
+    if re.search("[^\x00-\u017f]", text):
+        return (
+            f"% Names in other scripts need XeLaTeX or LuaLaTeX, and a font that has them.\n{text}"
+        )
+    return text
 
 
-def _csv(table: Table) -> str:
-    def inert(value: Any) -> Any:  # a spreadsheet would run these as formulas
-        return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]", value) else value
-
-    text = io.StringIO()
-    writer = csv.DictWriter(text, [*table.headings, "note"], lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({key: inert(value) for key, value in row.items()} for row in table.rows)
-    return text.getvalue()
+def _in_latex(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", one_line(text).translate(_LATEX)).replace("±", r"$\pm$")
 
 
-def _json(table: Table) -> str:
-    return json.dumps({"rows": table.rows}, indent=2) + "\n"
+def _latex_note(text: str) -> str:
+    return rf"\par\noindent{{\footnotesize {_in_latex(text)}\par}}"
 
 
-FORMATS: dict[str, Callable[[Table], str]] = {
-    "md": _markdown,
-    "latex": _latex,
-    "csv": _csv,
-    "json": _json,
-}
+def _tabular(table: Table) -> list[str]:
+    def row(cells: list[str]) -> str:
+        return " & ".join(cells) + r" \\"
+
+    names = last = len(table.labels)
+    spans, rules, headings = [""] * names, [], list(table.labels)
+    for group, columns in table.groups:
+        spans.append(rf"\multicolumn{{{len(columns)}}}{{c}}{{{_in_latex(group)}}}")
+        rules.append(rf"\cmidrule(lr){{{last + 1}-{last + len(columns)}}}")
+        headings += columns
+        last += len(columns)
+    lines = [rf"\begin{{tabular}}{{{'l' * names}{'r' * (last - names)}}}", r"\toprule"]
+    lines += [row(spans), " ".join(rules), row([*map(_in_latex, headings)])]
+    for section, rows in table.blocks:
+        lines.append(r"\midrule")
+        if section:
+            lines += [row([rf"\multicolumn{{{last}}}{{c}}{{{section}}}"]), r"\midrule"]
+        for cells in rows:
+            figures = [_in_latex(cell).replace("-", "$-$") for cell in cells[names:]]
+            lines.append(row([*map(_in_latex, cells[:names]), *figures]))
+    return [*lines, r"\bottomrule", r"\end{tabular}"]

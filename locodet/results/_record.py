@@ -1,7 +1,5 @@
 """``result.json``. docs/file-formats.md describes it."""
 
-import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +9,8 @@ from pretrain._files import StrPath, check_format_version
 
 RESULT = "result.json"
 CONFIG = "resolved_config.py"  # a run writes this first, and RESULT last
+SWEEP_LOG = "sweep.log"  # a sweep starts this for every run that it plans
+FAILURE = "failure.txt"  # and says here why one failed
 HEADLINE_METRICS = ("bbox_ap", "bbox_ap50", "mask_ap", "mask_ap50")
 
 _VERSION = 1
@@ -28,7 +28,9 @@ _FIELDS: dict[str, Any] = {
     "annotations": dict,
     "settings_sha256": str,
     "fingerprint": str,
+    "training": dict,
 }
+_FIGURE_TYPES = {int, float, type(None)}
 
 
 def write_result(folder: Path, record: dict[str, Any]) -> None:
@@ -39,7 +41,10 @@ def write_result(folder: Path, record: dict[str, Any]) -> None:
 def read_result(run: StrPath) -> dict[str, Any]:
     """The checked record of a run, given its folder or its ``result.json``."""
     path = Path(run, RESULT) if Path(run).is_dir() else Path(run)
-    record = read_json(path)
+    return check_result(read_json(path), path)
+
+
+def check_result(record: Any, path: Path) -> dict[str, Any]:
     if not isinstance(record, dict):
         raise UserError(f"{path} is not a result record.")
     check_format_version(record, _VERSION, path)
@@ -57,29 +62,12 @@ def read_result(run: StrPath) -> dict[str, Any]:
         ]
     if not all(isinstance(part, dict) and isinstance(part.get(key), str) for part, key in hashed):
         raise UserError(f"{path} is damaged: it has no hash of the backbone or of the data.")
+    per_class = record.get("per_class")
+    for key in ("bbox_ap", "mask_ap"):
+        values = per_class.get(key) if isinstance(per_class, dict) else None
+        if not isinstance(values, dict) or not {*map(type, values.values())} <= _FIGURE_TYPES:
+            raise UserError(f"{path} is damaged: it has no {key} by class.")
     for departure in record["departures"]:
         if not isinstance(departure, dict) or not {"setting", "protocol", "run"} <= {*departure}:
             raise UserError(f"{path} is damaged: {departure!r} is not a departure.")
     return record
-
-
-def find_runs(places: Iterable[StrPath]) -> tuple[list[Path], list[Path]]:
-    """The records at or below ``places``, each once, and the unfinished runs' folders."""
-    finished: dict[Path, Path] = {}
-    unfinished: dict[Path, Path] = {}
-    for place in map(Path, places):
-        if not place.exists():
-            raise UserError(f"{place} does not exist.")
-        records = [place] if place.is_file() else []
-        started = []
-        for parent, folders, files in os.walk(place, followlinks=True):
-            folders.sort()
-            if RESULT in files:
-                records.append(Path(parent, RESULT))
-            elif CONFIG in files:
-                started.append(Path(parent))
-        if not records and not started:
-            raise UserError(f"There is no run in or below {place}.")
-        finished.update({path.resolve(): path for path in records})
-        unfinished.update({path.resolve(): path for path in started})
-    return list(finished.values()), list(unfinished.values())

@@ -37,6 +37,7 @@ def require_objects(truth: Annotations, image_ids: Collection[Id]) -> None:
         raise UserError("The validation images hold no annotated object, so AP is undefined.")
 
 
+@no_collection()
 def coco_scores(
     truth: Annotations,
     predictions: list[Record],
@@ -45,7 +46,11 @@ def coco_scores(
     scorer: str = "hotcoco",
 ) -> tuple[Scores, Scores]:
     """The summary figures and each class's AP on ``image_ids``."""
-    evaluation = evaluated(truth, predictions, iou_type, image_ids, scorer)
+    evaluation = _evaluation(truth, predictions, iou_type, image_ids, scorer)
+    with contextlib.redirect_stdout(io.StringIO()):  # the scorers print as they go
+        evaluation.evaluate()
+        evaluation.accumulate()
+        evaluation.summarize()
     summary = {name: _points(value) for name, value in zip(_NAMES, evaluation.stats, strict=False)}
     # (IoU, recall, class, size, detections): all sizes, at 100 detections.
     by_class = np.mean(np.asarray(evaluation.eval["precision"])[..., 0, -1], axis=(0, 1))
@@ -53,14 +58,26 @@ def coco_scores(
 
 
 @no_collection()
-def evaluated(
+def coco_matches(
+    truth: Annotations, predictions: list[Record], iou_type: str, image_ids: Collection[Id]
+) -> list[Record]:
+    """``COCOeval.evalImgs`` for objects of all sizes. Images and classes are numbered from 1."""
+    evaluation = _evaluation(truth, predictions, iou_type, image_ids, "hotcoco")
+    params = evaluation.params
+    params.areaRng, params.areaRngLbl = params.areaRng[:1], params.areaRngLbl[:1]
+    evaluation.params = params
+    evaluation.evaluate()
+    return [item for item in evaluation.evalImgs if item]
+
+
+def _evaluation(
     truth: Annotations,
     predictions: list[Record],
     iou_type: str,
     image_ids: Collection[Id],
     scorer: str,
 ) -> Any:
-    """The scorer's own ``COCOeval``, after it has run."""
+    """The scorer's own ``COCOeval``, ready to run."""
     require_scorer(scorer)
     require_objects(truth, image_ids)
     # The scorers need numbers as ids. The order of images breaks ties in score, so it is kept.
@@ -78,7 +95,7 @@ def evaluated(
         return kept
 
     index_type, evaluation_type = _SCORERS[scorer]
-    with contextlib.redirect_stdout(io.StringIO()):  # they print as they go
+    with contextlib.redirect_stdout(io.StringIO()):
         expected = index_type()
         expected.dataset = {
             "images": [{**image, "id": numbers[key]} for key, image in images.items()],
@@ -96,11 +113,7 @@ def evaluated(
         keys = ("score",) if iou_type == "segm" else ("score", "bbox")
         detections = [renumbered(item, keys) for item in predictions]
         found = expected.loadRes(detections) if detections else index_type()
-        evaluation = evaluation_type(expected, found, iou_type)
-        evaluation.evaluate()
-        evaluation.accumulate()
-        evaluation.summarize()
-    return evaluation
+        return evaluation_type(expected, found, iou_type)
 
 
 def _points(fraction: float) -> float | None:

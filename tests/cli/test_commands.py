@@ -49,6 +49,11 @@ def test_from_images_to_a_table_through_the_tools(scenes, tmp_path):
         ("splits absent.json --out o", "absent.json is not a file"),
         ("prepare-cityscapes .", "leftImg8bit_trainvaltest.zip"),
         ("score a.json b.json --iou-type bbox", "a.json is not a file"),
+        ("table", "or pass --paper"),
+        ("table --paper --baseline byol", "none of the methods"),
+        ("compare a b", "a does not exist"),
+        ("report . --out report.pdf", "ends in .html"),
+        ("sweep tabel2", "Did you mean 'table2'"),
         ("table absent", "absent does not exist"),
     ],
 )
@@ -98,7 +103,7 @@ def test_the_wheel_is_whole_and_finds_its_configs_by_name(scenes, tmp_path):
     expected = {
         str(path.relative_to(source)).replace("det_configs", "locodet/det_configs")
         for path in source.glob("*/**/*")
-        if path.suffix in (".py", ".yaml", ".json")
+        if path.suffix in (".py", ".yaml", ".json", ".html")
     }
     built = python("-c", "from setuptools.build_meta import *; build_wheel('..')", cwd=source)
     assert built.returncode == 0, built.stderr

@@ -12,8 +12,11 @@ import torch
 
 import pretrain
 from locodet.convert import convert
+from locodet.data import make_splits
+from locodet.data._annotations import read_annotations
 from locodet.detection import train
-from locodet.results import make_table, read_result
+from locodet.results import compare, make_table, read_result
+from locodet.sweep import run_sweep
 from tests.support import load
 
 RECIPE = {"width": 1, "projection_dim": 4, "image_size": 32, "batch_size": 2, "epochs": 2}
@@ -69,3 +72,26 @@ def test_a_backbone_file_and_a_detector_checkpoint_finish_their_run(stored):
     )
     assert after["training"]["resumed"]
     assert after["fingerprint"] == before["fingerprint"]
+
+
+def test_a_split_opens_and_is_drawn_the_same_way(stored):
+    [again] = make_splits(
+        stored / "scenes/annotations/instances_train.json", stored / "new", [1], [0]
+    )
+    assert read_annotations(again) == read_annotations(stored / "n1_seed0.json")
+
+
+def test_a_probe_record_makes_a_table(stored):
+    [row] = json.loads(make_table(stored / "probe.json", "json"))["rows"]
+    assert row["knn_top1"] == json.loads((stored / "probe.json").read_text())["metrics"]["knn_top1"]
+
+
+def test_a_plan_passes_its_check(stored, monkeypatch):
+    monkeypatch.chdir(stored)
+    listing = run_sweep("plan.yaml", dry_run=True).splitlines()
+    assert listing[-1] == "9 runs: run 9."
+    assert "run  half/converted/split2_seed1" in listing
+
+
+def test_a_run_folder_can_be_compared(stored):
+    assert compare(stored / "run", stored / "run", data_root=stored / "scenes")["images"] == 1

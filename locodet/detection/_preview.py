@@ -1,0 +1,47 @@
+"""What runs would record, for checking many of them without starting any."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from mmdet.registry import MODELS
+from mmengine.registry import DefaultScope
+
+from locodet.detection._backbone import choose_backbone
+from locodet.detection._config import load_config
+from locodet.detection._data import apply_data
+from locodet.detection._job import config_faults
+from locodet.detection._protocol import own_derived_settings
+from locodet.detection._train import check_settings, resolve
+
+
+class Preview:
+    """The data are checked once, for all backbones and seeds. Arguments are those of ``train``."""
+
+    def __init__(
+        self,
+        config: str,
+        data_root: str | None,
+        cfg_options: Mapping[str, Any],
+        split_seed: int | None,
+        processes: int | None,
+    ) -> None:
+        options = {**cfg_options, **({} if split_seed is None else {"split.seed": split_seed})}
+        self._cfg = load_config(config, options)
+        if data_root is not None:
+            self._cfg.data_root = data_root
+        check_settings(self._cfg, processes or 1)
+        self._asked = {**own_derived_settings(self._cfg), **options}
+        self._data = apply_data(self._cfg)
+        self._built: set[str] = set()
+
+    def record(self, backbone: str, seed: int) -> dict[str, Any]:
+        cfg = copy.deepcopy(self._cfg)
+        cfg.randomness.seed = seed
+        chosen = choose_backbone(cfg, backbone)
+        record, _ = resolve(cfg, chosen, *self._data, None, dict(self._asked))
+        if record["arch"] not in self._built:
+            with config_faults(), DefaultScope.overwrite_default_scope("mmdet"):
+                MODELS.build(cfg.model)
+            self._built.add(record["arch"])
+        return record

@@ -1,0 +1,63 @@
+"""Finding run folders and probe records."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from locodet.results._record import CONFIG, FAILURE, RESULT, SWEEP_LOG
+from pretrain import UserError
+from pretrain._files import StrPath
+
+PROBE_FORMAT = "loco-probe"
+_MOST_PROBE_BYTES = 100_000
+
+
+def find_records(places: StrPath | Iterable[StrPath]) -> tuple[list[Path], list[Path]]:
+    """The records at or below ``places``, each once, and the unfinished runs' folders."""
+    finished: dict[Path, Path] = {}
+    unfinished: dict[Path, Path] = {}
+    for named in [places] if isinstance(places, str | os.PathLike) else places:
+        place = Path(named).expanduser()
+        if not place.exists():
+            raise UserError(f"{place} does not exist.")
+        records, started = ([place], []) if place.is_file() else _below(place)
+        if not records and not started:
+            raise UserError(f"There is no run in or below {place}.")
+        finished.update({path.resolve(): path for path in records})
+        unfinished.update({path.resolve(): path for path in started})
+    return list(finished.values()), list(unfinished.values())
+
+
+def why_unfinished(folder: Path) -> str:
+    if (folder / FAILURE).is_file():
+        return f"Failed: {folder}. {(folder / FAILURE).read_text('utf-8', 'replace').strip()}"
+    return f"{'Unfinished or failed' if (folder / CONFIG).exists() else 'Not started'}: {folder}"
+
+
+def _below(place: Path) -> tuple[list[Path], list[Path]]:
+    def unreadable(error: OSError) -> None:  # else its runs would be left out without a word
+        raise UserError(f"Cannot look for runs in {error.filename}: {error.strerror}.")
+
+    records, started, seen = [], [], set()
+    for parent, folders, files in os.walk(place, onerror=unreadable, followlinks=True):
+        status = Path(parent).stat()
+        if (status.st_dev, status.st_ino) in seen:  # through a link
+            folders.clear()
+            continue
+        seen.add((status.st_dev, status.st_ino))
+        # A sweep keeps superseded runs in a hidden folder.
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        if RESULT in files:
+            records.append(Path(parent, RESULT))
+        elif CONFIG in files or SWEEP_LOG in files:
+            started.append(Path(parent))
+        else:
+            paths = (Path(parent, name) for name in sorted(files) if name.endswith(".json"))
+            records += filter(_is_probe, paths)
+    return records, started
+
+
+def _is_probe(path: Path) -> bool:
+    """Without parsing, so that a damaged one is found too, in any Unicode encoding."""
+    small = path.is_file() and path.stat().st_size < _MOST_PROBE_BYTES
+    return small and f'"{PROBE_FORMAT}"'.encode() in path.read_bytes().replace(b"\0", b"")

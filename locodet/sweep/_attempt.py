@@ -1,0 +1,37 @@
+"""Running a cell in a process of its own, so that no failure takes the sweep with it."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+import locodet
+from locodet.results._record import FAILURE, SWEEP_LOG
+from locodet.sweep._cell import Cell
+from pretrain._files import write_atomically
+
+BUSY = 75  # the exit status if another process has the cell
+_OF_ONE_JOB = ("NNODES", "NODE_RANK", "PORT", "MASTER_ADDR")  # runs side by side would collide
+
+
+def start(cell: Cell, since: float, variables: Mapping[str, str]) -> subprocess.Popen[bytes]:
+    """A cell that has failed after the time ``since`` is not tried again."""
+    environment = {key: value for key, value in os.environ.items() if key not in _OF_ONE_JOB}
+    paths = [str(Path(locodet.__file__).parents[1]), os.environ.get("PYTHONPATH")]
+    if "site-packages" not in paths[0]:  # a checkout need not be installed
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    order = json.dumps({"cell": vars(cell), "since": since, "parent": os.getpid()})
+    return subprocess.Popen(
+        [sys.executable, "-m", "locodet.sweep._attempt_main", order],
+        env={**environment, **variables},
+        stdin=subprocess.DEVNULL,
+    )
+
+
+def record_end(cell: Cell, status: int, since: float) -> None:
+    """A process that was killed could not say so itself."""
+    if status not in (0, BUSY) and not cell.failure(since):
+        cause = f"signal {-status}" if status < 0 else f"status {status}"
+        write_atomically(cell.folder / FAILURE, f"The run ended with {cause}. See {SWEEP_LOG}.\n")

@@ -1,0 +1,84 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pretrain
+from locodet import UserError
+from locodet.sweep import run_sweep
+from locodet.sweep._check import list_cells
+from locodet.sweep._local import gpu_slots
+from locodet.sweep._plan import BackboneEntry, read_plan
+
+TEXT = "backbones: [random]\nprotocols: loco_quick_frozen\nseeds: 3\noptions: {lr: 1e-4} # é\n"
+
+
+@pytest.mark.parametrize(("name", "runs"), [("table2", 26), ("table3", 80), ("small", 12)])
+def test_the_bundled_plans(name, runs):
+    plan = read_plan(name)
+    assert len({cell.folder for cell in list_cells(plan)}) == runs
+    for entry in plan.backbones:
+        if entry.source.startswith("runs/pretraining"):
+            assert f"_{pretrain.load_recipe(entry.folder).epochs}ep" in entry.folder
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_plan_as_people_save_it(tmp_path, encoding):
+    (tmp_path / "my.yaml").write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
+    plan = read_plan(tmp_path / "my.yaml")
+    [protocol] = plan.protocols
+    assert (protocol.seeds, protocol.options, plan.out) == ([3], {"lr": 0.0001}, "runs/my")
+
+
+def test_a_key_that_is_set_twice_is_refused(tmp_path):
+    (tmp_path / "my.yaml").write_text(TEXT + "seeds: [1]", "utf-8")
+    with pytest.raises(UserError, match="seeds is set twice"):
+        read_plan(tmp_path / "my.yaml")
+
+
+@given(st.text(min_size=1), st.text(min_size=1))
+def test_any_names_give_distinct_visible_folders(first, second):
+    a, b = (BackboneEntry(name=name).folder for name in (first, second))
+    assert (a == b) == (first == second)
+    assert Path(a).parts == (a,)
+    assert not a.startswith((".", "-"))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"seed": 1}, "Did you mean 'seeds'"),
+        ({"format_version": 2}, "Upgrade"),
+        ({"backbones": []}, "no backbones"),
+        ({"backbones": ["a/x.pth", "b/X.pth"]}, "share the folder"),
+        ({"backbones": [{"source": "a.pth", "method": 1.1}]}, "method must be text"),
+        ({"backbones": ["a.pth", "b.pth"]}, r"(?s)a\.pth is not a file.*b\.pth is not a file"),
+        ({"backbones": ["random", {"source": "random", "name": "b"}]}, "are the same run"),
+        ({"seeds": "0-4"}, "whole numbers"),
+        ({"protocols": ["loco_quick_frozn"]}, "Did you mean"),
+        ({"protocols": ["loco_quick_frozen"]}, "no protocol has splits"),
+        ({"protocols": [{"config": "loco_quick_frozen", "split_size": 99}]}, "would have 99"),
+        ({"data_root": "absent", "needs": "Fetch it."}, r"(?s)absent does not exist.*Fetch it"),
+        ({"options": {"model.neck.out_chanels": 8}}, "out_chanels"),
+        ({"options": {"randomness.seed": 8}}, "The sweep sets"),
+        ({"options": {"accumulate": 3}}, "cannot be split evenly"),
+        ({"baseline": "simclr"}, "none of the methods"),
+        ({"slurm": {"nodes": 2}}, "one node"),
+    ],
+)
+def test_a_faulty_plan_starts_and_writes_nothing(write_plan, tmp_path, changes, message):
+    plan = write_plan(**changes)
+    with pytest.raises(UserError, match=message):
+        run_sweep(plan)
+    assert list(tmp_path.iterdir()) == [plan]
+
+
+def test_runs_are_spread_over_the_visible_gpus(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "7,GPU-a, 3,1,0")
+    assert [slot["CUDA_VISIBLE_DEVICES"] for slot in gpu_slots(5, 2)] == ["7,GPU-a", "3,1"]
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+    assert [slot["CUDA_VISIBLE_DEVICES"] for slot in gpu_slots(2, 1)] == ["0", "1"]
+    assert gpu_slots(0, 8) == [{}]
+    with pytest.raises(UserError, match="has 4 GPUs"):
+        gpu_slots(4, 8)

@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from pretrain._decoders import build_decoder
 from pretrain._loss import info_nce
+from pretrain._pipeline import Pipeline
 from pretrain._recipe import Recipe, sharing_of
-from pretrain._units import plan_units
+from pretrain._recompute import Recomputed
+from pretrain._units import Unit, plan_units
 from pretrain.backbones._build import build_backbone
 
 
@@ -27,38 +29,44 @@ class LocalLearner(nn.Module):
         )
 
     def local_step(
-        self, views: Tensor, scale: Callable[[Tensor], Tensor] = lambda loss: loss
+        self,
+        views: Tensor,
+        scale: Callable[[Tensor], Tensor] = lambda loss: loss,
+        pipeline: Pipeline | None = None,
     ) -> dict[str, Tensor]:
         """Add every unit's gradients to ``.grad``, and return the losses by name.
 
         ``views`` is (2N, 3, H, W): the first view of each image, then the second. ``scale``
-        multiplies each loss before its backward pass, for float16.
+        multiplies each loss before its backward pass, for float16. In a ``pipeline``, this process
+        has only some of the blocks, and ``views`` is their input.
 
         The encoder is cut wherever a unit starts or ends. Each piece runs forward once, and its
         activations are freed as soon as the last unit that contains it has been trained.
         """
-        blocks = list(chain.from_iterable(self.encoder.blocks()))
+        blocks = self._blocks()
+        own = pipeline.blocks if pipeline else range(len(blocks))
         spans = [span for unit in self.units for span in (unit.blocks, unit.trained)]
-        cuts = sorted({span.start for span in spans} | {span.stop for span in spans})
-        waiting = list(self.units)
+        edges = {edge for span in spans for edge in (span.start, span.stop) if edge in own}
+        waiting = [unit for unit in self.units if {*unit.blocks} & {*own}]
         alive: list[_Piece] = []
         losses = {}
-        x = views
-        for start, end in pairwise(cuts):
+        x = views.contiguous(memory_format=self._memory_format(views.device))
+        for start, end in pairwise(sorted({own.start, *edges, own.stop})):
             module = nn.Sequential(*blocks[start:end])
             boundary = x.detach().requires_grad_(start > 0)
             x = self._forward(module, boundary)
             alive.append(_Piece(start, module, boundary, x))
+            if pipeline and end == own.stop < len(blocks):
+                pipeline.send_up(x)
 
-            while waiting and waiting[0].blocks.stop == end:
+            while waiting and min(waiting[0].blocks.stop, own.stop) == end:
                 unit = waiting.pop(0)
-                decoded = x.detach().requires_grad_()
-                projections = self._forward(self.decoders[unit.name], decoded)
-                loss = info_nce(projections, self.recipe.temperature)
-                scale(loss).backward()
-                losses[unit.name] = loss.detach()
+                gradient: Tensor | None
+                if pipeline and unit.blocks.stop > end:
+                    gradient = pipeline.receive_from_above(x)
+                else:
+                    losses[unit.name], gradient = self._decode(unit, x, scale, not pipeline)
 
-                gradient = decoded.grad
                 needed_from = waiting[0].blocks.start if waiting else end
                 for piece in reversed(alive):
                     if gradient is not None:
@@ -68,6 +76,8 @@ class LocalLearner(nn.Module):
                             goes_on=piece.start > unit.blocks.start,
                             is_last=piece.start < needed_from,
                         )
+                if pipeline and gradient is not None:
+                    pipeline.send_down(gradient)
                 alive = [piece for piece in alive if piece.start >= needed_from]
 
         if any(unit.tied for unit in self.units):
@@ -75,6 +85,29 @@ class LocalLearner(nn.Module):
             scale(penalty).backward()
             losses["tying"] = penalty.detach()
         return losses
+
+    def _decode(
+        self, unit: Unit, x: Tensor, scale: Callable[[Tensor], Tensor], shared: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """Train the unit's decoder on ``x``. Returns the loss, and its gradient for ``x``."""
+        x = x.detach().requires_grad_()
+        loss = info_nce(self._forward(self.decoders[unit.name], x), self.recipe.temperature, shared)
+        scale(loss).backward()
+        return loss.detach(), x.grad
+
+    def _blocks(self) -> list[nn.Module]:
+        blocks = list(chain.from_iterable(self.encoder.blocks()))
+        wrap = Recomputed if self.recipe.low_memory else lambda module: module
+        stem, first = blocks[0].children()
+        if self.recipe.low_memory or (self.recipe.recompute_stem and self.recipe.stem != "cifar"):
+            stem = Recomputed(stem)
+        return [nn.Sequential(stem, wrap(first)), *map(wrap, blocks[1:])]
+
+    def _memory_format(self, device: torch.device) -> torch.memory_format:
+        suits = device.type == "cpu" or self.recipe.precision != "float32"
+        return (
+            torch.channels_last if self.recipe.channels_last and suits else torch.contiguous_format
+        )
 
     def _forward(self, module: nn.Module, x: Tensor) -> Tensor:
         if self.recipe.precision == "float32":

@@ -7,16 +7,18 @@ from torch.nn import functional
 from pretrain._distributed import gather_rows, rank
 
 
-def info_nce(projections: Tensor, temperature: float) -> Tensor:
+def info_nce(projections: Tensor, temperature: float, shared: bool = True) -> Tensor:
     """SimCLR's loss on this process's (2N, D) rows, where rows i and i + N show the same image.
 
-    Each row picks its partner among all other rows of all processes. The means of the two
-    directions are summed, so this is twice the mean over rows that some libraries report.
+    Each row picks its partner among all other rows: those of all processes, if they have
+    ``shared`` the batch. The means of the two directions are summed, so this is twice the mean
+    over rows that some libraries report.
     """
     count = len(projections)
     precise = projections.to(torch.promote_types(projections.dtype, torch.float32))
     unit = functional.normalize(precise, dim=1)
-    logits = unit @ gather_rows(unit).T / temperature  # (2N, 2N x processes)
-    themselves = rank() * count + torch.arange(count, device=unit.device)
+    everyone, first = (gather_rows(unit), rank() * count) if shared else (unit, 0)
+    logits = unit @ everyone.T / temperature  # (2N, 2N x processes)
+    themselves = first + torch.arange(count, device=unit.device)
     logits = logits.scatter(1, themselves[:, None], -torch.inf)
     return 2 * functional.cross_entropy(logits, themselves.roll(count // 2))

@@ -24,7 +24,8 @@ class Lars(torch.optim.Optimizer):
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:
             for weight in group["params"]:
-                update = weight.grad
+                if (update := weight.grad) is None:  # another process has this stage
+                    continue
                 if weight.ndim > 1:
                     update = update + group["weight_decay"] * weight
                     weight_norm, update_norm = weight.norm(), update.norm()

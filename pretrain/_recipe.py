@@ -1,5 +1,6 @@
 """The settings of a pretraining run, and their YAML files."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,16 @@ _CHOICES = {
     "stem": ("imagenet", "cifar"),
     "precision": ("float32", "bfloat16", "float16"),
 }
+
+# The fields that may change when a run resumes, and that tables ignore.
+EXECUTION = (
+    "workers",
+    "batched_augmentation",
+    "channels_last",
+    "recompute_stem",
+    "low_memory",
+    "model_parallel",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +65,14 @@ class Recipe:
     precision: str = "float32"  # or mixed precision with bfloat16 or float16
 
     seed: int = 0
-    workers: int = 8  # loader processes for each process; the result does not depend on it
+
+    # How the work is done. The result depends on these only through rounding.
+    workers: int = 8  # loader processes for each process
+    batched_augmentation: bool = True  # colour and blur on the training device, not in the loader
+    channels_last: bool = True  # as the memory format on a CPU, and in mixed precision
+    recompute_stem: bool = True  # run the ImageNet stem twice, and keep none of its large maps
+    low_memory: bool = False  # do that for every block: gradient checkpointing
+    model_parallel: str = "no"  # or each process's number of stages, such as 2+2
 
     def __post_init__(self) -> None:
         convert_fields(self)
@@ -74,6 +92,17 @@ class Recipe:
                 "decoder",
                 self.method != "simclr" or self.decoder not in ("stage", "full"),
                 "none or blocks for SimCLR",
+            ),
+            (
+                "model_parallel",
+                re.fullmatch(r"no|[1-9](\+[1-9])+", self.model_parallel),
+                "no, or like 2+2",
+            ),
+            (
+                "model_parallel",
+                self.model_parallel == "no"
+                or (self.sharing != "soft" and self.precision != "float16"),
+                "no with soft sharing or float16",
             ),
             ("mlp_layers", self.mlp_layers >= 1, "at least 1"),
             ("depth", self.depth in (18, 34, 50, 101, 152), "18, 34, 50, 101 or 152"),

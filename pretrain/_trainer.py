@@ -2,7 +2,7 @@
 
 import os
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -18,10 +18,12 @@ from pretrain._files import StrPath, claimed, remove_leftovers
 from pretrain._images import ImageList, find_images, fingerprint
 from pretrain._metrics import open_log
 from pretrain._progress import say
-from pretrain._recipe import Recipe
+from pretrain._recipe import EXECUTION, Recipe
 from pretrain._state import TrainingState
 from pretrain._termination import deferred_sigterm, outlast_sigterm
-from pretrain._views import ViewPairs, batch_keys, collate
+from pretrain._views import Batch, Batches, batch_keys
+
+_PIPELINE_STEPS = 10  # between reports, each of which makes all its processes wait for the last
 
 
 def train(
@@ -35,7 +37,7 @@ def train(
     """
     path = Path(out) / "last.pth"
     with joined() as device, ExitStack() as stack:
-        if recipe.batch_size % processes():
+        if recipe.model_parallel == "no" and recipe.batch_size % processes():
             raise UserError(
                 f"A batch of {recipe.batch_size} cannot be split evenly over {processes()} "
                 "processes. Change their number, or --set batch_size=N."
@@ -60,14 +62,6 @@ def train(
 def _run(
     state: TrainingState, images: ImageList, path: Path, device: torch.device, tensorboard: bool
 ) -> None:
-    loader = DataLoader(
-        ViewPairs(images, state.recipe),
-        batch_sampler=batch_keys(len(images), state.recipe, state.step, rank(), processes()),
-        collate_fn=collate,
-        num_workers=state.recipe.workers,
-        worker_init_fn=outlast_sigterm,
-        pin_memory=device.type == "cuda",
-    )
     with ExitStack() as stack:
         terminated = stack.enter_context(deferred_sigterm())
         log = None
@@ -75,21 +69,44 @@ def _run(
             log = stack.enter_context(
                 open_log(path.parent, state.step, state.total_steps, tensorboard)
             )
-        for views, unreadable in loader:
-            rate, losses = state.update(views.to(device, non_blocking=True))
-            if log:
-                log(state.step, rate, losses)
+        unreadable: list[int] = []
+        for batch in _batches(state, images, device):
+            state.update(batch and batch.finished(device))
+            unreadable += batch.unreadable if batch else []
+            ends_epoch = state.step % state.steps_per_epoch == 0
+            if state.pipeline and state.step % _PIPELINE_STEPS and not ends_epoch:
+                continue
+            for entry in state.report():
+                if log:
+                    log(*entry)
 
             # Every process must take the same turn, whichever of them saw the cause.
             flags = torch.tensor([len(unreadable), terminated.is_set()], device=device)
             any_unreadable, stop = sum_over_processes(flags).tolist()
             if any_unreadable:
                 _note_unreadable(state, images, from_all(unreadable))
-            if stop or state.step % state.steps_per_epoch == 0:
-                on_first(lambda: state.save(path))
+                unreadable = []
+            if stop or ends_epoch:
+                state.save(path)
             if stop:
                 _tell("Saved and stopped on SIGTERM. The same command continues.")
                 break
+
+
+def _batches(
+    state: TrainingState, images: ImageList, device: torch.device
+) -> Iterable[Batch | None]:
+    if state.pipeline and rank() > 0:
+        return [None] * (state.total_steps - state.step)
+    sharers = 1 if state.pipeline else processes()
+    return DataLoader(
+        Batches(images, state.recipe),
+        batch_size=None,
+        sampler=batch_keys(len(images), state.recipe, state.step, rank(), sharers),
+        num_workers=state.recipe.workers,
+        worker_init_fn=outlast_sigterm,
+        pin_memory=device.type == "cuda",
+    )
 
 
 def _list_images(
@@ -116,7 +133,7 @@ def _saved_run(path: Path, recipe: Recipe, data: dict[str, Any]) -> Checkpoint |
     changes = [
         f"{key} was {before[key]} and is now {value}"
         for key, value in asdict(recipe).items()
-        if value != before[key] and key != "workers"
+        if value != before[key] and key not in EXECUTION
     ]
     if saved.data != data:
         changes.append("the images differ")

@@ -1,13 +1,17 @@
 """From images to batches of augmented views."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from random import Random
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import default_collate
 from torchvision.transforms import v2
 
+from pretrain._augmentation import crop, draw_parameters, finish_batch, finish_one
 from pretrain._errors import UserError
 from pretrain._images import ImageList
 from pretrain._recipe import Recipe
@@ -21,60 +25,61 @@ Key = tuple[int, int]  # an image's index, and the seed of its augmentations
 _MOST_TRIES = 30
 
 
-def _augmentation(recipe: Recipe) -> v2.Compose:
-    """SimCLR's sequence: crop, flip, colour jitter, grey, blur."""
-    strength = recipe.jitter_strength
-    jitter = v2.ColorJitter(0.8 * strength, 0.8 * strength, 0.8 * strength, 0.2 * strength)
-    blur = v2.GaussianBlur(recipe.image_size // 20 * 2 + 1, sigma=(0.1, 2.0))
-    return v2.Compose(
-        [
-            v2.RandomResizedCrop(
-                recipe.image_size,
-                scale=(recipe.min_crop_area, recipe.max_crop_area),
-                interpolation=v2.InterpolationMode.BICUBIC,
-            ),
-            v2.RandomHorizontalFlip(),
-            v2.RandomApply([jitter], p=0.8),
-            v2.RandomGrayscale(p=0.2),
-            TO_INPUT,
-            v2.RandomApply([blur], p=recipe.blur_probability),
-        ]
-    )
+@dataclass
+class Batch:
+    """Rows are every image's first view, then every second."""
+
+    views: Tensor  # (2N, 3, H, W): bytes if there are parameters left to apply, else floats
+    parameters: Tensor | None
+    unreadable: list[int]
+
+    def pin_memory(self) -> "Batch":
+        return Batch(self.views.pin_memory(), self.parameters, self.unreadable)
+
+    def finished(self, device: torch.device) -> Tensor:
+        views = self.views.to(device, non_blocking=True)
+        return views if self.parameters is None else finish_batch(views, self.parameters)
 
 
-class ViewPairs(torch.utils.data.Dataset):
-    """Maps a key to two views of its image, as (2, 3, H, W), and the images found unreadable.
+class Batches(torch.utils.data.Dataset):
+    """Maps a list of keys to their batch.
 
     The seed comes with the index, so the views do not depend on the number of workers or
     processes, or on where a run was resumed.
     """
 
     def __init__(self, images: ImageList, recipe: Recipe) -> None:
-        self._images = images
-        self._augment = _augmentation(recipe)
+        self._images, self._recipe = images, recipe
 
-    def __getitem__(self, key: Key) -> tuple[Tensor, list[int]]:
-        index, seed = key
+    def __getitem__(self, keys: list[Key]) -> Batch:
         unreadable: list[int] = []
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            # Another image stands in for an unreadable one, so that every batch is full.
-            while (image := self._images.read(index)) is None:
-                unreadable.append(index)
-                if len(unreadable) == _MOST_TRIES:
-                    raise UserError(
-                        f"Too many images cannot be read, {_MOST_TRIES} in a row, such as "
-                        f"{self._images.path(index)}. Are the files in place on every node?"
-                    )
-                index = int(torch.randint(len(self._images), ()))
-            return torch.stack([self._augment(image), self._augment(image)]), unreadable
+        pairs = []
+        for index, seed in keys:
+            image = self._read(index, random := Random(seed), unreadable)
+            pairs.append(
+                [
+                    (crop(image, self._recipe, random), draw_parameters(self._recipe, random))
+                    for _ in range(2)
+                ]
+            )
+        pictures, parameters = zip(*(pair[view] for view in (0, 1) for pair in pairs), strict=True)
+        views = list(torch.from_numpy(np.stack(pictures)).permute(0, 3, 1, 2))
+        # Unlike torch.stack, default_collate fails at once when shared memory is full.
+        if self._recipe.batched_augmentation:
+            return Batch(default_collate(views), torch.tensor(parameters), unreadable)
+        return Batch(default_collate(list(map(finish_one, views, parameters))), None, unreadable)
 
-
-def collate(items: list[tuple[Tensor, list[int]]]) -> tuple[Tensor, list[int]]:
-    """(2N, 3, H, W): every first view, then every second."""
-    # Unlike torch.stack, this fails at once when shared memory is full, and does not hang.
-    views = default_collate([pair[view] for view in (0, 1) for pair, _ in items])
-    return views, [index for _, unreadable in items for index in unreadable]
+    def _read(self, index: int, random: Random, unreadable: list[int]) -> Image.Image:
+        """Another image stands in for an unreadable one, so that every batch is full."""
+        for _ in range(_MOST_TRIES):
+            if (image := self._images.read(index)) is not None:
+                return image
+            unreadable.append(index)
+            index = random.randrange(len(self._images))
+        raise UserError(
+            f"Too many images cannot be read, {_MOST_TRIES} in a row, such as "
+            f"{self._images.path(unreadable[-1])}. Are the files in place on every node?"
+        )
 
 
 def batch_keys(

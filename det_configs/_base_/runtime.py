@@ -1,4 +1,4 @@
-# How a run is logged and saved. Nothing here is part of a protocol.
+# How a run is logged, saved and sped up. Nothing here is part of a protocol.
 default_scope = "mmdet"
 default_hooks = dict(
     logger=dict(type="LoggerHook", interval=50),
@@ -11,3 +11,12 @@ log_processor = dict(type="LogProcessor", window_size=50, by_epoch=True)
 log_level = "INFO"
 randomness = dict(seed=0)
 load_from = None
+# Faster ways to the same losses and gradients. --plain turns them all off.
+fast = dict(
+    sparse_rpn=True,
+    labelled_masks=True,
+    fold_norms=True,
+    roi_align=True,
+    channels_last=True,
+    compile=False,
+)

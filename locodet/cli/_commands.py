@@ -142,7 +142,9 @@ def test(args: Namespace) -> None:
 def _detection_options(args: Namespace) -> dict[str, Any]:
     from locodet.compat._options import parse_option
 
-    options = {key: parse_option(value) for key, value in args.cfg_options}
+    options: dict[str, Any] = {key: parse_option(value) for key, value in args.cfg_options}
+    if args.plain:
+        options["fast"] = None
     for name in ("accumulate", "precision"):
         if getattr(args, name) is not None:
             options[name] = getattr(args, name)

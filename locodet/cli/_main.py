@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 from locodet import RunError, UserError, __version__
+from locodet._allocator import prefer_huge_pages
 from locodet.cli import _commands
 from locodet.results._table import FORMATS
 from pretrain._errors import message_of
@@ -13,6 +14,7 @@ from pretrain._errors import message_of
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failed run and 130 for Ctrl-C."""
     args = _parser().parse_args(argv)
+    prefer_huge_pages()
     try:
         return args.run(args) or 0
     except (UserError, RunError, OSError) as error:
@@ -122,6 +124,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--processes", type=int, metavar="N", help="start N on this node, through torchrun")
         add("--accumulate", type=int, metavar="N", help="train on each batch in N parts")
         add("--precision", choices=["float32", "bfloat16", "float16"], help="of training")
+        add("--plain", action="store_true", help="turn off the fast paths, and run stock mmdet's")
         add("--cfg-options", **pairs, help="override config values; departures are recorded")
 
     add = command(_commands.train, "Train and evaluate Mask R-CNN, and write result.json.")

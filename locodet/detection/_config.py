@@ -16,7 +16,7 @@ from pretrain._files import StrPath
 # Top-level keys that mmengine reads and the bundled configs leave out.
 _OTHER_RUNNER_KEYS = ("compile", "activation_checkpointing", "find_unused_parameters")
 # mmdet ignores unknown keys in these dictionaries, so a typing error would change nothing.
-_LENIENT = re.compile(r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg|split")
+_LENIENT = re.compile(r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg|split|fast")
 _OTHER_LENIENT_KEYS = ("neg_pos_ub", "soft_mask_target")
 _REQUIRED_KEYS = (
     "data_root",

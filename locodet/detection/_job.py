@@ -14,6 +14,7 @@ from locodet._environment import hardware, versions
 from locodet.compat import OPERATORS
 from locodet.compat._runner import open_runner
 from locodet.data._fields import Id
+from locodet.detection._fast import speed_up
 from locodet.detection._hooks import ProgressHook
 from locodet.detection._metric import ExactCocoMetric
 from locodet.scoring._coco import require_objects
@@ -50,6 +51,7 @@ def open_job(cfg: Config, resume_from: Path | None) -> Iterator[tuple[Runner, Ex
     with contextlib.ExitStack() as stack:
         with config_faults():
             runner = stack.enter_context(open_runner(cfg, resume_from))
+            speed_up(getattr(runner.model, "module", runner.model), cfg.get("fast") or {})
             metric = runner.val_evaluator.metrics[0]
             runner.val_dataloader.dataset[0]
         if not isinstance(metric, ExactCocoMetric):

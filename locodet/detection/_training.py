@@ -55,6 +55,7 @@ def run_training(job: Job) -> None:
             "processes": processes(),
             "accumulate": cfg.accumulate,
             "precision": cfg.precision,
+            "fast": [name for name, on in (cfg.get("fast") or {}).items() if on],
             "frozen_stages": frozen.frozen_stages,
             "images_trained_on": len(runner.train_dataloader.dataset),
             "images_evaluated": len(runner.val_dataloader.dataset),

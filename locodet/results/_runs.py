@@ -12,6 +12,7 @@ from locodet.results._finding import PROBE_FORMAT, find_records, why_unfinished
 from locodet.results._record import check_result
 from pretrain import UserError
 from pretrain._files import StrPath, check_format_version
+from pretrain._recipe import EXECUTION
 
 PROBE = "probe"  # in place of a protocol's name
 
@@ -143,7 +144,7 @@ def _detection(path: Path, record: dict[str, Any]) -> Run:
 
 def _probe(path: Path, record: dict[str, Any]) -> Run:
     def unseeded(values: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in values.items() if key not in ("seed", "workers")}
+        return {key: value for key, value in values.items() if key not in ("seed", *EXECUTION)}
 
     recipe, data = record["recipe"], record["data"]
     trained = [unseeded(recipe), record["pretraining_data"]]

@@ -39,8 +39,8 @@ class Backbone(nn.Module):
         """Each stage's blocks, with the stem in the first. They share this module's parameters."""
         numbers = range(1, len(self.counts) + 1)
         blocks = [list(self.get_submodule(f"layer{number}").children()) for number in numbers]
-        stem = (self.conv1, self.bn1, nn.ReLU(inplace=True), self.maxpool)
-        blocks[0][0] = nn.Sequential(*stem, blocks[0][0])
+        stem = nn.Sequential(self.conv1, self.bn1, nn.ReLU(inplace=True), self.maxpool)
+        blocks[0][0] = nn.Sequential(stem, blocks[0][0])
         return blocks
 
     def stages(self) -> list[nn.Module]:

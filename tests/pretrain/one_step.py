@@ -25,7 +25,8 @@ def one_step(case, device):
     pairs = torch.rand(2, 6, 3, 40, 32, dtype=torch.float64)
     pairs[:, 3:] += 1  # so that one process's statistics are far from the batch's
     model.to(device)
-    _, losses = state.update(pairs.chunk(processes(), dim=1)[rank()].flatten(0, 1).to(device))
+    state.update(pairs.chunk(processes(), dim=1)[rank()].flatten(0, 1).to(device))
+    [(_, _, losses)] = state.report()
     gradients = {name: weight.grad.cpu() for name, weight in model.named_parameters()}
     return {"losses": losses, "gradients": gradients, "state": model.cpu().state_dict()}
 

@@ -7,7 +7,8 @@ import subprocess
 import pytest
 import torch
 
-from pretrain import load_recipe, train
+from pretrain import UserError, load_recipe, train
+from tests.pretrain import in_stages
 from tests.pretrain.one_step import CASES, one_step
 from tests.support import ROOT, TINY_RECIPE, assignments, load, signal_once_written, torchrun
 
@@ -47,6 +48,32 @@ def test_two_processes_equal_one_on_the_joined_batch(tmp_path):
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     alone = {case: one_step(case, "cpu") for case in CASES}
     torch.testing.assert_close(first, alone, rtol=1e-8, atol=1e-9)
+
+
+def test_stages_on_two_processes_give_the_weights_of_one(tmp_path):
+    done = run(*torchrun("--nproc-per-node=2"), "-m", "tests.pretrain.in_stages", tmp_path)
+    assert done.returncode == 0, done.stderr
+    for case in in_stages.CASES:
+        alone = in_stages.three_steps(case, tmp_path / "alone.pth", torch.device("cpu"))
+        found, expected = load(tmp_path / f"{case}.pth"), load(tmp_path / "alone.pth")
+        torch.testing.assert_close(load(tmp_path / f"{case}.losses"), alone, rtol=1e-8, atol=0)
+        for saved in (found, expected):
+            saved["optimizer"] = saved["optimizer"]["state"]
+        for part in ("encoder", "decoders", "optimizer"):
+            torch.testing.assert_close(found[part], expected[part], rtol=1e-7, atol=1e-9)
+
+
+def test_a_model_parallel_run_saves_on_sigterm_and_one_process_continues(scenes, tmp_path):
+    job = pretraining(scenes / "train", tmp_path, epochs=30, model_parallel="1+3")
+    signal_once_written(tmp_path / "last.pth", "SIGTERM", [*torchrun("--nproc-per-node=2"), *job])
+    assert 2 <= load(tmp_path / "last.pth")["step"] == len(losses(tmp_path)) < 60
+    recipe = {**TINY_RECIPE, "epochs": 30}
+    with pytest.raises(UserError, match="each of the 1 processes"):
+        train(
+            load_recipe("loco_quick", {**recipe, "model_parallel": "1+3"}), scenes, tmp_path / "x"
+        )
+    train(load_recipe("loco_quick", recipe), scenes / "train", tmp_path)
+    assert [sorted(step) for step in losses(tmp_path)] == [["res3", "res4", "res5"]] * 60
 
 
 def test_two_nodes_see_the_views_of_one_process_and_share_an_unreadable_file(scenes, tmp_path):

@@ -3,14 +3,13 @@ from itertools import chain
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 from pretrain import Recipe, UserError
-from pretrain._images import ImageList, find_images, read_rgb
-from pretrain._views import ViewPairs, batch_keys, collate
+from pretrain._images import find_images, read_rgb
+from pretrain._views import batch_keys
 
 
 def test_images_are_found_among_stray_files(tmp_path):
@@ -53,18 +52,6 @@ def test_a_broken_image_is_named(tmp_path):
     (tmp_path / "broken.jpg").write_text("<html>")
     with pytest.raises(UserError, match=r"broken\.jpg"):
         read_rgb(tmp_path / "broken.jpg")
-
-
-def test_views_differ_and_follow_their_seed(scenes):
-    pairs = ViewPairs(ImageList(find_images(scenes / "train")), Recipe())
-    (views, _), (same, _), (other, _) = pairs[0, 5], pairs[0, 5], pairs[0, 6]
-    assert views.shape == (2, 3, 224, 224)
-    assert 0 <= views.min() < views.max() <= 1 + 1e-6
-    assert not torch.equal(views[0], views[1])
-    assert torch.equal(views, same)
-    assert not torch.equal(views, other)
-    batch, _ = collate([pairs[0, 5], pairs[0, 6]])  # the loss pairs row i with row i + N
-    assert torch.equal(batch, torch.stack([views[0], other[0], views[1], other[1]]))
 
 
 @given(st.integers(12, 60), st.sampled_from([1, 2, 3, 6]), st.integers(0, 5), st.integers(0, 99))

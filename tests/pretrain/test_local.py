@@ -4,9 +4,8 @@ from itertools import chain
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.flop_counter import flop_registry
 
+from benchmarks._measure import Flops
 from pretrain import Recipe
 from pretrain._local import LocalLearner
 from pretrain._loss import info_nce
@@ -57,6 +56,11 @@ OTHER_NETWORKS = [
     {"arch": "shufflenet", "sharing": "one_block"},
     {"arch": "shufflenet", "sharing": "soft", "res2_loss": True},
     {"arch": "presnet"},
+    {"recompute_stem": False, "channels_last": False},
+    {"low_memory": True},
+    {"low_memory": True, "method": "simclr"},
+    {"low_memory": True, "arch": "shufflenet", "sharing": "one_block"},
+    {"low_memory": True, "arch": "presnet"},
     {"arch": "presnet", "method": "gim", "decoder": "full"},
 ]
 
@@ -166,9 +170,11 @@ def test_the_shape_of_the_res3_decoder(settings, blocks, pooled, linears):
     assert len(model.decoders["res5"]) == 1  # the final decoder is the MLP alone
 
 
-@pytest.mark.parametrize("settings", [s for s, _ in REACH if "decoder" not in s], ids=label)
+@pytest.mark.parametrize(
+    "settings", [{"low_memory": True}, *(s for s, _ in REACH if "decoder" not in s)], ids=label
+)
 def test_norm_statistics_update_once_a_step(settings):
-    model, views = model_and_views(**settings)
+    model, views = model_and_views(channels_last=False, **settings)
     once = copy.deepcopy(model.encoder)
     once(views)
     model.local_step(views)
@@ -177,20 +183,23 @@ def test_norm_statistics_update_once_a_step(settings):
     assert set(counts) == {1}
 
 
-@pytest.mark.parametrize(("method", "gflop"), [("simclr", 24.3), ("gim", 23.1), ("loco", 33.0)])
+@pytest.mark.parametrize(("method", "gflop"), [("simclr", 24.5), ("gim", 23.3), ("loco", 33.2)])
 def test_the_counted_cost_of_a_resnet50_view(method, gflop):
     """LoCo with two full backward passes through the shared stages would cost 38."""
-
-    class Counter(TorchDispatchMode):
-        total = 0
-
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            out = func(*args, **(kwargs or {}))
-            if formula := flop_registry.get(func.overloadpacket):
-                self.total += formula(*args, **(kwargs or {}), out_val=out)
-            return out
-
     model = LocalLearner(Recipe(method=method))
-    with Counter() as counter:
+    with Flops() as counter:
         model.local_step(torch.rand(2, 3, 224, 224))
     assert counter.total / 2e9 == pytest.approx(gflop, abs=0.1)
+
+
+def test_recomputing_keeps_fewer_activations():
+    def kept(**settings):
+        model, views = model_and_views(method="simclr", **settings)
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x: sizes.append(x.numel()) or x, lambda x: x
+        ):
+            nn.Sequential(*model._blocks())(views)
+        return sum(sizes)
+
+    assert kept(recompute_stem=False) > 1.05 * kept() > 4 * kept(low_memory=True)

@@ -1,0 +1,73 @@
+"""The mask loss without what it never reads.
+
+mmdet computes the logits of all classes and uses one. For its targets, it copies the whole image's
+mask once for each RoI, in floats: half a gigabyte for an image with 128 of them.
+"""
+
+from typing import Any
+
+import torch
+from mmcv.ops import roi_align
+from mmdet.models import FCNMaskHead, StandardRoIHead
+from mmdet.structures.bbox import bbox2roi
+from mmdet.structures.mask import BitmapMasks
+from torch import Tensor, nn
+
+
+def use_labelled_masks(roi_head: Any) -> None:
+    head = roi_head.mask_head
+    if (
+        (type(roi_head), type(head)) == (StandardRoIHead, FCNMaskHead)
+        and isinstance(head.conv_logits, nn.Conv2d)
+        and head.predictor_cfg["type"] == "Conv"
+        and head.upsample_method == "deconv"
+        and not (head.class_agnostic or roi_head.share_roi_extractor or roi_head.with_shared_head)
+        and not roi_head.train_cfg.get("soft_mask_target")
+    ):
+        roi_head.__class__ = _LabelledMasksRoIHead
+
+
+class _LabelledMasksRoIHead(StandardRoIHead):
+    def mask_loss(
+        self,
+        x: tuple[Tensor, ...],
+        sampling_results: list[Any],
+        bbox_feats: Tensor,
+        batch_gt_instances: list[Any],
+    ) -> dict[str, Any]:
+        head, extractor = self.mask_head, self.mask_roi_extractor
+        rois = bbox2roi([result.pos_priors for result in sampling_results])
+        features = extractor(x[: extractor.num_inputs], rois)
+        for layer in (*head.convs, head.upsample, head.relu):
+            features = layer(features)
+        labels = torch.cat([result.pos_gt_labels for result in sampling_results])
+        weight, bias = head.conv_logits.weight.flatten(1)[labels], head.conv_logits.bias[labels]
+        logits = _weighted_channels(features, weight) + bias[:, None, None, None]
+        if not len(logits):
+            return {"loss_mask": {"loss_mask": logits.sum()}}  # keeps the head in the graph
+        if all(isinstance(truth.masks, BitmapMasks) for truth in batch_gt_instances):
+            pairs = zip(sampling_results, batch_gt_instances, strict=True)
+            size = self.train_cfg.mask_size
+            targets = torch.cat([_targets(s, t.masks, size) for s, t in pairs if len(s.pos_priors)])
+        else:
+            targets = head.get_targets(sampling_results, batch_gt_instances, self.train_cfg)
+        return {
+            "loss_mask": {"loss_mask": head.loss_mask(logits, targets, torch.zeros_like(labels))}
+        }
+
+
+def _weighted_channels(features: Tensor, weight: Tensor) -> Tensor:
+    """(N, C, H, W) and (N, C) to (N, 1, H, W), with a gradient in the features' memory format."""
+    if features.is_contiguous():
+        return (weight[:, None] @ features.flatten(2)).unflatten(2, features.shape[2:])
+    summed = features.permute(0, 2, 3, 1).flatten(1, 2) @ weight[:, :, None]
+    return summed.transpose(1, 2).unflatten(2, features.shape[2:])
+
+
+def _targets(sampled: Any, masks: BitmapMasks, size: Any) -> Tensor:
+    boxes = sampled.pos_priors.detach()
+    used, index = sampled.pos_assigned_gt_inds.unique(return_inverse=True)
+    planes = torch.from_numpy(masks.masks[used.cpu().numpy()]).to(boxes.device).to(boxes.dtype)
+    clipped = boxes.clamp(min=0).minimum(boxes.new_tensor([masks.width, masks.height] * 2))
+    rois = torch.cat([index[:, None].to(boxes), clipped], dim=1)
+    return (roi_align(planes[:, None], rois, size, 1.0, 0, "avg", True)[:, 0] >= 0.5).float()

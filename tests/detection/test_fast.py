@@ -1,0 +1,157 @@
+"""Each fast path against stock mmdet, in float64."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+import torchvision
+from hypothesis import given
+from hypothesis import strategies as st
+from mmdet.registry import MODELS
+from mmdet.structures import DetDataSample
+from mmdet.structures.mask import BitmapMasks
+from mmengine.model import revert_sync_batchnorm
+from mmengine.registry import init_default_scope
+from mmengine.structures import InstanceData
+
+from benchmarks._measure import Flops
+from locodet import RunError
+from locodet.cli import main
+from locodet.detection._backbone import apply_backbone, choose_backbone
+from locodet.detection._config import load_config
+from locodet.detection._fast import speed_up
+from locodet.detection._fast._folded import fold_when_frozen
+from locodet.detection._fast._roi_align import roi_align
+from locodet.results import read_result
+from tests.support import TINY_RUN, assignments, load, randomise_norms
+
+PATHS = ["sparse_rpn", "labelled_masks", "fold_norms", "roi_align", "channels_last"]
+ALL = dict.fromkeys(PATHS, True)
+# At the edges, and large enough for the upper levels.
+BOXES = [[0, 0, 30, 22], [70, 40, 128, 96], [5, 3, 125, 90], [60, 50, 75, 61]]
+
+
+def detector(backbone="random", **options):
+    init_default_scope("mmdet")
+    cfg = load_config("loco_quick_frozen", {"model.train_cfg.rcnn.sampler.num": 24, **options})
+    apply_backbone(cfg, choose_backbone(cfg, backbone).backbone.meta, None)
+    return randomise_norms(revert_sync_batchnorm(MODELS.build(cfg.model))).double().train()
+
+
+def batch(counts):
+    rng, samples = np.random.default_rng(0), []
+    for count in counts:
+        sample = DetDataSample(metainfo=dict.fromkeys(["img_shape", "pad_shape"], (96, 128)))
+        sample.gt_instances = InstanceData(
+            bboxes=torch.tensor(BOXES[:count]).view(-1, 4).float(),
+            labels=torch.from_numpy(rng.integers(80, size=count)),
+            masks=BitmapMasks(rng.integers(2, size=(count, 96, 128), dtype=np.uint8), 96, 128),
+        )
+        samples.append(sample)
+    return torch.from_numpy(rng.normal(size=(len(counts), 3, 96, 128))), samples
+
+
+def step(model, counts):
+    torch.manual_seed(0)
+    with Flops() as flops:
+        total, losses = model.parse_losses(model(*batch(counts), mode="loss"))
+        total.backward()
+    gradients = {name: weight.grad for name, weight in model.named_parameters()}
+    return {
+        "losses": dict(losses),
+        "gradients": gradients,
+        "state": model.state_dict(),
+    }, flops.total
+
+
+@pytest.mark.parametrize(
+    ("paths", "counts", "options"),
+    [
+        *(({name: True}, (4, 2), {}) for name in PATHS),
+        ({"compile": "aot_eager"}, (4, 2), {}),
+        (ALL, (4, 0), {}),
+        (ALL, (0, 0), {}),
+        (ALL, (4, 2), {"backbone": "random:shufflenet50-w8"}),
+        (ALL, (4, 2), {"backbone": "random:presnet50-w8"}),
+        (ALL, (4, 2), {"backbone": "random:resnet50-w8-cifar"}),
+        (ALL, (4, 2), {"model.backbone.frozen_stages": 1, "model.backbone.norm_eval": False}),
+        (
+            ALL,
+            (4, 2),
+            {"model.rpn_head.num_convs": 2, "model.roi_head.mask_head.class_agnostic": True},
+        ),
+    ],
+    ids=str,
+)
+def test_a_step_equals_stock_mmdets(paths, counts, options):
+    stock = detector(**options)
+    fast = copy.deepcopy(stock)
+    speed_up(fast, paths)
+    (expected, plain_flops), (found, flops) = step(stock, counts), step(fast, counts)
+    # mmdet computes its losses in single precision.
+    torch.testing.assert_close(found["losses"], expected["losses"], rtol=1e-6, atol=1e-9)
+    torch.testing.assert_close(found["state"], expected["state"], rtol=1e-9, atol=1e-9)
+    for name, wanted in expected["gradients"].items():
+        if wanted is None:
+            assert found["gradients"][name] is None
+        else:
+            assert (found["gradients"][name] - wanted).norm() <= 1e-8 * wanted.norm() + 1e-12, name
+    if paths in ({"sparse_rpn": True}, {"labelled_masks": True}):
+        assert flops < 0.99 * plain_flops
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(0, 12))
+def test_roi_align_equals_torchvisions(seed, count):
+    """Boxes may be empty, thin, or partly or wholly outside."""
+    torch.manual_seed(seed)
+    features = torch.randn(2, 3, 9, 14, dtype=torch.float64, requires_grad=True)
+    corners = torch.empty(count, 2).uniform_(-30, 60)
+    sides = torch.empty(count, 2).exponential_(1 / 30) * (torch.rand(count, 2) > 0.1)
+    rois = torch.cat([torch.randint(2, (count, 1)), corners, corners + sides], 1).double()
+    expected = torchvision.ops.roi_align(features, rois, (3, 4), 0.25, aligned=True)
+    found = roi_align(features, rois, (3, 4), 0.25).permute(0, 3, 1, 2)
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-12)
+    weights = torch.randn_like(expected)
+    gradients = (torch.autograd.grad(x, features, weights) for x in (found, expected))
+    torch.testing.assert_close(*gradients, rtol=0, atol=1e-12)
+
+
+def test_the_folded_copy_follows_the_weights_and_runs_no_norm():
+    backbone, other = detector().backbone, randomise_norms(detector().backbone)
+    fold_when_frozen(backbone)
+    images = batch([0])[0]
+    backbone(images)
+    backbone.load_state_dict(other.state_dict())
+    torch.testing.assert_close(backbone(images), other(images))
+    with torch.profiler.profile() as profile:
+        backbone(images)
+    names = {event.name for event in profile.events()}
+    assert "aten::conv2d" in names
+    assert "aten::batch_norm" not in names
+
+
+def test_a_network_that_cannot_be_folded_is_refused():
+    class ReadsBoth(torch.nn.Sequential):
+        def forward(self, x):
+            x = self[0](x)
+            return (x - self[1](x),)
+
+    network = randomise_norms(ReadsBoth(torch.nn.Conv2d(3, 4, 1), torch.nn.BatchNorm2d(4)))
+    fold_when_frozen(network.eval().requires_grad_(False))
+    with pytest.raises(RunError, match="fold_norms=False"):
+        network(torch.rand(1, 3, 8, 8))
+
+
+def test_a_plain_run_is_the_same_protocol_with_the_same_keys(
+    finished_run, backbone, scenes, tmp_path
+):
+    arguments = ["--backbone", backbone, "--data-root", scenes, "--work-dir", tmp_path, "--plain"]
+    command = ["train", "loco_quick_frozen", *arguments, "--cfg-options", *assignments(TINY_RUN)]
+    assert main(list(map(str, command))) == 0
+    plain, fast = read_result(tmp_path), read_result(finished_run)
+    assert (plain["training"]["fast"], fast["training"]["fast"]) == ([], PATHS)
+    assert plain["fingerprint"] == fast["fingerprint"]
+    assert list(load(tmp_path / "last.pth")["state_dict"]) == list(
+        load(finished_run / "last.pth")["state_dict"]
+    )

@@ -55,9 +55,9 @@ def compare(
     with progress_bar("bootstrap", 4 * len(pairs), unit="file") as bar:
         for metric in _IOU_TYPES:
             sides = []
-            for side in zip(*pairs, strict=True):
+            for runs in zip(*pairs, strict=True):
                 scores = {}
-                for lead, run in zip((pair[0] for pair in pairs), side, strict=True):
+                for lead, run in zip((pair[0] for pair in pairs), runs, strict=True):
                     scores[lead.seeds] = _class_aps(run, metric, data, weights)
                     bar.update()
                 _, units = independent_units(list(scores))

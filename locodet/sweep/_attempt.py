@@ -19,9 +19,10 @@ _OF_ONE_JOB = ("NNODES", "NODE_RANK", "PORT", "MASTER_ADDR")  # runs side by sid
 def start(cell: Cell, since: float, variables: Mapping[str, str]) -> subprocess.Popen[bytes]:
     """A cell that has failed after the time ``since`` is not tried again."""
     environment = {key: value for key, value in os.environ.items() if key not in _OF_ONE_JOB}
-    paths = [str(Path(locodet.__file__).parents[1]), os.environ.get("PYTHONPATH")]
-    if "site-packages" not in paths[0]:  # a checkout need not be installed
-        environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    root = Path(locodet.__file__).parents[1]
+    if (root / "pyproject.toml").exists():  # a checkout, which need not be installed
+        paths = filter(None, [str(root), os.environ.get("PYTHONPATH")])
+        environment["PYTHONPATH"] = os.pathsep.join(paths)
     order = json.dumps({"cell": vars(cell), "since": since, "parent": os.getpid()})
     return subprocess.Popen(
         [sys.executable, "-m", "locodet.sweep._attempt_main", order],

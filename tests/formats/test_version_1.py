@@ -15,7 +15,8 @@ from locodet.convert import convert
 from locodet.data import make_splits
 from locodet.data._annotations import read_annotations
 from locodet.detection import train
-from locodet.results import compare, make_table, read_result
+from locodet.results import make_table, read_result
+from locodet.results._evaluated import read_evaluated
 from locodet.sweep import run_sweep
 from tests.support import load
 
@@ -93,5 +94,6 @@ def test_a_plan_passes_its_check(stored, monkeypatch):
     assert "run  half/converted/split2_seed1" in listing
 
 
-def test_a_run_folder_can_be_compared(stored):
-    assert compare(stored / "run", stored / "run", data_root=stored / "scenes")["images"] == 1
+def test_a_run_folder_says_what_it_was_scored_on(stored):
+    found = read_evaluated(stored / "run", read_result(stored / "run"), stored / "scenes")
+    assert (found.image_ids, found.image_folder) == ([1], stored / "scenes/val")

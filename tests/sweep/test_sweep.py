@@ -1,3 +1,4 @@
+import contextlib
 import os
 import signal
 import subprocess
@@ -26,6 +27,15 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def only_child(parent):
+    children = []
+    for status in Path("/proc").glob("[0-9]*/status"):
+        with contextlib.suppress(OSError):
+            children += [int(status.parent.name)] * (f"PPid:\t{parent}\n" in status.read_text())
+    [child] = children
+    return child
 
 
 def starts(folder):
@@ -84,11 +94,12 @@ def test_two_sweeps_share_the_runs_and_go_on_after_a_failure(write_plan):
     assert other.returncode == 1
     assert (starts(bad), starts(RANDOM)) == (1, 1)
     assert states(sweep_status(plan)) == ["failed", "finished"]
-    assert "finite" in (OUT / "table.md").read_text("utf-8")
+    assert "The loss is nan" in (OUT / "table.md").read_text("utf-8")
 
 
+@pytest.mark.skipif(not Path("/proc").is_dir(), reason="it finds the job's processes in /proc")
 def test_a_job_that_is_warned_of_preemption_is_queued_again_and_resumes(write_plan, tmp_path):
-    """Through submitit's local executor, which signals and requeues as Slurm does."""
+    """Through submitit's local executor, which requeues as Slurm does."""
     options = {key: list(v) if isinstance(v, tuple) else v for key, v in TINY_RUN.items()}
     plan = write_plan(options={**options, "train_cfg.max_epochs": 12}, **ONLY_RANDOM)
     [cell] = check_plan(read_plan(plan), tmp_path)
@@ -96,7 +107,12 @@ def test_a_job_that_is_warned_of_preemption_is_queued_again_and_resumes(write_pl
     executor.update_parameters(timeout_min=60)
     job = executor.submit(CellJob(), cell, time.time())
     wait_for((RANDOM / "last.pth").exists)
-    job._interrupt()
+    task = only_child(int(job.job_id))
+    run = only_child(task)
+    for process in (task, run):  # Slurm warns every process of the job
+        os.kill(process, signal.SIGTERM)
+    wait_for(lambda: not Path(f"/proc/{run}").exists())
+    os.kill(task, signal.SIGUSR2)
     wait_for(job.done)
     job.result()
     assert read_result(RANDOM)["training"]["resumed"]

@@ -26,6 +26,7 @@ _ROWS: dict[str, dict[str, Any]] = {
     "GIM, low memory": {"method": "gim", "low_memory": True},
     "LoCo, low memory": {"method": "loco", "low_memory": True},
 }
+_TIMED_BATCH = 8  # times need several rounds, which a CPU cannot afford at the full batch
 _TARGETS = {"resnet": (1.28, 1.81), "presnet": (2.76, 4.56)}
 # glibc then returns every freed tensor to the system, so resident memory is what is in use.
 NO_HOARDING = {"MALLOC_MMAP_THRESHOLD_": "262144", HUGE_PAGES: "1"}
@@ -35,13 +36,13 @@ class Step:
     def __init__(self, recipe: Recipe) -> None:
         self._before, self._recipe = peak_gb("VmRSS"), recipe
         self._state = TrainingState(recipe, {"images": 10**6}, local_device())
-        self.step(4)  # creates the optimiser's state
+        self.step(2)  # creates the optimiser's state
 
-    def step(self, views: int | None = None) -> None:
-        shape = (views or 2 * self._recipe.batch_size, 3, 224, 224)
-        self._state.update(torch.rand(shape, device=local_device()))
+    def step(self, images: int = _TIMED_BATCH) -> None:
+        self._state.update(torch.rand(2 * images, 3, 224, 224, device=local_device()))
 
     def gigabytes(self) -> float:
+        self.step(self._recipe.batch_size)
         return peak_gb() - self._before
 
     def gflop(self) -> float:
@@ -56,7 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--arch", choices=list(_TARGETS), default="resnet")
     parser.add_argument("--batch", type=int, default=64, help="images; each has two views")
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     contenders = {
         name: Contender(
@@ -78,7 +79,7 @@ def main() -> None:
         for name, peak in peaks.items()
     ]
     print_table(["", "Peak GB", "Saving", "Time", "GFLOP a view"], rows)
-    print(f"The first row takes {min(times[plain]):.1f} s a step.")
+    print(f"The first row takes {min(times[plain]):.1f} s for {_TIMED_BATCH} images.")
     print("Targets: savings of {} for LoCo and {} for GIM.".format(*_TARGETS[args.arch]))
     print("LoCo in low memory: at most 1.1 times GIM's. On ResNet-50, LoCo: at most 33.5 GFLOP.")
 

@@ -47,7 +47,7 @@ class Ours(_Training):
     ) -> Iterator[None]:
         state = TrainingState(recipe, {"images": len(images)}, device)
         for batch in _batches(state, images, device):
-            state.update(batch and batch.finished(device))
+            state.update(batch.finished(device) if batch else None)
             state.report()
             yield
 

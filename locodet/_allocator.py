@@ -8,7 +8,7 @@ HUGE_PAGES = "THP_MEM_ALLOC_ENABLE"
 
 
 def prefer_huge_pages() -> None:
-    """Each large tensor is new memory, and faulting it in 4 kB at a time can take a third of a step.
+    """Each large tensor is new memory, which is slow to fault in 4 kB at a time.
 
     PyTorch reads this at its first allocation. Set it to 0 to opt out.
     """

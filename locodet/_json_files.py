@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import orjson
+
 from pretrain import UserError
 from pretrain._files import write_atomically
 from pretrain._progress import say
@@ -60,3 +62,11 @@ def json_text(content: Any, indent: int | None = None) -> str:
 
 def write_json(path: Path, content: Any, indent: int | None = None) -> None:
     write_atomically(path, json_text(content, indent))
+
+
+def write_detections(path: Path, detections: list[dict[str, Any]]) -> None:
+    """On COCO, the standard library would take longer to write them than hotcoco to score them."""
+    try:
+        write_atomically(path, orjson.dumps(detections))
+    except orjson.JSONEncodeError:  # an id beyond 64 bits
+        write_json(path, detections)

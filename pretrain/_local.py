@@ -1,14 +1,16 @@
 """The local-learning step, for every method and every way of sharing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from pretrain._decoders import build_decoder
 from pretrain._loss import info_nce
+from pretrain._memory_format import channels_last_is_safe
 from pretrain._pipeline import Pipeline
 from pretrain._recipe import Recipe, sharing_of
 from pretrain._recompute import Recomputed
@@ -61,23 +63,23 @@ class LocalLearner(nn.Module):
 
             while waiting and min(waiting[0].blocks.stop, own.stop) == end:
                 unit = waiting.pop(0)
-                gradient: Tensor | None
+                flow: list[Tensor] = []  # holds the unit's gradient on its way down
                 if pipeline and unit.blocks.stop > end:
-                    gradient = pipeline.receive_from_above(x)
+                    flow.append(pipeline.receive_from_above(x))
                 else:
-                    losses[unit.name], gradient = self._decode(unit, x, scale, not pipeline)
+                    losses[unit.name] = self._decode(unit, x, flow, scale, shared=not pipeline)
 
                 needed_from = waiting[0].blocks.start if waiting else end
                 for piece in reversed(alive):
-                    if gradient is not None:
-                        gradient = piece.backward(
-                            gradient,
+                    if flow:
+                        piece.backward(
+                            flow,
                             trains=piece.start in unit.trained,
                             goes_on=piece.start > unit.blocks.start,
                             is_last=piece.start < needed_from,
                         )
-                if pipeline and gradient is not None:
-                    pipeline.send_down(gradient)
+                if pipeline and flow:
+                    pipeline.send_down(flow.pop())
                 alive = [piece for piece in alive if piece.start >= needed_from]
 
         if any(unit.tied for unit in self.units):
@@ -87,13 +89,19 @@ class LocalLearner(nn.Module):
         return losses
 
     def _decode(
-        self, unit: Unit, x: Tensor, scale: Callable[[Tensor], Tensor], shared: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        """Train the unit's decoder on ``x``. Returns the loss, and its gradient for ``x``."""
+        self,
+        unit: Unit,
+        x: Tensor,
+        flow: list[Tensor],
+        scale: Callable[[Tensor], Tensor],
+        shared: bool,
+    ) -> Tensor:
+        """Train the unit's decoder on ``x``. Returns the loss; its gradient goes into ``flow``."""
         x = x.detach().requires_grad_()
         loss = info_nce(self._forward(self.decoders[unit.name], x), self.recipe.temperature, shared)
         scale(loss).backward()
-        return loss.detach(), x.grad
+        flow.append(_taken_gradient(x))
+        return loss.detach()
 
     def _blocks(self) -> list[nn.Module]:
         blocks = list(chain.from_iterable(self.encoder.blocks()))
@@ -104,7 +112,11 @@ class LocalLearner(nn.Module):
         return [nn.Sequential(stem, wrap(first)), *map(wrap, blocks[1:])]
 
     def _memory_format(self, device: torch.device) -> torch.memory_format:
-        suits = device.type == "cpu" or self.recipe.precision != "float32"
+        suits = (
+            channels_last_is_safe(self)
+            if device.type == "cpu"
+            else self.recipe.precision != "float32"
+        )
         return (
             torch.channels_last if self.recipe.channels_last and suits else torch.contiguous_format
         )
@@ -139,25 +151,47 @@ class _Piece:
     module: nn.Module
     input: Tensor
     output: Tensor
-    owed: Tensor | None = None  # the sum of output gradients that the weights have yet to receive
+    # The sum of output gradients that the weights have yet to receive, if there is one.
+    owed: list[Tensor] = field(default_factory=list)
 
-    def backward(
-        self, gradient: Tensor, trains: bool, goes_on: bool, is_last: bool
-    ) -> Tensor | None:
-        """Take one unit's output gradient. If it ``goes_on`` down, return the input gradient.
+    def backward(self, flow: list[Tensor], trains: bool, goes_on: bool, is_last: bool) -> None:
+        """Take one unit's output gradient. If it ``goes_on`` down, put the input's in its place.
 
         A shared piece gets two output gradients, of which only the lower unit's may travel on.
         Weight gradients are linear in the output gradient, though. So a pass to the input alone
         serves the lower unit, and one pass to the weights, with the sum, serves both.
         """
-        if trains and goes_on and is_last and self.owed is None:  # not shared: one ordinary pass
-            self.output.backward(gradient)
-            return self.input.grad
-        below = None
-        if goes_on:
-            (below,) = torch.autograd.grad(self.output, self.input, gradient, retain_graph=True)
+        if trains and goes_on and is_last and not self.owed:  # not shared: one ordinary pass
+            _HandOver.apply(self.output, flow).backward()
+            flow.append(_taken_gradient(self.input))
+            return
         if trains:
-            self.owed = gradient if self.owed is None else self.owed + gradient
+            self.owed.append(self.owed.pop() + flow[0] if self.owed else flow[0])
+        if goes_on:
+            flow[:] = torch.autograd.grad(self.output, self.input, flow, retain_graph=True)
+        else:
+            flow.clear()
         if is_last:
-            self.output.backward(self.owed, inputs=list(self.module.parameters()))
-        return below
+            _HandOver.apply(self.output, self.owed).backward(inputs=list(self.module.parameters()))
+
+
+class _HandOver(torch.autograd.Function):
+    """Starts a backward pass with the gradient in a list, which it empties.
+
+    Given to ``backward`` itself, a gradient the size of a whole map would live to the pass's end.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, output: Tensor, holder: list[Tensor]) -> Tensor:
+        ctx.holder = holder
+        return output.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
+        return ctx.holder.pop(), None
+
+
+def _taken_gradient(leaf: Tensor) -> Tensor:
+    gradient, leaf.grad = leaf.grad, None
+    assert gradient is not None
+    return gradient

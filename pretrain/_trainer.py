@@ -71,7 +71,7 @@ def _run(
             )
         unreadable: list[int] = []
         for batch in _batches(state, images, device):
-            state.update(batch and batch.finished(device))
+            state.update(batch.finished(device) if batch else None)
             unreadable += batch.unreadable if batch else []
             ends_epoch = state.step % state.steps_per_epoch == 0
             if state.pipeline and state.step % _PIPELINE_STEPS and not ends_epoch:

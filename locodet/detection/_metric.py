@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mmdet.evaluation import CocoMetric
 from mmdet.registry import METRICS
 from mmengine.logging import MMLogger
 
-from locodet._json_files import write_json
+from locodet._json_files import no_collection, write_detections
 from locodet.data._annotations import read_annotations
 from locodet.data._fields import Record
 from locodet.scoring import _cityscapes
@@ -58,20 +59,18 @@ class ExactCocoMetric(CocoMetric):
         self.evaluations += 1
         return super().evaluate(size)
 
+    @no_collection()
     def compute_metrics(self, results: list[tuple[dict, dict]]) -> dict[str, float]:
         outputs = [output for _, output in results]
         image_ids = [output["img_id"] for output in outputs]
         detections = self._detections(outputs)
-        if not detections:
+        if not detections["bbox"]:
             MMLogger.get_current_instance().warning("The detector found nothing, so AP is 0.")
         found = {}
         for kind, prefix in (("bbox", "bbox"), ("segm", "mask")):
             if self.outfile_prefix:
-                # No box beside a mask: pycocotools would judge the mask's size by it.
-                other = "segmentation" if kind == "bbox" else "bbox"
-                records = [{k: v for k, v in item.items() if k != other} for item in detections]
-                write_json(Path(f"{self.outfile_prefix}.{kind}.json"), records)
-            found[prefix] = coco_scores(self.truth, detections, kind, image_ids, self._scorer)
+                write_detections(Path(f"{self.outfile_prefix}.{kind}.json"), detections[kind])
+            found[prefix] = coco_scores(self.truth, detections[kind], kind, image_ids, self._scorer)
         if self._cityscapes:
             found["cityscapes_mask"] = _cityscapes.official_scores([o["matches"] for o in outputs])
         metrics = {
@@ -81,20 +80,18 @@ class ExactCocoMetric(CocoMetric):
         self.scores = {"metrics": metrics, "per_class": per_class}
         return {name: value for name, value in metrics.items() if value is not None}
 
-    def _detections(self, outputs: list[dict[str, Any]]) -> list[Record]:
+    def _detections(self, outputs: list[dict[str, Any]]) -> dict[str, list[Record]]:
         """In COCO's results format. A class that the validation file does not list has no id."""
         ids = [self.truth.categories.get(name) for name in self.dataset_meta["classes"]]
-        return [
-            {
-                "image_id": output["img_id"],
-                "category_id": ids[label],
-                "score": float(score),
-                "bbox": self.xyxy2xywh(box),
-                "segmentation": {"size": mask["size"], "counts": mask["counts"].decode()},
-            }
-            for output in outputs
-            for label, score, box, mask in zip(
-                *(output[key] for key in ("labels", "scores", "bboxes", "masks")), strict=True
-            )
-            if ids[label] is not None
-        ]
+        boxes, masks = [], []  # apart: pycocotools would judge a mask's size by a box beside it
+        for output in outputs:
+            places = output["bboxes"].astype(np.float64)
+            places[:, 2:] -= places[:, :2]
+            columns = (output["labels"].tolist(), output["scores"].tolist(), places.tolist())
+            for label, score, box, mask in zip(*columns, output["masks"], strict=True):
+                if ids[label] is not None:
+                    both = {"image_id": output["img_id"], "category_id": ids[label], "score": score}
+                    runs = {"size": mask["size"], "counts": mask["counts"].decode()}
+                    boxes.append({**both, "bbox": box})
+                    masks.append({**both, "segmentation": runs})
+        return {"bbox": boxes, "segm": masks}

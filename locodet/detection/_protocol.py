@@ -23,10 +23,10 @@ def _keys(pattern: str) -> re.Pattern[str]:
 
 # How a run is carried out, and what a result records under names of its own.
 _INCIDENTAL = _keys(
-    r"""work_dir | experiment_name | resume | log_level | log_processor | visualizer | env_cfg | fast
+    r"""work_dir | experiment_name | resume | log_level | log_processor | visualizer | env_cfg
     | default_hooks\.(?:logger|checkpoint) | train_cfg\.val_(?:interval|begin)
     | \w+_dataloader\.(?:num_workers|persistent_workers|pin_memory|prefetch_factor)
-    | \w+_dataloader\.multiprocessing_context | launcher
+    | \w+_dataloader\.multiprocessing_context | launcher | fast
     | val_evaluator\.(?:ann_file|outfile_prefix|scorer|cityscapes) | split\.seed
     | protocol | randomness\.seed | data_root | model\.backbone\.init_cfg"""
 )

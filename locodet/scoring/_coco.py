@@ -85,14 +85,14 @@ def _evaluation(
     classes = {key: number for number, key in enumerate(truth.categories.values(), 1)}
     images = {image["id"]: image for image in truth.images if image["id"] in numbers}
 
-    def renumbered(record: Record, keys: tuple[str, ...]) -> Record:
-        kept = {key: record[key] for key in keys}
-        kept.update(
-            image_id=numbers[record["image_id"]], category_id=classes[record["category_id"]]
-        )
+    def renumbered(record: Record, own: Record) -> Record:
+        own["image_id"] = numbers[record["image_id"]]
+        own["category_id"] = classes[record["category_id"]]
         if iou_type == "segm":
-            kept["segmentation"] = encoded_mask(record["segmentation"], images[record["image_id"]])
-        return kept
+            own["segmentation"] = encoded_mask(record["segmentation"], images[record["image_id"]])
+        else:  # not beside a detected mask, whose size range would be judged by it
+            own["bbox"] = record["bbox"]
+        return own
 
     index_type, evaluation_type = _SCORERS[scorer]
     with contextlib.redirect_stdout(io.StringIO()):
@@ -100,7 +100,7 @@ def _evaluation(
         expected.dataset = {
             "images": [{**image, "id": numbers[key]} for key, image in images.items()],
             "annotations": [
-                renumbered(item, ("id", "bbox", "area", "iscrowd"))
+                renumbered(item, {key: item[key] for key in ("id", "bbox", "area", "iscrowd")})
                 for item in truth.annotations
                 if item["image_id"] in numbers
             ],
@@ -109,9 +109,7 @@ def _evaluation(
             ],
         }
         expected.createIndex()
-        # A mask comes without its box, by which its size range would be judged.
-        keys = ("score",) if iou_type == "segm" else ("score", "bbox")
-        detections = [renumbered(item, keys) for item in predictions]
+        detections = [renumbered(item, {"score": item["score"]}) for item in predictions]
         found = expected.loadRes(detections) if detections else index_type()
         return evaluation_type(expected, found, iou_type)
 

@@ -73,7 +73,8 @@ def test_a_full_size_step_at_224_pixels(arch, method):
     convolutions = [w for w in state.model.encoder.parameters() if w.ndim == 4]
     before = [weight.clone() for weight in convolutions]
 
-    _, losses = state.update(torch.rand(4, 3, 224, 224))
+    state.update(torch.rand(4, 3, 224, 224))
+    [(_, _, losses)] = state.report()
 
     stages = 6 if arch == "presnet" else 4
     assert len(losses) == {"simclr": 1, "gim": stages, "loco": stages - 1}[method]

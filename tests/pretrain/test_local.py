@@ -203,3 +203,28 @@ def test_recomputing_keeps_fewer_activations():
         return sum(sizes)
 
     assert kept(recompute_stem=False) > 1.05 * kept() > 4 * kept(low_memory=True)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"width": 4},
+        {"width": 8},
+        {"width": 16},
+        {"arch": "shufflenet", "depth": 50},
+        {"arch": "presnet", "depth": 50},
+    ],
+    ids=label,
+)
+def test_channels_last_gives_the_same_gradients_in_single_precision(settings):
+    """float64 does not reach oneDNN, which has faults in this format."""
+    gradients = []
+    for on in (False, True):
+        torch.manual_seed(0)
+        model = LocalLearner(
+            Recipe(**{"depth": 18, "width": 16, **settings}, method="gim", channels_last=on)
+        )
+        randomise_norms(model).local_step(torch.rand(8, 3, 160, 160))
+        gradients.append([weight.grad for weight in model.parameters() if weight.ndim == 4])
+    for plain, fast in zip(*gradients, strict=True):
+        assert (fast - plain).norm() < 0.1 * plain.norm()

@@ -20,7 +20,7 @@ COLOURS = {"blue": (0, 0, 200), "green $x^": (0, 200, 0), "red": (200, 0, 0)}
 @pytest.fixture(scope="module")
 def colours(tmp_path_factory):
     root, noise = tmp_path_factory.mktemp("colours"), np.random.default_rng(0)
-    for split, count in (("train", 12), ("test", 4)):
+    for split, count in (("train", 24), ("test", 4)):
         for name, colour in COLOURS.items():
             (root / split / name).mkdir(parents=True)
             for index in range(count):
@@ -50,7 +50,7 @@ def test_the_papers_schedule_and_top_k():
 
 @pytest.mark.parametrize("augment", [True, False])
 def test_separable_classes_are_told_apart(checkpoint, colours, tmp_path, augment):
-    settings = {"augment": augment, "epochs": 20, "batch_size": 8}
+    settings = {"augment": augment, "epochs": 20 if augment else 300, "batch_size": 8}
     record = pretrain.probe(checkpoint, colours, out=tmp_path / "p.json", settings=settings)
     assert record["metrics"]["knn_top1"] == record["metrics"]["linear_top5"] == 100
     # Crops enlarge the noise, so with some seeds one of the 12 held-out images is missed.

@@ -14,6 +14,7 @@ from locodet.detection._fast._folded import fold_when_frozen
 from locodet.detection._fast._masks import use_labelled_masks
 from locodet.detection._fast._roi_align import use_weighted_sums
 from locodet.detection._fast._rpn import use_sparse_loss
+from pretrain._memory_format import channels_last_is_safe
 
 
 def speed_up(detector: Any, paths: Mapping[str, Any]) -> None:
@@ -31,7 +32,7 @@ def speed_up(detector: Any, paths: Mapping[str, Any]) -> None:
         ):
             if extractor and not (paths.get("roi_align") and use_weighted_sums(extractor)):
                 extractor.register_forward_pre_hook(_channels_first)
-        if paths.get("channels_last"):
+        if paths.get("channels_last") and channels_last_is_safe(detector):
             detector.backbone.register_forward_pre_hook(_channels_last)
     if backend := paths.get("compile"):
         # The rest has shapes that depend on the data, and would be compiled again and again.

@@ -41,7 +41,7 @@ class _Forward:
 
     @torch.no_grad()
     def _fold(self, images: Tensor) -> nn.Module:
-        folded = copy.deepcopy(self._backbone, {id(self): None})
+        folded: Any = copy.deepcopy(self._backbone, {id(self): None})
         del folded.forward
         folded.eval()
         probe = images[:1, :, :_PROBE, :_PROBE].to(next(folded.parameters()).dtype)
@@ -58,7 +58,7 @@ class _Forward:
                         "--cfg-options fast.fold_norms=False."
                     )
         if images.is_contiguous(memory_format=torch.channels_last):
-            folded.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            folded.to(memory_format=torch.channels_last)
         return folded
 
 

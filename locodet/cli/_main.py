@@ -1,6 +1,7 @@
 """Arguments in, exit status out."""
 
 import argparse
+import io
 import sys
 from collections.abc import Callable, Sequence
 
@@ -15,6 +16,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failed run and 130 for Ctrl-C."""
     args = _parser().parse_args(argv)
     prefer_huge_pages()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may know only ASCII
+        sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     try:
         return args.run(args) or 0
     except (UserError, RunError, OSError) as error:

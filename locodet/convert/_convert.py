@@ -41,24 +41,34 @@ def convert(
     dst = Path(dst).expanduser()
     if dst.is_dir():
         raise UserError(f"{dst} is a folder. Give the backbone file's name.")
-    if epochs is not None and epochs < 0:
-        raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
-    asked = asked_settings(
-        convention, mean=mean, std=std, channel_order=channel_order, stride_on=stride_on
-    )
-    source = read_source(src, encoder)
-    if dst.exists() and dst.samefile(source.path):
+    settings = dict(mean=mean, std=std, channel_order=channel_order, stride_on=stride_on)
+    backbone, report, source = converted(src, method, epochs, encoder, convention, **settings)
+    if dst.exists() and dst.samefile(source):
         raise UserError(f"Writing {dst} would destroy the checkpoint. Choose another name.")
-    epochs = source.epochs if epochs is None else epochs
-    backbone, report = to_backbone(
-        replace(source, method=method or source.method, epochs=epochs), asked
-    )
     content = backbone.to_bytes()
     if dst.exists() and not overwrite and dst.read_bytes() != content:
         raise UserError(f"{dst} exists with other contents. Rename it, or pass --overwrite.")
     write_atomically(dst, content)
     say(f"{report}\nWrote {dst}.")
     return backbone.meta
+
+
+def converted(
+    src: StrPath,
+    method: str | None = None,
+    epochs: int | None = None,
+    encoder: str | None = None,
+    convention: str | None = None,
+    **settings: Any,
+) -> tuple[Backbone, str, Path]:
+    """``convert`` without its writing: the backbone, the account, and the file that was read."""
+    if epochs is not None and epochs < 0:
+        raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
+    asked = asked_settings(convention, **settings)
+    source = read_source(src, encoder)
+    epochs = source.epochs if epochs is None else epochs
+    labelled = replace(source, method=method or source.method, epochs=epochs)
+    return *to_backbone(labelled, asked), source.path
 
 
 def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[Backbone, str]:

@@ -31,7 +31,7 @@ def export_rows(
             "missing": len(cell.missing),
             "baseline": cell.baseline,
         }
-        for metric in metrics or cell.values:
+        for metric in metrics or sorted(cell.values):
             if found := cell.estimate(metric):
                 row.update({metric: found.mean, f"{metric}_sd": found.sd})
             if gap := cell.differences.get(metric):

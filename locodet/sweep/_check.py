@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from locodet.convert import _backbone_file, _zoo, convert
+from locodet.convert import _backbone_file, _zoo
 from locodet.convert._containers import read_contents
+from locodet.convert._convert import converted
 from locodet.detection._backbone import RANDOM
 from locodet.detection._config import load_config
 from locodet.detection._preview import Preview
@@ -138,5 +139,7 @@ def _backbone(entry: BackboneEntry, folder: Path, staging: Path) -> tuple[str, s
         and read_contents(path).values.get("format") == _backbone_file.FORMAT
     ):
         return str(path), str(path)
-    convert(source, staging / kept.name, **options)
+    backbone, report, _ = converted(source, **options)
+    say(f"Converting {source}\n{report}")
+    (staging / kept.name).write_bytes(backbone.to_bytes())
     return str(staging / kept.name), str(kept)

@@ -89,6 +89,8 @@ def read_plan(name_or_path: StrPath, out: StrPath | None = None) -> Plan:
     path = find_plan(name_or_path)
     values = read_yaml(path)
     check_format_version({"format_version": _VERSION, **values}, _VERSION, path)
+    if "slurm" in values:  # even with no settings, the runs must not start on a login node
+        values["slurm"] = values["slurm"] or {}
     try:
         plan = _filled(_entry(Plan, values))
     except UserError as error:

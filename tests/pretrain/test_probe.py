@@ -50,16 +50,19 @@ def test_the_papers_schedule_and_top_k():
 
 @pytest.mark.parametrize("augment", [True, False])
 def test_separable_classes_are_told_apart(checkpoint, colours, tmp_path, augment):
-    settings = {"augment": augment, "epochs": 20 if augment else 300, "batch_size": 8}
-    record = pretrain.probe(checkpoint, colours, out=tmp_path / "p.json", settings=settings)
+    settings = {"augment": augment, "epochs": 20, "batch_size": 8}
+    # Untrained: after four steps, an encoder's BN statistics fit no data yet.
+    record = pretrain.probe(
+        checkpoint, colours, out=tmp_path / "p.json", settings=settings, untrained=True
+    )
     assert record["metrics"]["knn_top1"] == record["metrics"]["linear_top5"] == 100
     # Crops enlarge the noise, so with some seeds one of the 12 held-out images is missed.
     assert record["metrics"]["linear_top1"] >= (91 if augment else 100)
     assert record == json.loads((tmp_path / "p.json").read_text())
     assert (record["method"], record["arch"], record["pretrain_epochs"]) == (
-        "loco",
+        "random",
         "resnet18-w8",
-        2,
+        0,
     )
     departed = {item["setting"] for item in record["departures"]}
     assert departed == {"epochs", "batch_size"} | (set() if augment else {"augment"})
@@ -73,6 +76,7 @@ def test_labels_follow_names_and_bad_files_are_counted(checkpoint, colours, tmp_
     (root / "test/red/0.png").write_bytes(b"")
     shutil.copy(root / "train/blue/0.png", root / "test/red/1.png")  # one that must be missed
     record = pretrain.probe(checkpoint, root, linear=False)
+    assert (record["method"], record["pretrain_epochs"]) == ("loco", 2)
     assert record["metrics"] == {"knn_top1": pytest.approx(100 * 6 / 7)}
     assert record["data"]["val"]["unreadable"] == 1
     assert record["warnings"] == ["No held-out images of: blue."]

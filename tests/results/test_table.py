@@ -10,7 +10,7 @@ from locodet import UserError
 from locodet.results import make_table, read_result
 from pretrain._recipe import arch_label, method_label
 from tests.results.support import AWKWARD, rendered, rows
-from tests.support import ROOT, edit_json, python
+from tests.support import ROOT, edit_json, loco, python
 
 PROBE = ROOT / "tests/formats/v1/probe.json"
 
@@ -21,9 +21,9 @@ def test_each_figure_stands_under_its_heading(add_run, tmp_path):
             ap = base + size / 100
             add_run(f"{size}/s{split}", ap, split, size, method="simclr")
             add_run(f"{size}/l{split}", ap + gain * size / 100, split, size)
-    (headings, section, simclr, loco), notes = rendered(make_table(tmp_path, baseline="SimCLR"))
+    (headings, section, simclr, ours), notes = rendered(make_table(tmp_path, baseline="SimCLR"))
     assert section[0] == "Pretrained for 1 epoch"
-    assert list(zip(headings, simclr, loco, strict=True))[:9] == [
+    assert list(zip(headings, simclr, ours, strict=True))[:9] == [
         ("Method", "simclr", "loco"),
         ("Backbone", "resnet18-w1", "resnet18-w1"),
         ("scenes-200: Runs", "3", "3"),
@@ -179,9 +179,9 @@ def test_probes_are_averaged_over_pretraining_seeds_of_one_recipe(tmp_path):
         add(f"l{seed}", 40 + 2 * seed, seed=seed)
         add(f"g{seed}", 30, "gim", seed=seed)
     (tmp_path / "other.json").write_text("[not a record")
-    _, loco = rows(tmp_path, baseline="gim")
-    assert (loco["n"], loco["knn_top1"], loco["knn_top1_diff"]) == (2, 41, 11)
-    assert "pretraining seed" in loco["interval_covers"]
+    _, row = rows(tmp_path, baseline="gim")
+    assert (row["n"], row["knn_top1"], row["knn_top1_diff"]) == (2, 41, 11)
+    assert "pretraining seed" in row["interval_covers"]
     add("hotter", 50, seed=2, temperature=9)
     assert sorted(row["n"] for row in rows(tmp_path)) == [1, 2, 2]
     (tmp_path / "cut.json").write_bytes(PROBE.read_bytes()[:200])
@@ -244,3 +244,8 @@ def test_the_command_imports_no_torch(finished_run):
     output = python("-c", code, "table", finished_run).stdout
     assert read_result(finished_run)["arch"] in output
     assert output.splitlines()[-1] == "False"
+
+
+def test_the_command_prints_any_name_in_any_locale(add_run):
+    done = loco("table", add_run("a", method="模型"), PYTHONIOENCODING="ascii")
+    assert "模型" in done.stdout

@@ -106,7 +106,7 @@ def add_differences(cells: list[Cell], baseline: str) -> None:
                 cause = (
                     f"{len(found) or 'no'} {baseline} backbones have its architecture and length"
                 )
-                cell.notes.append(f"No difference, since {cause}.")
+                cell.notes.append(f"Not compared, since {cause}.")
             continue
         for metric in cell.values.keys() & found[0].values.keys():
             if difference := paired_difference(cell.values[metric], found[0].values[metric]):

@@ -81,7 +81,13 @@ def latex(tables: list[Table], remarks: list[str]) -> str:
         lines += [
             rf"\par\noindent\textbf{{{_in_latex(table.title)}}}\par\nobreak\smallskip\noindent"
         ]
-        lines += [*_tabular(table), *map(_latex_note, table.notes), r"\par\bigskip"]
+        lines += [
+            r"{\small\tabcolsep=4pt",
+            *_tabular(table),
+            r"}\par\smallskip",
+            *map(_latex_note, table.notes),
+            r"\par\bigskip",
+        ]
     text = "\n".join([*lines, *map(_latex_note, remarks)]) + "\n"
     if re.search("[^\x00-\u017f]", text):
         return (

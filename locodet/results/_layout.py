@@ -11,7 +11,6 @@ from locodet.results._runs import PROBE, Condition, Subject
 from locodet.results._statistics import Difference
 
 DEFAULT_METRICS = ("bbox_ap", "mask_ap", "cityscapes_mask_ap", "linear_top1", "knn_top1")
-_SIDE_BY_SIDE = 2  # more would not fit a page
 
 
 def measured_tables(cells: list[Cell], metrics: Sequence[str], decimals: int) -> list[Table]:
@@ -23,8 +22,12 @@ def measured_tables(cells: list[Cell], metrics: Sequence[str], decimals: int) ->
         )
     tables = []
     for (is_probe, *_), conditions in sorted(kinds.items(), key=lambda item: item[0]):
-        for start in range(0, len(conditions), _SIDE_BY_SIDE):
-            shown = {c: names.condition(c) for c in conditions[start : start + _SIDE_BY_SIDE]}
+        gaps = [
+            g for cell in cells if cell.condition in conditions for g in cell.differences.values()
+        ]
+        across = 1 if any(gap.interval for gap in gaps) else 2  # more would not fit a page
+        for start in range(0, len(conditions), across):
+            shown = {c: names.condition(c) for c in conditions[start : start + across]}
             members = [cell for cell in cells if cell.condition in shown]
             what = "accuracy" if is_probe else "with Mask R-CNN"
             title = f"Measured {what}: {' and '.join(shown.values())}"

@@ -179,6 +179,7 @@ def _condition(
     departures = tuple(
         f"{item['setting']} = {shown(item['run'])} (protocol: {shown(item['protocol'])})"
         for item in record["departures"]
+        if (item["setting"], item["protocol"]) != ("split.size", None)  # the name says so
     )
     named = tuple((name, str(value)) for name, value in hashes.items())
     return Condition(protocol, images, is_split, departures, named, str(record["dataset"]))

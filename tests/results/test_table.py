@@ -21,20 +21,24 @@ def test_each_figure_stands_under_its_heading(add_run, tmp_path):
             ap = base + size / 100
             add_run(f"{size}/s{split}", ap, split, size, method="simclr")
             add_run(f"{size}/l{split}", ap + gain * size / 100, split, size)
-    (headings, section, simclr, ours), notes = rendered(make_table(tmp_path, baseline="SimCLR"))
-    assert section[0] == "Pretrained for 1 epoch"
-    assert list(zip(headings, simclr, ours, strict=True))[:9] == [
+    grid, notes = rendered(make_table(tmp_path, baseline="SimCLR"))
+    headings, section, simclr, ours = grid[:4]
+    assert (notes[0], section[0]) == (
+        "Measured with Mask R-CNN: scenes-200",
+        "Pretrained for 1 epoch",
+    )
+    assert list(zip(headings, simclr, ours, strict=True)) == [
         ("Method", "simclr", "loco"),
         ("Backbone", "resnet18-w1", "resnet18-w1"),
-        ("scenes-200: Runs", "3", "3"),
-        ("scenes-200: Box AP", "22.0 ± 10.0", "26.0 ± 12.0"),
+        ("Runs", "3", "3"),
+        ("Box AP", "22.0 ± 10.0", "26.0 ± 12.0"),
         ("vs simclr", "-", "+4.0 [-1.0, +9.0]"),
-        ("scenes-200: Mask AP", "21.0 ± 10.0", "25.0 ± 12.0"),
+        ("Mask AP", "21.0 ± 10.0", "25.0 ± 12.0"),
         ("vs simclr", "-", "+4.0 [-1.0, +9.0]"),
-        ("scenes-100: Runs", "3", "3"),
-        ("scenes-100: Box AP", "21.0 ± 10.0", "23.0 ± 11.0"),
     ]
     assert "cover the choice of split" in notes[-1]
+    headings, *_, ours = rendered(make_table(tmp_path))[0]  # side by side, without intervals
+    assert dict(zip(headings, ours, strict=True))["scenes-100: Box AP"] == "23.0 ± 11.0"
 
 
 def test_one_seed_gives_no_spread_and_no_interval(add_run, tmp_path):

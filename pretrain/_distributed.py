@@ -1,6 +1,7 @@
 """Data parallelism on torch.distributed. Without a process group, each function is the identity."""
 
 import os
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -60,7 +61,11 @@ def joined(minutes: int = 60) -> Iterator[torch.device]:
     # Not after an error. NCCL would wait for peers that are inside a collective, and the job would
     # hang with its message unprinted. When this process exits, torchrun ends the others.
     if ours:
+        distributed.barrier()
         distributed.destroy_process_group()
+        # In torch 2.14, a gloo thread that frees its last tensor while Python exits aborts the
+        # process, and a finished job would seem to have failed.
+        time.sleep(0.5)
 
 
 def on_first(job: Callable[[], _T]) -> _T:

@@ -9,6 +9,7 @@ from typing import Any
 
 from locodet.results._cells import Cell, coverage
 from locodet.results._names import Names
+from locodet.results._runs import name_seeds
 
 
 def export_rows(
@@ -28,6 +29,7 @@ def export_rows(
             "dataset": condition.dataset,
             "training_images": condition.images or None,
             "n": len(cell.runs) or None,
+            "seeds": ", ".join(name_seeds(run.seeds, condition) for run in cell.runs),
             "missing": len(cell.missing),
             "baseline": cell.baseline,
         }

@@ -27,7 +27,7 @@ def test_from_images_to_a_table_through_the_tools(scenes, tmp_path):
     training = ["--data-root", scenes, "--seed", 3, "--cfg-options", *assignments(TINY_RUN)]
     assert "Box AP" in run(ROOT / "tools/train.py", "loco_quick_frozen", *training)
     [row] = json.loads(run(ROOT / "tools/make_tables.py", "runs", "--format", "json"))["rows"]
-    assert (row["method"], row["seed"]) == ("loco", 3)
+    assert (row["method"], row["seeds"]) == ("loco", "seed 3")
     assert (tmp_path / "runs/loco_quick_frozen/scenes/loco_r50_seed3/result.json").exists()
 
 

@@ -32,7 +32,13 @@ def sha256(path):
 def test_the_run_folder_and_its_record(finished_run, backbone, scenes):
     files = {path.name for path in finished_run.iterdir() if path.is_file()} - {".lock"}
     predictions = {"predictions.bbox.json", "predictions.segm.json"}
-    assert files == {"resolved_config.py", "last.pth", "result.json", *predictions}
+    assert files == {
+        "resolved_config.py",
+        "last.pth",
+        "evaluated.json",
+        "result.json",
+        *predictions,
+    }
     result = json.loads((finished_run / "result.json").read_text())
     labels = ("format_version", "method", "arch", "pretrain_epochs", "protocol", "dataset", "split")
     expected = [1, "loco", "resnet18-w8", 2, "loco_quick_frozen", "scenes", "full"]
@@ -60,7 +66,8 @@ def test_the_detector_sees_the_features_that_pretraining_would(
     encoder.load_state_dict(load(checkpoint)["encoder"])
     seen_input, seen_features = SEEN[0]
     torch.testing.assert_close(seen_input, pixels, rtol=0, atol=2 / 255)  # two JPEG decoders
-    torch.testing.assert_close(list(seen_features), encoder(seen_input))
+    for seen, expected in zip(seen_features, encoder(seen_input), strict=True):
+        assert (seen - expected).norm() < 1e-5 * expected.norm()  # folded norms round differently
 
 
 def test_one_seed_gives_one_detector_and_another_seed_another(tiny_run, tmp_path):

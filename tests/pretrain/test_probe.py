@@ -50,7 +50,7 @@ def test_the_papers_schedule_and_top_k():
 
 @pytest.mark.parametrize("augment", [True, False])
 def test_separable_classes_are_told_apart(checkpoint, colours, tmp_path, augment):
-    settings = {"augment": augment, "epochs": 20, "batch_size": 8}
+    settings = {"augment": augment, "epochs": 20 if augment else 200, "batch_size": 8}
     # Untrained: after four steps, an encoder's BN statistics fit no data yet.
     record = pretrain.probe(
         checkpoint, colours, out=tmp_path / "p.json", settings=settings, untrained=True

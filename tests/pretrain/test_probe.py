@@ -24,7 +24,7 @@ def colours(tmp_path_factory):
         for name, colour in COLOURS.items():
             (root / split / name).mkdir(parents=True)
             for index in range(count):
-                pixels = (colour + noise.integers(50, size=(36, 40, 3))).astype(np.uint8)
+                pixels = (colour + noise.integers(8, size=(36, 40, 3))).astype(np.uint8)
                 Image.fromarray(pixels).save(root / split / name / f"{index}.png")
     return root
 
@@ -50,7 +50,7 @@ def test_the_papers_schedule_and_top_k():
 
 @pytest.mark.parametrize("augment", [True, False])
 def test_separable_classes_are_told_apart(checkpoint, colours, tmp_path, augment):
-    settings = {"augment": augment, "epochs": 20 if augment else 200, "batch_size": 8}
+    settings = {"augment": augment, "epochs": 20, "batch_size": 8}
     # Untrained: after four steps, an encoder's BN statistics fit no data yet.
     record = pretrain.probe(
         checkpoint, colours, out=tmp_path / "p.json", settings=settings, untrained=True

@@ -8,6 +8,7 @@ model = dict(roi_head=dict(bbox_head=dict(num_classes=8), mask_head=dict(num_cla
 
 train_dataloader = _base_.train_dataloader
 train_dataloader.batch_size = 8
+train_dataloader.dataset.filter_cfg.filter_crowd_only = True
 train_dataloader.dataset.pipeline[2].update(type="RandomResize", scale=[(2048, 800), (2048, 1024)])
 val_dataloader = _base_.val_dataloader
 val_dataloader.dataset.pipeline[1].scale = (2048, 1024)

@@ -75,7 +75,8 @@ def finish_batch(views: Tensor, parameters: Tensor) -> Tensor:
 
     def chosen(mask: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
         rows = mask.nonzero()[:, 0]
-        return rows.to(views.device), column[rows].to(views).view(-1, 1, 1, 1)
+        values = column[rows].to(views, non_blocking=True).view(-1, 1, 1, 1)
+        return rows.to(views.device, non_blocking=True), values
 
     for kinds in parameters[:, _ORDER].T:
         for kind, amounts in enumerate(parameters[:, _AMOUNTS].T):

@@ -55,13 +55,7 @@ class TrainingState:
         if self.pipeline and views is None:
             views = self.pipeline.receive_from_below()
         assert views is not None
-        try:
-            losses = self.model.local_step(views, self._scaler.scale, self.pipeline)
-        except torch.OutOfMemoryError as error:
-            raise RunError(
-                f"{len(views)} views do not fit on one GPU. Use more processes, "
-                "--set precision=bfloat16, or a smaller batch_size."
-            ) from error
+        losses = self.model.local_step(views, self._scaler.scale, self.pipeline)
         if not self.pipeline:
             average_gradients(self.model.parameters())
 

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from pretrain._checkpoint import Checkpoint
 from pretrain._distributed import from_all, joined, on_first, processes, rank, sum_over_processes
-from pretrain._errors import UserError
+from pretrain._errors import RunError, UserError
 from pretrain._files import StrPath, claimed, remove_leftovers
 from pretrain._images import ImageList, find_images, fingerprint
 from pretrain._metrics import open_log
@@ -71,7 +71,13 @@ def _run(
             )
         unreadable: list[int] = []
         for batch in _batches(state, images, device):
-            state.update(batch.finished(device) if batch else None)
+            try:
+                state.update(batch.finished(device) if batch else None)
+            except torch.OutOfMemoryError as error:
+                raise RunError(
+                    "The batch does not fit on the GPU. Use more processes, a smaller batch_size, "
+                    "or --set low_memory=true precision=bfloat16."
+                ) from error
             unreadable += batch.unreadable if batch else []
             ends_epoch = state.step % state.steps_per_epoch == 0
             if state.pipeline and state.step % _PIPELINE_STEPS and not ends_epoch:

@@ -37,6 +37,13 @@ class CocoDatasetByName(CocoDataset):
             for image in coco.images
         ]
 
+    def filter_data(self) -> list[dict[str, Any]]:
+        """With ``filter_crowd_only``, as mmdet's ``CityscapesDataset`` filters."""
+        kept = super().filter_data()
+        if (self.filter_cfg or {}).get("filter_crowd_only"):
+            return [r for r in kept if not all(item["ignore_flag"] for item in r["instances"])]
+        return kept
+
     def prepare_data(self, idx: int) -> Any:
         try:
             return super().prepare_data(idx)

@@ -9,7 +9,7 @@ import contextlib
 from typing import Any
 
 import torch
-from mmdet.models import BaseRoIExtractor
+from mmdet.models import BaseRoIExtractor, RPNHead
 from mmengine.optim import OptimWrapper
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -24,6 +24,10 @@ class TrainStep:
             for module in model.modules():
                 if isinstance(module, BaseRoIExtractor):
                     module.register_forward_pre_hook(_single_precision_features)
+                elif isinstance(module, RPNHead):
+                    module.register_forward_hook(_single_precision_outputs)
+                elif isinstance(module, nn.SyncBatchNorm):
+                    module.register_forward_pre_hook(_single_precision_if_empty)
 
     def __call__(
         self, data: dict[str, list[Any]], optim_wrapper: OptimWrapper
@@ -52,3 +56,13 @@ class TrainStep:
 
 def _single_precision_features(module: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...]:
     return [features.float() for features in args[0]], *args[1:]
+
+
+def _single_precision_outputs(module: nn.Module, args: Any, outputs: Any) -> tuple[Any, ...]:
+    """Rounded scores would tie, and mmcv 2.1's NMS fails on 10,000 or more of them."""
+    return tuple([level.float() for level in levels] for levels in outputs)
+
+
+def _single_precision_if_empty(module: nn.Module, args: tuple[Tensor]) -> tuple[Tensor]:
+    """In torch 2.14, a rank with no RoI sends its statistics in the input's type, unlike others."""
+    return args if args[0].numel() else (args[0].float(),)

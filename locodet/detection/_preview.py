@@ -5,7 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from mmdet.registry import MODELS
-from mmengine.registry import DefaultScope
+from mmengine import Config
+from mmengine.dataset import Compose
+from mmengine.optim import build_optim_wrapper
+from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 
 from locodet.detection._backbone import choose_backbone
 from locodet.detection._config import load_config
@@ -33,6 +36,8 @@ class Preview:
         check_settings(self._cfg, processes or 1)
         self._asked = {**own_derived_settings(self._cfg), **options}
         self._data = apply_data(self._cfg)
+        train = self._data[0]["train"]
+        self.uses_all_labels = train["images"] == train.get("source_images", train["images"])
         self._built: set[str] = set()
 
     def record(self, backbone: str, seed: int) -> dict[str, Any]:
@@ -42,6 +47,18 @@ class Preview:
         record, _ = resolve(cfg, chosen, *self._data, None, dict(self._asked))
         if record["arch"] not in self._built:
             with config_faults(), DefaultScope.overwrite_default_scope("mmdet"):
-                MODELS.build(cfg.model)
+                _build(cfg)
             self._built.add(record["arch"])
         return record
+
+
+def _build(cfg: Config) -> None:
+    """Their constructors refuse a misspelt option."""
+    optimizer = build_optim_wrapper(MODELS.build(cfg.model), cfg.optim_wrapper)
+    schedulers = cfg.get("param_scheduler") or []
+    for scheduler in [schedulers] if isinstance(schedulers, dict) else schedulers:
+        PARAM_SCHEDULERS.build(
+            scheduler, default_args={"optimizer": optimizer, "epoch_length": 1000}
+        )
+    for loader in (cfg.train_dataloader, cfg.val_dataloader):
+        Compose(loader.dataset.pipeline)

@@ -1,6 +1,6 @@
 """Averaging runs over their seeds, and comparing them with a baseline's."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -55,6 +55,8 @@ def summarise(runs: list[Run]) -> list[Cell]:
                 if value is not None:
                     values[metric][run.seeds] = float(value)
         whole = {name: found for name, found in values.items() if len(found) == len(members)}
+        if "knn_top1" in whole:  # it does not depend on the probe's own seed
+            whole["knn_top1"] = {(seeds[0], 0): value for seeds, value in whole["knn_top1"].items()}
         missing = in_seed_order(expected[condition] - {*by_seeds})
         cell = Cell(subject, conditions[condition], whole, members, missing)
         if missing:
@@ -112,6 +114,13 @@ def add_differences(cells: list[Cell], baseline: str) -> None:
             if difference := paired_difference(cell.values[metric], found[0].values[metric]):
                 cell.differences[metric] = difference
         own, other = ({run.seeds for run in each.runs} for each in (cell, found[0]))
+        if len({*Counter(seeds[0] for seeds in own & other).values()}) > 1:
+            cell.notes.append(
+                "Its splits have unequal numbers of runs. Means give each run the same weight, "
+                "and differences each split."
+            )
+        if own and cell.subject.epochs is None and baseline not in REFERENCES:
+            cell.notes.append(f"Whether it was pretrained for as long as {baseline} is not known.")
         if own != other:
             cell.notes.append(
                 f"Paired with {baseline} on the {len(own & other)} runs that both have."

@@ -6,29 +6,35 @@ from pathlib import Path
 
 from locodet.results._record import CONFIG, FAILURE, RESULT, SWEEP_LOG
 from pretrain import UserError
+from pretrain._errors import first_few
 from pretrain._files import StrPath
 
 PROBE_FORMAT = "loco-probe"
 _MOST_PROBE_BYTES = 100_000
 
 
-def find_records(places: StrPath | Iterable[StrPath]) -> tuple[list[Path], list[Path]]:
-    """The records at or below ``places``, each once, and the unfinished runs' folders."""
+def find_records(places: StrPath | Iterable[StrPath]) -> tuple[list[Path], list[str]]:
+    """The records at or below ``places``, each once, and a remark wherever one is lacking."""
     finished: dict[Path, Path] = {}
     unfinished: dict[Path, Path] = {}
+    empty = []
     for named in [places] if isinstance(places, str | os.PathLike) else places:
         place = Path(named).expanduser()
         if not place.exists():
             raise UserError(f"{place} does not exist.")
-        records, started = ([place], []) if place.is_file() else _below(place)
+        own = [place] * (place.suffix.lower() == ".json")
+        records, started = (own, []) if place.is_file() else _below(place)
         if not records and not started:
-            raise UserError(f"There is no run in or below {place}.")
+            empty.append(place)
         finished.update({path.resolve(): path for path in records})
         unfinished.update({path.resolve(): path for path in started})
-    return list(finished.values()), list(unfinished.values())
+    remarks = [_why_unfinished(folder) for folder in unfinished.values()]
+    if empty and not finished and not unfinished:
+        raise UserError(f"There is no run in or below {first_few(empty)}.")
+    return list(finished.values()), remarks + [f"There is no run in {place}." for place in empty]
 
 
-def why_unfinished(folder: Path) -> str:
+def _why_unfinished(folder: Path) -> str:
     if (folder / FAILURE).is_file():
         return f"Failed: {folder}. {(folder / FAILURE).read_text('utf-8', 'replace').strip()}"
     return f"{'Unfinished or failed' if (folder / CONFIG).exists() else 'Not started'}: {folder}"

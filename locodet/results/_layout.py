@@ -112,7 +112,7 @@ def _notes(cells: list[Cell], conditions: dict[Condition, str], names: Names) ->
             usual = "outer" if "outer" in covered else "run"
             text += f" Brackets hold paired 95% intervals, which cover {covered.pop(usual)}."
         if any(gap.interval is None for gap in gaps):
-            text += " A difference of one pair of runs has no interval."
+            text += " A difference has no interval if it is of one pair, or equal in all."
         if any("cityscapes_mask_ap" in cell.values for cell in members):
             text += " Box AP and mask AP are in COCO's style."
         notes.append(text)

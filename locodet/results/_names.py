@@ -42,7 +42,7 @@ class Names:
         for subject in subjects:
             self._identities[self._labels(subject)].add(subject.identity)
         self._several_archs = len({subject.arch for subject in subjects}) > 1
-        self._several_lengths = len({subject.epochs for subject in subjects} - {0, None}) > 1
+        self._several_lengths = len({s.epochs for s in subjects if s.method not in REFERENCES}) > 1
         self.conditions = sorted(
             {cell.condition: None for cell in cells},
             key=lambda c: (c.protocol == PROBE, -c.images, c.protocol, c.departures, c.hashes),

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import math
+import textwrap
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -52,14 +53,16 @@ class Plots:
 
     def differences(self, cells: list[Cell], metric: str) -> bytes:
         """``cells`` share a condition, and each has a difference in ``metric``."""
-        axes = _axes(1.1 + 0.3 * len(cells))
+        labels = [self._label(cell.subject, 28) for cell in cells]
+        lines = 1 + max(label.count("\n") for label in labels)
+        axes = _axes(1.1 + (0.12 + 0.18 * lines) * len(cells))
         for row, cell in enumerate(cells):
             gap, colour = cell.differences[metric], self._styles[cell.subject]["color"]
             if gap.interval:
                 axes.plot(gap.interval, [row, row], "|-", color=colour)
             axes.plot(gap.value, row, "o", color=colour, mfc=colour if gap.interval else "white")
         axes.axvline(0, color="0.4", linewidth=1)
-        axes.set_yticks(range(len(cells)), [self._label(cell.subject) for cell in cells])
+        axes.set_yticks(range(len(cells)), labels)
         axes.set(ylim=(len(cells) - 0.5, -0.5), xlabel=f"Difference in {metric_name(metric)}")
         return _svg(axes)
 
@@ -93,9 +96,8 @@ class Plots:
         axes.set(xlabel="Step", ylabel="Training loss")
         return self._with_legend(axes, marks) if marks else None
 
-    def _label(self, subject: Subject) -> str:
-        text = one_line(self._names.subject(subject))
-        return text if len(text) <= 36 else f"{text[:17]}…{text[-18:]}"
+    def _label(self, subject: Subject, width: int = 56) -> str:
+        return textwrap.fill(one_line(self._names.subject(subject)), width)
 
     def _with_legend(self, axes: Axes, marks: dict[Subject, Any]) -> bytes:
         # With a leading underscore, a label would be hidden.

@@ -108,7 +108,7 @@ def _differences(plots: Plots, groups: dict[str, list[Cell]]) -> list[tuple[str,
                         f" Bars are paired 95% intervals, which cover {'; or '.join(covered)}."
                     )
                 if not all(gap.interval for gap in gaps):
-                    caption += " A hollow dot is one pair of runs, which gives no interval."
+                    caption += " A hollow dot has no interval: it is of one pair, or equal in all."
                 figures.append((caption, plots.differences(compared, metric)))
     return figures
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from locodet._json_files import read_json
-from locodet.results._finding import PROBE_FORMAT, find_records, why_unfinished
+from locodet.results._finding import PROBE_FORMAT, find_records
 from locodet.results._record import check_result
 from pretrain import UserError
 from pretrain._files import StrPath, check_format_version
@@ -54,7 +54,7 @@ class Run:
 
 def load_runs(places: StrPath | Iterable[StrPath]) -> tuple[list[Run], list[str]]:
     """Each finished run once, and a remark on each run that is left out."""
-    paths, unfinished = find_records(places)
+    paths, remarks = find_records(places)
     runs, faults = [], []
     for path in paths:
         try:
@@ -64,7 +64,6 @@ def load_runs(places: StrPath | Iterable[StrPath]) -> tuple[list[Run], list[str]
     if faults:
         rest = f"\nand {len(faults) - 10} more" * (len(faults) > 10)
         raise UserError("\n".join(faults[:10]) + rest)
-    remarks = [why_unfinished(folder) for folder in unfinished]
     kept: dict[tuple[Subject, Condition, Seeds], Run] = {}
     for run in sorted(runs, key=lambda run: (_finished_at(run), run.path)):
         first = kept.setdefault((run.subject, run.condition, run.seeds), run)
@@ -125,7 +124,12 @@ def _detection(path: Path, record: dict[str, Any]) -> Run:
     train, val = (record["annotations"][role] for role in ("train", "val"))
     backbone, is_split = record["backbone"], "split_seed" in train
     # Each seed draws a random backbone of its own.
-    is_random = backbone["source_sha256"] is None
+    identity = backbone["sha256"]
+    if backbone["source_sha256"] is None:
+        identity = _digest([backbone.get(key) for key in ("mean", "std", "channel_order")])
+    split_seed = train.get("split_seed")
+    if is_split and train["images"] == train["source_images"]:
+        split_seed = 0  # every seed draws the whole set, so these are not different splits
     labels = [train["source_sha256"]] if is_split else [train["sha256"], train["image_fingerprint"]]
     hashes = {
         "settings": record["settings_sha256"],
@@ -135,9 +139,9 @@ def _detection(path: Path, record: dict[str, Any]) -> Run:
     return Run(
         path,
         record,
-        _subject(record, "" if is_random else backbone["sha256"]),
+        _subject(record, identity),
         _condition(record, record["protocol"], train["images"], is_split, hashes),
-        (train.get("split_seed"), record["seed"]),
+        (split_seed, record["seed"]),
         tuple(map(str, backbone.get("warnings", []))),
     )
 

@@ -46,7 +46,7 @@ def paired_difference(a: Mapping[Seeds, float], b: Mapping[Seeds, float]) -> Dif
         return None
     over, units = independent_units(shared)
     gap = estimate([estimate([a[seeds] - b[seeds] for seeds in unit]).mean for unit in units])
-    if gap.sd is None:
+    if not gap.sd:  # an interval of no width would pass for certainty
         return Difference(gap.mean)
     from scipy.special import stdtrit  # not at the top: it is slow to import
 

@@ -37,7 +37,8 @@ def check_plan(plan: Plan, staging: Path) -> list[Cell]:
             )
         except UserError as error:
             faults.append(f"Backbone {entry.source}: {error}")
-    broken = set()
+    broken: set[str] = set()
+    whole: set[str] = set()
     for protocol, arguments, cells in _groups(plan):
         if protocol.folder in broken:
             continue
@@ -45,6 +46,12 @@ def check_plan(plan: Plan, staging: Path) -> list[Cell]:
         say(f"Checking {protocol.folder}{split}")
         try:
             preview = Preview(**arguments)
+            if arguments["split_seed"] is not None and preview.uses_all_labels:
+                if protocol.folder in whole:
+                    raise UserError(
+                        "All its splits are the whole set. Give it one split seed, and more seeds."
+                    )
+                whole.add(protocol.folder)
             for entry, cell in cells:
                 if entry.folder in files:
                     now, later = files[entry.folder]

@@ -89,8 +89,8 @@ def read_plan(name_or_path: StrPath, out: StrPath | None = None) -> Plan:
     path = find_plan(name_or_path)
     values = read_yaml(path)
     check_format_version({"format_version": _VERSION, **values}, _VERSION, path)
-    if "slurm" in values:  # even with no settings, the runs must not start on a login node
-        values["slurm"] = values["slurm"] or {}
+    if values.get("slurm", {}) is None:  # even so, the runs must not start on a login node
+        values["slurm"] = {}
     try:
         plan = _filled(_entry(Plan, values))
     except UserError as error:
@@ -106,7 +106,7 @@ def _filled(plan: Plan) -> Plan:
         replace(
             entry,
             data_root=entry.data_root or plan.data_root,
-            options=_plain({**plan.options, **entry.options}),
+            options=_plain(_merged(plan.options, entry.options)),
             seeds=_seeds(plan.seeds if entry.seeds is None else entry.seeds),
             split_seeds=_seeds(entry.split_seeds),
         )
@@ -158,6 +158,12 @@ def _seeds(seeds: list[Any] | None) -> Any:
     if not seeds or not all(type(seed) is int and 0 <= seed < 2**32 for seed in seeds):
         raise UserError(f"Seeds are a list of whole numbers from 0, such as [0, 1], not {seeds}.")
     return list(dict.fromkeys(seeds))
+
+
+def _merged(base: Any, over: Any) -> Any:
+    if not isinstance(base, dict) or not isinstance(over, dict) or over.get("_delete_"):
+        return over
+    return {**base, **{key: _merged(base.get(key), value) for key, value in over.items()}}
 
 
 def _plain(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Running cells as Slurm jobs, through submitit."""
 
 import getpass
+import os
 import signal
 import subprocess
 import time
@@ -28,6 +29,10 @@ class CellJob(submitit.helpers.Checkpointable):
     """After pre-emption or its time limit, the job is queued again and the run resumes."""
 
     def __call__(self, cell: Cell, since: float) -> None:
+        if os.environ.get(
+            "SLURM_RESTART_COUNT"
+        ):  # the signal that ended it may have left a failure
+            since = time.time()
         warned = []
         signal.signal(signal.SIGTERM, lambda *_: warned.append(True))
         while (status := start(cell, since, {}).wait()) == BUSY:

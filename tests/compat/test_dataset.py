@@ -1,7 +1,7 @@
 import json
 from collections import Counter
 
-from mmdet.datasets import CocoDataset
+from mmdet.datasets import CityscapesDataset, CocoDataset
 
 from locodet.compat._dataset import CocoDatasetByName
 from locodet.data._annotations import read_annotations
@@ -32,3 +32,19 @@ def test_labels_follow_names_in_any_order_and_past_roboflows_twin(real_data):
 
     labels = Counter(classes[item["bbox_label"]] for r in found for item in r["instances"])
     assert labels == Counter(names[item["category_id"]] for item in large)
+
+
+def test_frames_with_only_crowds_are_left_out_as_in_stock_mmdet(cityscapes, tmp_path):
+    content = json.loads(next(cityscapes.glob("annotations/*train.json")).read_text())
+    for item in content["annotations"]:
+        item["iscrowd"] |= item["image_id"] == 1
+    (file := tmp_path / "train.json").write_text(json.dumps(content))
+    options = dict(
+        metainfo=CityscapesDataset.METAINFO,
+        filter_cfg=dict(filter_empty_gt=True, filter_crowd_only=True),
+    )
+    ours, stock = (
+        [record["img_id"] for record in records(kind, file, **options)]
+        for kind in (CocoDatasetByName, CityscapesDataset)
+    )
+    assert ours == stock == [image["id"] for image in content["images"][1:]]

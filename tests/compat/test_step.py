@@ -52,3 +52,8 @@ def test_a_run_records_accumulation_and_precision_and_keeps_its_schedule(
     ours, plain = (load(folder / "last.pth") for folder in (tmp_path, finished_run))
     assert ours["param_schedulers"] == plain["param_schedulers"]
     assert ours["state_dict"]["neck.fpn_convs.0.bn.num_batches_tracked"] == 8
+
+
+def test_mixed_precision_with_more_proposals_than_mmcv_suppresses_at_once(tiny_run, tmp_path):
+    options = {"precision": "bfloat16", "model.train_cfg.rpn_proposal.nms.split_thr": 10}
+    assert tiny_run(tmp_path, options)["training"]["steps"] == 4

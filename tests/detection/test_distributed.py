@@ -67,7 +67,10 @@ def test_syncbn_on_unequal_and_empty_batches_equals_bn_on_the_joined_batch(tmp_p
 
 def test_two_processes_of_which_one_has_no_positive_roi(inputs, tmp_path, scenes):
     config, run = with_fault(tmp_path, "no objects"), tmp_path / "my run"
-    command = [ROOT / "tools/dist_train.sh", config, 2, *inputs(**{"auto_scale_lr.enable": True})]
+    options = {"auto_scale_lr.enable": True}
+    if torch.cuda.device_count() > 1:  # torch's SyncBN then has two types to mix up
+        options["precision"] = "float16"
+    command = [ROOT / "tools/dist_train.sh", config, 2, *inputs(**options)]
     status, output = finish(start(*command, cwd=tmp_path))
     assert status == 0, output
     assert output.count("Box AP") == 1

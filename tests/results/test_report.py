@@ -34,7 +34,7 @@ def test_the_page_is_whole_offline_and_names_stay_text(add_run, tmp_path):
     for index, name in enumerate(["simclr", *AWKWARD]):
         for size in (100, 1000):
             for split in range(2):
-                add_run(f"{index}/{size}/{split}", 9 + index * split, split, size, method=name)
+                add_run(f"{index}/{size}/{split}", 9 + index * split / 2, split, size, method=name)
     shutil.copy(ROOT / "tests/formats/v1/probe.json", tmp_path)
     page = Page(make_report(tmp_path, tmp_path / "out/report.html", paper=True))
 

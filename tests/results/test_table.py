@@ -128,6 +128,39 @@ def test_random_backbones_of_all_seeds_are_one_row(add_run, tmp_path):
         backbone = {"sha256": str(seed), "source_sha256": None}
         add_run(str(seed), method="random", seed=seed, backbone=backbone)
     assert [row["n"] for row in rows(tmp_path)] == [2]
+    add_run("other input", method="random", seed=2, backbone={**backbone, "mean": [1, 2, 3]})
+    assert sorted(row["n"] for row in rows(tmp_path)) == [1, 2]
+
+
+def test_seeds_that_change_nothing_give_no_interval(add_run, tmp_path):
+    for seed in range(3):
+        for method, ap in (("loco", 12 + seed / 100), ("gim", 10)):
+            add_run(f"whole/{method}{seed}", ap, split=seed, size=500, method=method)
+            record = {**json.loads(PROBE.read_text()), "method": method, "seed": seed}
+            record["metrics"] = {"knn_top1": int(ap), "linear_top1": ap}
+            (tmp_path / f"{method}{seed}.json").write_text(json.dumps(record))
+    probed = rows(list(tmp_path.glob("*.json")), baseline="gim")[1]
+    assert probed["knn_top1_sd"] is probed["knn_top1_diff_low"] is None
+    assert probed["linear_top1_diff_low"] < 2.01
+    for path in tmp_path.glob("whole/*/result.json"):
+        edit_json(path, lambda r: r["annotations"]["train"].update(image_fingerprint="all"))
+    whole = rows(tmp_path / "whole", baseline="gim")[1]
+    assert (whole["n"], whole["bbox_ap_diff_low"]) == (1, None)
+
+
+def test_doubtful_differences_have_a_note(add_run, tmp_path):
+    for method in ("moco", "swav"):
+        for split, seed in [(0, 0), (0, 1), (1, 0)]:
+            add_run(
+                f"{method}{split}{seed}",
+                split=split,
+                seed=seed,
+                method=method,
+                pretrain_epochs=None,
+            )
+    note = rows(tmp_path, baseline="moco")[1]["note"]
+    assert "unequal numbers of runs" in note
+    assert "as long as moco is not known" in note
 
 
 def test_only_a_run_without_departures_has_the_name_of_the_papers_benchmark(add_run):
@@ -237,10 +270,13 @@ def test_a_damaged_record_is_named(add_run, tmp_path, change, message):
         make_table(tmp_path)
 
 
-def test_a_folder_without_runs_is_an_error(add_run, tmp_path):
+def test_a_folder_without_runs_is_named(add_run, tmp_path):
     (tmp_path / "empty").mkdir()
+    (tmp_path / "table.md").write_text("|")
     with pytest.raises(UserError, match="no run in or below"):
-        make_table([add_run("a"), tmp_path / "empty"])
+        make_table(tmp_path / "empty")
+    add_run("a")
+    assert make_table(list(tmp_path.iterdir())).count("There is no run in") == 2
 
 
 def test_the_command_imports_no_torch(finished_run):

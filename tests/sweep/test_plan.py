@@ -31,6 +31,12 @@ def test_a_plan_as_people_save_it(tmp_path, encoding):
     assert (protocol.seeds, protocol.options, plan.out) == ([3], {"lr": 0.0001}, "runs/my")
 
 
+def test_nested_options_are_merged(write_plan):
+    protocols = [{"config": "x", "options": {"a": {"b": 2, "c": 3}}}]
+    plan = read_plan(write_plan(options={"a": {"b": 1, "d": 4}}, protocols=protocols))
+    assert plan.protocols[0].options == {"a": {"b": 2, "c": 3, "d": 4}}
+
+
 def test_a_key_that_is_set_twice_is_refused(tmp_path):
     (tmp_path / "my.yaml").write_text(TEXT + "seeds: [1]", "utf-8")
     with pytest.raises(UserError, match="seeds is set twice"):
@@ -63,6 +69,18 @@ def test_any_names_give_distinct_visible_folders(first, second):
         ({"options": {"model.neck.out_chanels": 8}}, "out_chanels"),
         ({"options": {"randomness.seed": 8}}, "The sweep sets"),
         ({"options": {"accumulate": 3}}, "cannot be split evenly"),
+        ({"options": {"optim_wrapper.optimizer.lrr": 1}}, "lrr"),
+        ({"options": {"param_scheduler.0.ends": 1}}, "ends"),
+        ({"options": {"train_dataloader.dataset.pipeline.3.chance": 1}}, "chance"),
+        (
+            {
+                "protocols": [
+                    {"config": "loco_quick_frozen", "split_size": "100%", "split_seeds": [0, 1]}
+                ]
+            },
+            "the whole set",
+        ),
+        ({"slurm": False}, "slurm must be"),
         ({"baseline": "simclr"}, "none of the methods"),
         ({"slurm": {"nodes": 2}}, "one node"),
     ],

@@ -1,6 +1,7 @@
 """The one place where JSON files are decoded and written."""
 
 import gc
+import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -54,6 +55,11 @@ def _text(path: Path) -> str:
             "If names come out wrong, save it as UTF-8."
         )
         return data.decode("cp1252", errors="replace")
+
+
+def digest(content: Any) -> str:
+    """Stored fingerprints depend on this form."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def json_text(content: Any, indent: int | None = None) -> str:

@@ -1,7 +1,5 @@
 """Which settings make up a protocol, and where a run departs from the one it names."""
 
-import hashlib
-import json
 import re
 from functools import cache
 from pathlib import Path
@@ -93,7 +91,3 @@ def departures(cfg: Config, data: dict[str, Any]) -> list[dict[str, Any]]:
         for key, (wanted, found) in sorted(pairs.items())
         if wanted != found
     ]
-
-
-def digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

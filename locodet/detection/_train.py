@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from mmengine import Config
 
+from locodet._json_files import digest
 from locodet.detection import _run_folder
 from locodet.detection._backbone import ChosenBackbone, apply_backbone, choose_backbone
 from locodet.detection._config import load_config, require_kept
@@ -16,7 +17,6 @@ from locodet.detection._job import Job
 from locodet.detection._launch import Cluster, launch
 from locodet.detection._protocol import (
     departures,
-    digest,
     own_derived_settings,
     protocol_settings,
     released_value,

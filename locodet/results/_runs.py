@@ -1,13 +1,11 @@
 """Detection and probe records in one form: what was evaluated, how, and with which seeds."""
 
-import hashlib
-import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from locodet._json_files import read_json
+from locodet._json_files import digest, read_json
 from locodet.results._finding import PROBE_FORMAT, find_records
 from locodet.results._record import check_result
 from pretrain import UserError
@@ -126,15 +124,15 @@ def _detection(path: Path, record: dict[str, Any]) -> Run:
     # Each seed draws a random backbone of its own.
     identity = backbone["sha256"]
     if backbone["source_sha256"] is None:
-        identity = _digest([backbone.get(key) for key in ("mean", "std", "channel_order")])
+        identity = digest([backbone.get(key) for key in ("mean", "std", "channel_order")])
     split_seed = train.get("split_seed")
     if is_split and train["images"] == train["source_images"]:
         split_seed = 0  # every seed draws the whole set, so these are not different splits
     labels = [train["source_sha256"]] if is_split else [train["sha256"], train["image_fingerprint"]]
     hashes = {
         "settings": record["settings_sha256"],
-        "training data": _digest(labels),
-        "validation data": _digest([val["sha256"], val["image_fingerprint"]]),
+        "training data": digest(labels),
+        "validation data": digest([val["sha256"], val["image_fingerprint"]]),
     }
     return Run(
         path,
@@ -154,7 +152,7 @@ def _probe(path: Path, record: dict[str, Any]) -> Run:
     trained = [unseeded(recipe), record["pretraining_data"]]
     untrained = [recipe["image_size"]]  # with the label of the architecture, all that counts
     hashes = {
-        "settings": _digest(unseeded(record["settings"])),
+        "settings": digest(unseeded(record["settings"])),
         "training data": data["train"]["fingerprint"],
         "validation data": data["val"]["fingerprint"],
     }
@@ -163,7 +161,7 @@ def _probe(path: Path, record: dict[str, Any]) -> Run:
     return Run(
         path,
         record,
-        _subject(record, _digest(untrained if record["method"] == "random" else trained)),
+        _subject(record, digest(untrained if record["method"] == "random" else trained)),
         _condition(record, PROBE, data["train"]["images"], False, hashes),
         (recipe["seed"], record["seed"]),
         tuple(map(str, record["warnings"])),
@@ -187,7 +185,3 @@ def _condition(
     )
     named = tuple((name, str(value)) for name, value in hashes.items())
     return Condition(protocol, images, is_split, departures, named, str(record["dataset"]))
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from locodet._json_files import digest
 from locodet.convert import _backbone_file, _zoo
 from locodet.convert._containers import read_contents
 from locodet.convert._convert import converted
 from locodet.detection._backbone import RANDOM
 from locodet.detection._config import load_config
 from locodet.detection._preview import Preview
-from locodet.detection._protocol import digest
 from locodet.results._cells import require_method
 from locodet.sweep._cell import Cell
 from locodet.sweep._plan import BackboneEntry, Plan, ProtocolEntry

@@ -56,6 +56,24 @@ def claimed(folder: Path) -> Iterator[None]:
         yield
 
 
+def walk_visible(folder: Path, sought: str) -> Iterator[tuple[Path, list[str]]]:
+    """Each folder that is not hidden, and its files: once, in a fixed order, through links."""
+
+    def cannot_list(error: OSError) -> None:
+        raise UserError(
+            f"Cannot list {error.filename} ({error.strerror}), so {sought} would be missed."
+        )
+
+    visited = set()
+    for parent, folders, names in os.walk(folder, onerror=cannot_list, followlinks=True):
+        if (real := os.path.realpath(parent)) in visited:  # a link to a folder that we have seen
+            folders.clear()
+            continue
+        visited.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        yield Path(parent), names
+
+
 def sha256_of(path: Path) -> str:
     digest = hashlib.sha256()
     with path.open("rb") as file:

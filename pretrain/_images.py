@@ -9,6 +9,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from pretrain._errors import UserError, first_few
+from pretrain._files import walk_visible
 
 _SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
 _TURNS = {  # by EXIF orientation
@@ -26,22 +27,13 @@ def find_images(folder: Path) -> list[Path]:
     """Every image below ``folder``, in a fixed order. Hidden files and folders are left out."""
     if not folder.is_dir():
         raise UserError(f"{folder} is not a folder of images.")
-    found, visited = [], set()
-    for parent, folders, names in os.walk(folder, onerror=_cannot_list, followlinks=True):
-        if (real := os.path.realpath(parent)) in visited:  # a link to a folder that we have seen
-            folders.clear()
-            continue
-        visited.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
+    found = []
+    for parent, names in walk_visible(folder, "images"):
         found += [Path(parent, name) for name in names if not name.startswith(".")]
     images = sorted(path for path in found if path.suffix.lower() in _SUFFIXES)
     if not images:
         raise UserError(f"{folder} holds no images ({', '.join(sorted(_SUFFIXES))}).")
     return images
-
-
-def _cannot_list(error: OSError) -> None:
-    raise UserError(f"Cannot list {error.filename} ({error.strerror}), so images would be missed.")
 
 
 def fingerprint(images: Sequence[Path]) -> str:

@@ -11,11 +11,9 @@ from mmengine.optim import build_optim_wrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 
 from locodet.detection._backbone import choose_backbone
-from locodet.detection._config import load_config
 from locodet.detection._data import apply_data
 from locodet.detection._job import config_faults
-from locodet.detection._protocol import own_derived_settings
-from locodet.detection._train import check_settings, resolve
+from locodet.detection._train import check_settings, configure, resolve
 
 
 class Preview:
@@ -29,12 +27,8 @@ class Preview:
         split_seed: int | None,
         processes: int | None,
     ) -> None:
-        options = {**cfg_options, **({} if split_seed is None else {"split.seed": split_seed})}
-        self._cfg = load_config(config, options)
-        if data_root is not None:
-            self._cfg.data_root = data_root
+        self._cfg, self._asked = configure(config, data_root, cfg_options, split_seed)
         check_settings(self._cfg, processes or 1)
-        self._asked = {**own_derived_settings(self._cfg), **options}
         self._data = apply_data(self._cfg)
         train = self._data[0]["train"]
         self.uses_all_labels = train["images"] == train.get("source_images", train["images"])

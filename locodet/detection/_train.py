@@ -53,12 +53,7 @@ def train(
     call this from every process instead. Only the first process of the first node gets the record;
     the others get an empty one.
     """
-    options = dict(cfg_options or {})
-    if split_seed is not None:
-        options["split.seed"] = split_seed
-    cfg = load_config(config, options)
-    if data_root is not None:
-        cfg.data_root = str(data_root)
+    cfg, asked = configure(config, data_root, cfg_options, split_seed)
     if seed is not None:
         cfg.randomness.seed = seed
 
@@ -66,7 +61,6 @@ def train(
         check_settings(cfg, cluster.processes)
         if cfg.precision == "float16" and not torch.cuda.is_available():
             raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
-        asked = {**own_derived_settings(cfg), **options}
         chosen = choose_backbone(cfg, backbone)
         record, files = resolve(cfg, chosen, *apply_data(cfg), work_dir, asked)
         folder = Path(cfg.work_dir)
@@ -89,6 +83,22 @@ def train(
         return Job(cfg.to_dict(), record)
 
     return read_result(cfg.work_dir) if launch(prepare, processes) else {}
+
+
+def configure(
+    config: StrPath,
+    data_root: StrPath | None,
+    cfg_options: Mapping[str, Any] | None,
+    split_seed: int | None,
+) -> tuple[Config, dict[str, Any]]:
+    """The config with the user's options applied, and the settings that are the user's own."""
+    options = dict(cfg_options or {})
+    if split_seed is not None:
+        options["split.seed"] = split_seed
+    cfg = load_config(config, options)
+    if data_root is not None:
+        cfg.data_root = str(data_root)
+    return cfg, {**own_derived_settings(cfg), **options}
 
 
 def check_settings(cfg: Config, processes: int) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from locodet.results._record import CONFIG, FAILURE, RESULT, SWEEP_LOG
 from pretrain import UserError
 from pretrain._errors import first_few
-from pretrain._files import StrPath
+from pretrain._files import StrPath, walk_visible
 
 PROBE_FORMAT = "loco-probe"
 _MOST_PROBE_BYTES = 100_000
@@ -41,22 +41,12 @@ def _why_unfinished(folder: Path) -> str:
 
 
 def _below(place: Path) -> tuple[list[Path], list[Path]]:
-    def unreadable(error: OSError) -> None:  # else its runs would be left out without a word
-        raise UserError(f"Cannot look for runs in {error.filename}: {error.strerror}.")
-
-    records, started, seen = [], [], set()
-    for parent, folders, files in os.walk(place, onerror=unreadable, followlinks=True):
-        status = Path(parent).stat()
-        if (status.st_dev, status.st_ino) in seen:  # through a link
-            folders.clear()
-            continue
-        seen.add((status.st_dev, status.st_ino))
-        # A sweep keeps superseded runs in a hidden folder.
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
+    records, started = [], []
+    for parent, files in walk_visible(place, "runs"):  # a sweep hides its superseded runs
         if RESULT in files:
             records.append(Path(parent, RESULT))
         elif CONFIG in files or SWEEP_LOG in files:
-            started.append(Path(parent))
+            started.append(parent)
         else:
             paths = (Path(parent, name) for name in sorted(files) if name.endswith(".json"))
             records += filter(_is_probe, paths)

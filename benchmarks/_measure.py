@@ -13,6 +13,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
+from locodet._allocator import HUGE_PAGES
+
+# glibc then returns every freed tensor to the system, so resident memory is what is in use.
+NO_HOARDING = {"MALLOC_MMAP_THRESHOLD_": "262144", HUGE_PAGES: "1"}
 _held: list[Any] = []  # in a contender's process: the object under test
 
 
@@ -37,9 +41,6 @@ class Contender:
 
     def peak_gb(self) -> float:
         return self._pool.submit(peak_gb).result()
-
-    def close(self) -> None:
-        self._pool.shutdown()
 
 
 def _build(build: Callable[[], Any]) -> None:

@@ -8,13 +8,11 @@ import os
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import torch
 from torch import distributed
 
-from benchmarks._measure import Contender, peak_gb, print_table, ratios, spread
-from benchmarks.pretraining_memory import NO_HOARDING
+from benchmarks._measure import NO_HOARDING, Contender, peak_gb, print_table, ratios, spread
 from pretrain import Recipe
 from pretrain._distributed import local_device
 from pretrain._state import TrainingState
@@ -60,7 +58,7 @@ def main() -> None:
     threads = str(max(1, (os.cpu_count() or 2) // 2))
     variables = {**NO_HOARDING, "OMP_NUM_THREADS": threads, "GLOO_SOCKET_IFNAME": "lo"}
     layouts = {"data parallel": "no", "model_parallel=2+2": "2+2", "model_parallel=1+3": "1+3"}
-    ranks = {name: [Contender(partial(Rank), variables) for _ in range(2)] for name in layouts}
+    ranks = {name: [Contender(Rank, variables) for _ in range(2)] for name in layouts}
     turns: dict[str, list[list[tuple[float, float, float]]]] = {name: [] for name in layouts}
     with ThreadPoolExecutor(2) as pool:
         for name, layout in layouts.items():

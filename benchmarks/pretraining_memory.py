@@ -10,8 +10,15 @@ from typing import Any
 
 import torch
 
-from benchmarks._measure import Contender, Flops, peak_gb, print_table, ratios, take_turns
-from locodet._allocator import HUGE_PAGES
+from benchmarks._measure import (
+    NO_HOARDING,
+    Contender,
+    Flops,
+    peak_gb,
+    print_table,
+    ratios,
+    take_turns,
+)
 from pretrain import Recipe
 from pretrain._distributed import local_device
 from pretrain._local import LocalLearner
@@ -28,8 +35,6 @@ _ROWS: dict[str, dict[str, Any]] = {
 }
 _TIMED_BATCH = 8  # times need several rounds, which a CPU cannot afford at the full batch
 _TARGETS = {"resnet": (1.28, 1.81), "presnet": (2.76, 4.56)}
-# glibc then returns every freed tensor to the system, so resident memory is what is in use.
-NO_HOARDING = {"MALLOC_MMAP_THRESHOLD_": "262144", HUGE_PAGES: "1"}
 
 
 class Step:

@@ -11,7 +11,8 @@ from pretrain._recipe import Recipe, load_recipe
 
 if TYPE_CHECKING:
     from pretrain._cost import stage_costs
-    from pretrain._plots import plot_losses, plot_tsne
+    from pretrain._plot_losses import plot_losses
+    from pretrain._plot_tsne import plot_tsne
     from pretrain._probe import probe
     from pretrain._trainer import train
 
@@ -29,8 +30,8 @@ __all__ = [
 
 # Imported on first use, so that commands which need no torch start at once.
 _MODULES = {
-    "plot_losses": "_plots",
-    "plot_tsne": "_plots",
+    "plot_losses": "_plot_losses",
+    "plot_tsne": "_plot_tsne",
     "probe": "_probe",
     "stage_costs": "_cost",
     "train": "_trainer",

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from pretrain._errors import UserError, first_few
-from pretrain._files import walk_visible
+from pretrain._folders import walk_visible
 
 _SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
 _TURNS = {  # by EXIF orientation

@@ -14,7 +14,8 @@ from torch.utils.data import DataLoader
 from pretrain._checkpoint import Checkpoint
 from pretrain._distributed import from_all, joined, on_first, processes, rank, sum_over_processes
 from pretrain._errors import RunError, UserError
-from pretrain._files import StrPath, claimed, remove_leftovers
+from pretrain._files import StrPath, remove_leftovers
+from pretrain._folders import claimed
 from pretrain._images import ImageList, find_images, fingerprint
 from pretrain._metrics import open_log
 from pretrain._progress import say

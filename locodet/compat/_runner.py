@@ -46,6 +46,11 @@ class _Runner(Runner):
             super().scale_lr(optim_wrapper, {**auto_scale_lr, "base_batch_size": base})
 
 
+def detector_of(runner: Runner) -> Any:
+    """The model without its wrapper for several processes."""
+    return getattr(runner.model, "module", runner.model)
+
+
 @contextlib.contextmanager
 def open_runner(cfg: Config, resume_from: Path | None) -> Iterator[Runner]:
     """A Runner whose log goes to its file, and only warnings to the console.

@@ -15,6 +15,7 @@ from typing import IO, Any
 import safetensors.torch
 from torch import Tensor
 
+from locodet.convert import _backbone_file
 from locodet.convert._pickles import StandIn, Storage, Unpickler, as_tensor
 from pretrain import UserError
 from pretrain._tensor_files import DAMAGED, failed_download
@@ -32,6 +33,10 @@ class Contents:
     tensors: dict[str, Tensor] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)  # numbers and text
     pickled: set[str] = field(default_factory=set)  # the classes and functions that it names
+
+    @property
+    def is_backbone_file(self) -> bool:
+        return self.values.get("format") == _backbone_file.FORMAT
 
 
 def plain_key(key: str) -> str:

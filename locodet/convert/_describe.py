@@ -22,7 +22,7 @@ def describe(src: StrPath, *, encoder: str | None = None) -> str:
         return to_backbone(read_source(src), {})[1]
     path = Path(src).expanduser()
     contents = read_contents(path)
-    if contents.values.get("format") == _backbone_file.FORMAT:
+    if contents.is_backbone_file:
         backbone = _backbone_file.read_backbone(path)
         return "\n".join([line("File", "a backbone file"), *backbone_lines(backbone)])
 

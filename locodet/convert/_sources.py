@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from locodet.convert import _backbone_file, _zoo
+from locodet.convert import _zoo
 from locodet.convert._containers import Contents, read_contents
 from locodet.convert._conventions import CONVENTIONS, stated_in_config
 from locodet.convert._encoders import BY_NAME, Encoder, find_encoders
@@ -49,7 +49,7 @@ def read_source(src: StrPath, encoder: str | None = None) -> Source:
 
 
 def recognise(path: Path, contents: Contents, asked: str | None) -> Source:
-    if contents.values.get("format") == _backbone_file.FORMAT:
+    if contents.is_backbone_file:
         raise UserError(f"{path} is a backbone file already. Pass it to `loco train --backbone`.")
     if contents.values.get("format") == _checkpoint.FORMAT:
         return _ours(path, contents)

@@ -1,14 +1,11 @@
 """Putting a backbone file, a checkpoint or a random backbone into a config."""
 
 import hashlib
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from mmengine import Config
-from torch import nn
 
 from locodet.convert import _backbone_file, _zoo
 from locodet.convert._architecture import Architecture
@@ -16,14 +13,11 @@ from locodet.convert._backbone_file import Backbone
 from locodet.convert._containers import read_contents
 from locodet.convert._convert import to_backbone
 from locodet.convert._sources import Source, read_source, recognise
+from locodet.detection._random import RANDOM, random_backbone
 from locodet.detection._run_folder import CONVERTED_BACKBONE, RANDOM_BACKBONE
-from pretrain import Recipe, UserError
+from pretrain import UserError
 from pretrain._files import StrPath, sha256_of
 from pretrain._progress import say
-from pretrain.backbones._build import build_backbone
-from pretrain.backbones._resnet import switch_on_residuals
-
-RANDOM = "random"
 
 
 @dataclass(frozen=True)
@@ -52,7 +46,7 @@ class ChosenBackbone:
 def choose_backbone(cfg: Config, asked: StrPath | None) -> ChosenBackbone:
     """The one that was asked for, else the config's. A missing file never means a random one."""
     if isinstance(asked, str) and asked.partition(":")[0] == RANDOM:
-        backbone = _random_backbone(cfg, asked.partition(":")[2])
+        backbone = random_backbone(cfg, asked.partition(":")[2])
         return ChosenBackbone.unsaved(backbone, asked.replace(":", "_"), RANDOM_BACKBONE)
     named = asked if asked is not None else (cfg.model.backbone.init_cfg or {}).get("checkpoint")
     if isinstance(named, str) and named.startswith(_zoo.SCHEME):
@@ -64,7 +58,7 @@ def choose_backbone(cfg: Config, asked: StrPath | None) -> ChosenBackbone:
         )
     path = Path(named).expanduser().absolute()
     contents = read_contents(path)
-    if contents.values.get("format") == _backbone_file.FORMAT:
+    if contents.is_backbone_file:
         return ChosenBackbone(_backbone_file.read_backbone(path), sha256_of(path), path.stem, path)
     name = path.parent.name if path.stem == "last" else path.stem
     return _converted(recognise(path, contents, None), name)
@@ -88,37 +82,3 @@ def _converted(source: Source, name: str) -> ChosenBackbone:
     backbone, report = to_backbone(source, {})
     say(f"Converting {source.path}\n{report}")
     return ChosenBackbone.unsaved(backbone, name, CONVERTED_BACKBONE)
-
-
-def _random_backbone(cfg: Config, label: str) -> Backbone:
-    """Initialised from the run's seed, for the config's input normalisation."""
-    options, preprocessor = cfg.model.backbone, cfg.model.data_preprocessor
-    label = label or f"{options.type.lower()}{options.depth}-w{options.base_channels}"
-    match = re.fullmatch(r"(resnet|shufflenet|presnet)(\d+)(?:-w(\d+))?(-cifar)?", label)
-    if not match:
-        raise UserError(
-            f"There is no random {label}. Name one as in --backbone random:resnet50, "
-            "random:shufflenet50-w16 or random:presnet50."
-        )
-    stem = "cifar" if match[4] else "imagenet"
-    arch = Architecture(match[1], int(match[2]), int(match[3] or 64), stem)
-    torch.manual_seed(cfg.randomness.seed)
-    network = build_backbone(
-        Recipe(arch=arch.family, depth=arch.depth, width=arch.width, stem=stem)
-    )
-    switch_on_residuals(network)
-    for module in network.modules():
-        # torch's fan-out ignores groups. With frozen BN, ShuffleNet's features would vanish.
-        if isinstance(module, nn.Conv2d):
-            module.weight.data *= module.groups**0.5
-    meta = {
-        "arch": arch.as_meta(),
-        "mean": list(preprocessor.mean),
-        "std": list(preprocessor.std),
-        "channel_order": "rgb" if preprocessor.bgr_to_rgb else "bgr",
-        "method": RANDOM,
-        "epochs": 0,
-        "source_sha256": None,
-        "assumed": [],
-    }
-    return Backbone(dict(network.state_dict()), meta)

@@ -20,7 +20,8 @@ from locodet.results._drawing import MIN_SCORE, draw_each_image
 from locodet.results._evaluated import PREDICTIONS
 from pretrain import UserError
 from pretrain._errors import first_few
-from pretrain._files import StrPath, claimed, sha256_of
+from pretrain._files import StrPath, sha256_of
+from pretrain._folders import claimed
 from pretrain._progress import say
 
 _TRAINING_ONLY = ("model.train_cfg", "model.backbone.frozen_stages", "model.backbone.norm_")

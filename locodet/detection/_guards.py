@@ -8,6 +8,7 @@ from mmengine.hooks import Hook
 from mmengine.runner import Runner
 from torch import Tensor
 
+from locodet.compat._runner import detector_of
 from locodet.convert._architecture import frozen_modules
 from locodet.convert._backbone_file import Backbone
 from pretrain import RunError
@@ -70,7 +71,7 @@ class BackboneGuard(Hook):
 
 
 def _backbone(runner: Runner) -> dict[str, Tensor]:
-    return getattr(runner.model, "module", runner.model).backbone.state_dict()
+    return detector_of(runner).backbone.state_dict()
 
 
 class FiniteLossGuard(Hook):

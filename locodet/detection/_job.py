@@ -12,7 +12,7 @@ from mmengine.utils import import_modules_from_strings
 
 from locodet._environment import hardware, versions
 from locodet.compat import OPERATORS
-from locodet.compat._runner import open_runner
+from locodet.compat._runner import detector_of, open_runner
 from locodet.data._fields import Id
 from locodet.detection._fast import speed_up
 from locodet.detection._hooks import ProgressHook
@@ -51,7 +51,7 @@ def open_job(cfg: Config, resume_from: Path | None) -> Iterator[tuple[Runner, Ex
     with contextlib.ExitStack() as stack:
         with config_faults():
             runner = stack.enter_context(open_runner(cfg, resume_from))
-            speed_up(getattr(runner.model, "module", runner.model), cfg.get("fast") or {})
+            speed_up(detector_of(runner), cfg.get("fast") or {})
             metric = runner.val_evaluator.metrics[0]
             runner.val_dataloader.dataset[0]
         if not isinstance(metric, ExactCocoMetric):

@@ -13,7 +13,7 @@ from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 from locodet.detection._backbone import choose_backbone
 from locodet.detection._data import apply_data
 from locodet.detection._job import config_faults
-from locodet.detection._train import check_settings, configure, resolve
+from locodet.detection._resolve import check_settings, configure, resolve
 
 
 class Preview:

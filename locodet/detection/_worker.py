@@ -8,9 +8,9 @@ from pathlib import Path
 import torch
 
 from locodet._orphans import end_with
-from locodet.detection._evaluation import run_evaluation
+from locodet.detection._evaluate_process import run_evaluation
 from locodet.detection._job import Job
-from locodet.detection._training import run_training
+from locodet.detection._train_process import run_training
 from pretrain import RunError, UserError
 from pretrain._distributed import joined, on_first
 from pretrain._errors import message_of

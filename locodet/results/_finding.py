@@ -7,7 +7,8 @@ from pathlib import Path
 from locodet.results._record import CONFIG, FAILURE, RESULT, SWEEP_LOG
 from pretrain import UserError
 from pretrain._errors import first_few
-from pretrain._files import StrPath, walk_visible
+from pretrain._files import StrPath
+from pretrain._folders import walk_visible
 
 PROBE_FORMAT = "loco-probe"
 _MOST_PROBE_BYTES = 100_000

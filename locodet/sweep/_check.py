@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from locodet._json_files import digest
-from locodet.convert import _backbone_file, _zoo
+from locodet.convert import _zoo
 from locodet.convert._containers import read_contents
 from locodet.convert._convert import converted
-from locodet.detection._backbone import RANDOM
 from locodet.detection._config import load_config
 from locodet.detection._preview import Preview
+from locodet.detection._random import RANDOM
 from locodet.results._cells import require_method
 from locodet.sweep._cell import Cell
 from locodet.sweep._plan import BackboneEntry, Plan, ProtocolEntry
@@ -140,11 +140,7 @@ def _backbone(entry: BackboneEntry, folder: Path, staging: Path) -> tuple[str, s
     kept = folder / f"{entry.folder}-{digest([identity, options])[:12]}.pth"
     if kept.exists():
         return str(kept), str(kept)
-    if (
-        identity != source
-        and not options
-        and read_contents(path).values.get("format") == _backbone_file.FORMAT
-    ):
+    if identity != source and not options and read_contents(path).is_backbone_file:
         return str(path), str(path)
     backbone, report, _ = converted(source, **options)
     say(f"Converting {source}\n{report}")

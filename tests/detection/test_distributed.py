@@ -47,7 +47,7 @@ def inputs(scenes, backbone, tmp_path):
 def with_fault(folder, fault):
     (folder / "faulty.py").write_text(
         f"_base_ = {str(ROOT / 'det_configs/loco_quick_frozen.py')!r}\n"
-        "custom_imports = dict(imports=['tests.detection.on_two_ranks'])\n"
+        "custom_imports = dict(imports=['tests.detection.faults'])\n"
         f"custom_hooks = [dict(type='OnSecondRank', fault={fault!r})]\n"
     )
     return folder / "faulty.py"

@@ -10,7 +10,7 @@ from mmengine.hooks import Hook
 from locodet import UserError
 from locodet.detection import train
 from locodet.results import read_result
-from pretrain._files import claimed
+from pretrain._folders import claimed
 from pretrain._images import read_rgb
 from pretrain.backbones._resnet import ResNet
 from tests.support import LOCO, ROOT, TINY_RUN, assignments, edit_json, load, signal_once_written

@@ -1,6 +1,5 @@
 """These use gloo, or NCCL on a machine with two GPUs."""
 
-import json
 import shutil
 import subprocess
 
@@ -8,6 +7,7 @@ import pytest
 import torch
 
 from pretrain import UserError, load_recipe, train
+from pretrain._metrics import read_log
 from tests.pretrain import in_stages
 from tests.pretrain.one_step import CASES, one_step
 from tests.support import ROOT, TINY_RECIPE, assignments, load, signal_once_written, torchrun
@@ -36,9 +36,7 @@ def run(*command):
 
 
 def losses(folder):
-    return [
-        json.loads(line)["loss"] for line in (folder / "metrics.jsonl").read_text().splitlines()
-    ]
+    return [record["loss"] for record in read_log(folder)]
 
 
 def test_two_processes_equal_one_on_the_joined_batch(tmp_path):

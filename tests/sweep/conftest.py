@@ -1,5 +1,3 @@
-import json
-
 import pytest
 import yaml
 
@@ -20,7 +18,7 @@ def write_plan(scenes, checkpoint, tmp_path, monkeypatch):
             "protocols": [{"config": "loco_quick_frozen", "split_size": 4, "name": "p"}],
             "split_seeds": [1],
             "data_root": str(scenes),
-            "options": json.loads(json.dumps(TINY_RUN)),
+            "options": TINY_RUN,
             "baseline": "random",
             "out": "my sweep",
             **changes,

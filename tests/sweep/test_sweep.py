@@ -48,7 +48,6 @@ def states(listing):
 
 def test_a_killed_sweep_goes_on_and_changed_inputs_are_run_again(write_plan):
     options = {**TINY_RUN, "train_cfg.max_epochs": 4}
-    options = {key: list(v) if isinstance(v, tuple) else v for key, v in options.items()}
     plan = write_plan(options=options)
     assert states(run_sweep(plan, dry_run=True)) == ["run", "run"]
     assert not OUT.exists()
@@ -100,8 +99,7 @@ def test_two_sweeps_share_the_runs_and_go_on_after_a_failure(write_plan):
 @pytest.mark.skipif(not Path("/proc").is_dir(), reason="it finds the job's processes in /proc")
 def test_a_job_that_is_warned_of_preemption_is_queued_again_and_resumes(write_plan, tmp_path):
     """Through submitit's local executor, which requeues as Slurm does."""
-    options = {key: list(v) if isinstance(v, tuple) else v for key, v in TINY_RUN.items()}
-    plan = write_plan(options={**options, "train_cfg.max_epochs": 12}, **ONLY_RANDOM)
+    plan = write_plan(options={**TINY_RUN, "train_cfg.max_epochs": 12}, **ONLY_RANDOM)
     [cell] = check_plan(read_plan(plan), tmp_path)
     executor = submitit.LocalExecutor(tmp_path / "jobs")
     executor.update_parameters(timeout_min=60)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from locodet._json_files import write_json
+from locodet.compat._runner import detector_of
 from locodet.detection._job import Job, environment, evaluated_images, open_job
 from locodet.detection._run_folder import EVALUATION, read_detector
 from pretrain import UserError
@@ -16,7 +17,7 @@ def run_evaluation(job: Job) -> None:
     weights = read_detector(Path(str(job.detector)))["state_dict"]
     with open_job(cfg, None) as (runner, metric):
         try:  # mmengine's own loading would only log a mismatch
-            getattr(runner.model, "module", runner.model).load_state_dict(weights)
+            detector_of(runner).load_state_dict(weights)
         except RuntimeError as error:
             raise UserError(f"{job.detector} does not fit this config: {error}") from error
         runner.val()

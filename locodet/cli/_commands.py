@@ -202,6 +202,12 @@ def table(args: Namespace) -> None:
     sys.stdout.write(make_table(args.runs, args.format, **options))
 
 
+def plot_differences(args: Namespace) -> None:
+    from locodet.results import plot_differences
+
+    plot_differences(args.runs, args.out, baseline=args.baseline, metrics=args.metrics)
+
+
 def compare(args: Namespace) -> None:
     from locodet.results import compare
     from locodet.results._verdict import describe_comparison

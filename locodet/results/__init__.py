@@ -1,4 +1,4 @@
-"""Result records, tables, comparisons and the report. Nothing here imports torch."""
+"""Result records, tables, comparisons, plots and the report. Nothing here imports torch."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -8,11 +8,16 @@ from locodet.results._table import make_table
 
 if TYPE_CHECKING:
     from locodet.results._compare import compare
+    from locodet.results._differences import plot_differences
     from locodet.results._report import make_report
 
-__all__ = ["compare", "make_report", "make_table", "read_result"]
+__all__ = ["compare", "make_report", "make_table", "plot_differences", "read_result"]
 
-_SLOW_TO_IMPORT = {"compare": "_compare", "make_report": "_report"}
+_SLOW_TO_IMPORT = {
+    "compare": "_compare",
+    "make_report": "_report",
+    "plot_differences": "_differences",
+}
 
 
 def __getattr__(name: str) -> Any:

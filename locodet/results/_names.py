@@ -70,6 +70,9 @@ class Names:
         others = self._namesakes[name]
         return f"{name} #{others.index(condition) + 1}" if len(others) > 1 else name
 
+    def by_condition(self, cells: list[Cell]) -> dict[str, list[Cell]]:
+        return {self.condition(c): [x for x in cells if x.condition == c] for c in self.conditions}
+
     def describe(self, condition: Condition) -> str:
         """Its protocol, and whatever sets it apart from that or from its namesakes."""
         text = (

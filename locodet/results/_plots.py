@@ -1,4 +1,4 @@
-"""The report's plots, as SVG."""
+"""Plots of cells."""
 
 import contextlib
 import io
@@ -20,23 +20,27 @@ from locodet.results._cells import Cell
 from locodet.results._formats import one_line
 from locodet.results._names import Names, metric_name
 from locodet.results._runs import Subject
+from pretrain._figures import PLAIN_TEXT, thinned
 
 _STYLE: Any = {
-    "text.parse_math": False,  # names may hold a $
-    "text.usetex": False,
+    **PLAIN_TEXT,
     "svg.fonttype": "none",  # the browser's fonts know more scripts
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "svg.hashsalt": "locodet",  # the same runs give the same page
+    "axes.grid": True,
+    "grid.alpha": 0.25,
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
-_WIDTH = 4.8  # inches, so that it can be read on a phone
-_MOST_POINTS = 200  # on a curve; each is the mean of consecutive entries
+WIDTH = 4.8  # inches, so that it can be read on a phone
 
 
 @contextlib.contextmanager
-def plot_style() -> Iterator[None]:
+def plot_style(svg: bool = True) -> Iterator[None]:
+    """Other formats draw their own text, so there a missing glyph deserves its warning."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        if svg:
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
 
@@ -52,19 +56,24 @@ class Plots:
         }
 
     def differences(self, cells: list[Cell], metric: str) -> bytes:
+        axes = _axes(self.height_of_differences(cells))
+        self.draw_differences(axes, cells, metric)
+        return _svg(axes)
+
+    def height_of_differences(self, cells: list[Cell]) -> float:
+        lines = 1 + max(self._label(cell.subject, 28).count("\n") for cell in cells)
+        return 1.1 + (0.12 + 0.18 * lines) * len(cells)
+
+    def draw_differences(self, axes: Axes, cells: list[Cell], metric: str) -> None:
         """``cells`` share a condition, and each has a difference in ``metric``."""
-        labels = [self._label(cell.subject, 28) for cell in cells]
-        lines = 1 + max(label.count("\n") for label in labels)
-        axes = _axes(1.1 + (0.12 + 0.18 * lines) * len(cells))
         for row, cell in enumerate(cells):
             gap, colour = cell.differences[metric], self._styles[cell.subject]["color"]
             if gap.interval:
                 axes.plot(gap.interval, [row, row], "|-", color=colour)
             axes.plot(gap.value, row, "o", color=colour, mfc=colour if gap.interval else "white")
         axes.axvline(0, color="0.4", linewidth=1)
-        axes.set_yticks(range(len(cells)), labels)
+        axes.set_yticks(range(len(cells)), [self._label(cell.subject, 28) for cell in cells])
         axes.set(ylim=(len(cells) - 0.5, -0.5), xlabel=f"Difference in {metric_name(metric)}")
-        return _svg(axes)
 
     def against_labels(self, cells: list[Cell], metric: str) -> bytes:
         curves = defaultdict(list)
@@ -89,8 +98,7 @@ class Plots:
         for cell in cells:
             for run in cell.runs:
                 if points := _logged_losses(run.path.parent):
-                    parts = np.array_split(np.array(points), min(len(points), _MOST_POINTS))
-                    x, y = np.array([part.mean(0) for part in parts]).T
+                    x, y = thinned(points)
                     style = {**self._styles[cell.subject], "marker": "." if len(x) < 20 else ""}
                     marks[cell.subject] = axes.plot(x, y, linewidth=1, **style)[0]
         axes.set(xlabel="Step", ylabel="Training loss")
@@ -107,9 +115,7 @@ class Plots:
 
 
 def _axes(height: float) -> Axes:
-    axes = Figure(figsize=(_WIDTH, height), layout="constrained").subplots()
-    axes.grid(alpha=0.25)
-    return axes
+    return Figure(figsize=(WIDTH, height), layout="constrained").subplots()
 
 
 def _svg(axes: Axes) -> bytes:

@@ -10,7 +10,8 @@ from typing import Any
 import jinja2
 
 from locodet import __version__
-from locodet.results._cells import Cell, add_differences, coverage
+from locodet.results._cells import Cell
+from locodet.results._differences import load_compared, panels_of
 from locodet.results._drawing import MIN_SCORE
 from locodet.results._evaluated import read_evaluated
 from locodet.results._formats import Table, one_line
@@ -22,7 +23,6 @@ from locodet.results._provenance import provenance
 from locodet.results._published import published
 from locodet.results._runs import PROBE, name_seeds
 from locodet.results._statistics import estimate
-from locodet.results._table import load_cells
 from pretrain import UserError
 from pretrain._files import StrPath, write_atomically
 from pretrain._progress import say
@@ -46,14 +46,9 @@ def make_report(
     out = Path(out).expanduser()
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise UserError(f"{out} must be a file whose name ends in .html.")
-    cells, remarks = load_cells(runs, baseline)
-    if not cells:
-        raise UserError("Name the folders of some runs.")
-    if baseline is None:
-        methods = [cell.subject.method for cell in cells]
-        add_differences(cells, "simclr" if "simclr" in methods else methods[0])
+    cells, remarks = load_compared(runs, baseline)
     names = Names(cells)
-    groups = {names.condition(c): [x for x in cells if x.condition == c] for c in names.conditions}
+    groups = names.by_condition(cells)
     detection = {name: own for name, own in groups.items() if own[0].condition.protocol != PROBE}
     plots = Plots(cells, names)
     with plot_style():
@@ -96,21 +91,15 @@ def make_report(
 
 
 def _differences(plots: Plots, groups: dict[str, list[Cell]]) -> list[tuple[str, bytes]]:
-    figures = []
-    for name, cells in groups.items():
-        for metric in DEFAULT_METRICS:
-            if compared := [cell for cell in cells if metric in cell.differences]:
-                gaps = [cell.differences[metric] for cell in compared]
-                covered = dict.fromkeys(coverage(g, cells[0].condition) for g in gaps if g.interval)
-                caption = f"{name}: {metric_name(metric)} minus that of {compared[0].baseline}."
-                if covered:
-                    caption += (
-                        f" Bars are paired 95% intervals, which cover {'; or '.join(covered)}."
-                    )
-                if not all(gap.interval for gap in gaps):
-                    caption += " A hollow dot has no interval: it is of one pair, or equal in all."
-                figures.append((caption, plots.differences(compared, metric)))
-    return figures
+    return [
+        (
+            f"{name}: {metric_name(panel.metric)} minus that of {panel.cells[0].baseline}. "
+            f"{panel.explanation()}",
+            plots.differences(panel.cells, panel.metric),
+        )
+        for name, cells in groups.items()
+        for panel in panels_of(cells)
+    ]
 
 
 def _against_labels(plots: Plots, groups: dict[str, list[Cell]]) -> list[tuple[str, bytes]]:

@@ -37,10 +37,7 @@ def make_table(
     cells, remarks = load_cells(runs, baseline)
     if not cells and not paper:
         raise UserError("Name the folders of some runs, or pass --paper.")
-    known = {metric for cell in cells for metric in cell.values}
-    for metric in metrics or ():
-        if metric not in known:
-            raise UserError(f"No run has the metric {metric!r}. {suggest(metric, known)}")
+    require_metrics(metrics or (), cells)
     quoted = published(cells, baseline) if paper else []
     if baseline is not None and not cells:
         require_method(baseline, {cell.subject.method for part in quoted for cell in part.cells})
@@ -53,6 +50,13 @@ def make_table(
     for part in quoted:
         rows += export_rows(part.cells, None, part.source)
     return (as_csv if format == "csv" else as_json)(rows, remarks)
+
+
+def require_metrics(metrics: Sequence[str], cells: list[Cell]) -> None:
+    known = {metric for cell in cells for metric in cell.values}
+    for metric in metrics:
+        if metric not in known:
+            raise UserError(f"No run has the metric {metric!r}. {suggest(metric, known)}")
 
 
 def load_cells(

@@ -53,6 +53,7 @@ def test_from_images_to_a_table_through_the_tools(scenes, tmp_path):
         ("table --paper --baseline byol", "none of the methods"),
         ("compare a b", "a does not exist"),
         ("report . --out report.pdf", "ends in .html"),
+        ("plot-differences . --out a.jpg", "ends in .png, .pdf or .svg"),
         ("sweep tabel2", "Did you mean 'table2'"),
         ("table absent", "absent does not exist"),
     ],

@@ -28,3 +28,8 @@ def first_few(items: Sequence[object], limit: int = 3) -> str:
     """``a, b, c and 7 more``."""
     rest = f" and {len(items) - limit} more" if len(items) > limit else ""
     return ", ".join(str(item) for item in items[:limit]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 run`` or ``2 runs``."""
+    return f"{count} {noun}{'s' * (count != 1)}"

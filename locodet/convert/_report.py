@@ -6,7 +6,7 @@ from locodet.convert._architecture import Architecture
 from locodet.convert._backbone_file import Backbone
 from locodet.convert._encoders import joined
 from locodet.convert._sources import Source
-from pretrain._errors import first_few
+from pretrain._errors import counted, first_few
 
 
 def line(heading: str, text: str) -> str:
@@ -20,7 +20,7 @@ def backbone_lines(backbone: Backbone) -> list[str]:
     def shown(name: str, text: str) -> str:
         return text + " (assumed)" * (name in meta["assumed"])
 
-    epochs = "epochs unknown" if meta["epochs"] is None else f"{meta['epochs']} epochs"
+    epochs = "epochs unknown" if meta["epochs"] is None else counted(meta["epochs"], "epoch")
     parts = [shown("channel_order", meta["channel_order"].upper())]
     parts += [shown(n, f"{n} {' '.join(f'{v:g}' for v in meta[n])}") for n in ("mean", "std")]
     lines = [

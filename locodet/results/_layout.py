@@ -9,6 +9,7 @@ from locodet.results._formats import Table
 from locodet.results._names import Names, metric_name
 from locodet.results._runs import PROBE, Condition, Subject
 from locodet.results._statistics import Difference
+from pretrain._errors import counted
 
 DEFAULT_METRICS = ("bbox_ap", "mask_ap", "cityscapes_mask_ap", "linear_top1", "knn_top1")
 
@@ -74,7 +75,7 @@ def _section(subject: Subject) -> str:
         return ""
     if subject.epochs is None:
         return "Pretraining length unknown"
-    return f"Pretrained for {subject.epochs} epoch{'s' * (subject.epochs != 1)}"
+    return f"Pretrained for {counted(subject.epochs, 'epoch')}"
 
 
 def _columns(

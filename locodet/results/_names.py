@@ -4,6 +4,7 @@ from collections import defaultdict
 
 from locodet.results._cells import REFERENCES, Cell
 from locodet.results._runs import PROBE, Condition, Subject
+from pretrain._errors import counted
 
 _METRICS = {
     "bbox_ap": "Box AP",
@@ -62,7 +63,7 @@ class Names:
     def subject(self, subject: Subject) -> str:
         parts = [self.method(subject), *[subject.arch] * self._several_archs]
         if self._several_lengths and subject.epochs:
-            parts.append(f"{subject.epochs} epochs")
+            parts.append(counted(subject.epochs, "epoch"))
         return ", ".join(parts)
 
     def condition(self, condition: Condition) -> str:

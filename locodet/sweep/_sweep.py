@@ -16,6 +16,7 @@ from locodet.sweep._local import gpu_slots, run_locally
 from locodet.sweep._plan import Plan, read_plan
 from locodet.sweep._slurm import job_of, make_executor, queued_jobs, run_on_slurm
 from pretrain import RunError, UserError
+from pretrain._errors import counted
 from pretrain._files import StrPath, write_atomically
 from pretrain._progress import say
 
@@ -125,7 +126,7 @@ def _conclude(plan: Plan, cells: list[Cell]) -> str:
 
 def _counts(states: dict[str, str]) -> str:
     counts = ", ".join(f"{state} {count}" for state, count in Counter(states.values()).items())
-    return f"{len(states)} runs: {counts}."
+    return f"{counted(len(states), 'run')}: {counts}."
 
 
 def _listing(states: dict[str, str]) -> str:

@@ -65,6 +65,8 @@ def open_runner(cfg: Config, resume_from: Path | None) -> Iterator[Runner]:
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Setting MKL_NUM_THREADS|`broadcast_buffers` is depre")
         runner = _Runner.from_cfg(cfg)
+    # In channels last, a 1x1 kernel has two sets of strides for one layout, which alarms DDP.
+    warnings.filterwarnings("ignore", r"(?s)Grad strides do not match .*, 1, 1\], strides")
     console = runner.logger.handlers[0]
     console.setStream(sys.stderr)
     console.setLevel(logging.WARNING if runner.rank == 0 else logging.ERROR)

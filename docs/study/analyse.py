@@ -1,4 +1,4 @@
-"""Write the study's two records that need the detectors' predictions. Run this after run.sh."""
+"""Write the study's two records that need the detectors' predictions."""
 
 import itertools
 import json

@@ -1,4 +1,4 @@
-"""Write the study's record of how each frozen backbone takes the facades. Run this after run.sh."""
+"""Write the study's record of how each frozen backbone takes the facades."""
 
 import json
 from pathlib import Path

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# One half of the study, into runs/study. Started again, it continues where it stopped.
+# One part of the study, into runs/study. Started again, it continues where it stopped.
 set -euo pipefail
-export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1} # the halves run side by side
+export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1} # the parts run side by side
 here=$(dirname "$0")
 out=runs/study
 methods=(simclr gim loco)
@@ -33,6 +33,8 @@ photos() {
             --set method="$method"
     done
     loco sweep "$here/facades.yaml"
+    python "$here/analyse.py"
+    python "$here/checks.py"
 }
 
 if [[ $# != 2 || ! $1 =~ ^(cifar|photos)$ || ! -d $2 ]]; then

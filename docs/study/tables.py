@@ -1,17 +1,18 @@
-"""Print every planned comparison of the study, from its records or from the folder given."""
+"""Print one of the study's tables from its records."""
 
+import argparse
 import json
-import sys
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from statistics import mean
 
 from scipy import stats
 
-from locodet.results import make_table
+from locodet.results import make_table, read_result
 
-RECORDS = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).with_name("records")
-NAMES = {"simclr": "SimCLR", "gim": "GIM", "loco": "LoCo", "random": "untrained"}
+RECORDS = Path(__file__).with_name("records")
+NAMES = {"simclr": "SimCLR", "gim": "GIM", "loco": "LoCo", "random": "Untrained"}
 ACCURACIES = {"linear_top1": "Linear", "knn_top1": "kNN"}
 APS = {"bbox_ap": "Box AP", "mask_ap": "Mask AP"}
 
@@ -63,6 +64,7 @@ OURS: dict[str, tuple[Gaps, dict[str, str]]] = {
     "Facades, a tenth": (partial(over_seeds, "facades/tenth"), APS),
     "Separate shots, all labels": (partial(on_separate_shots, "all"), APS),
     "Separate shots, a tenth": (partial(on_separate_shots, "tenth"), APS),
+    "A tenth, longer (unplanned)": (partial(over_seeds, "facades/longer"), APS),
 }
 THE_PAPERS: dict[str, tuple[Gaps, dict[str, str]]] = {
     "*The paper's ImageNet*": (partial(in_paper, 4, "ImageNet"), {"linear_top1": "Linear"}),
@@ -78,16 +80,66 @@ def shown(gap: list[float], decimals: int) -> str:
     return f"{value if gap[1] <= 0 <= gap[2] else f'**{value}**'} [{', '.join(ends)}]"
 
 
-def print_table(pairs: list[tuple[str, str]], benchmarks: dict) -> None:
+def differences(pairs: list[tuple[str, str]], benchmarks: dict) -> list[list[str]]:
     lines = [["Benchmark", "Metric", *(f"{NAMES[a]} - {NAMES[b]}" for a, b in pairs)]]
-    lines.append(["---", "---", *["--:"] * len(pairs)])
     for name, (gaps, metrics) in benchmarks.items():
-        decimals = 2 if metrics is APS and name in OURS else 1
+        decimals = 2 if name in OURS else 1
         for metric, title in metrics.items():
             lines.append([name, title, *(shown(gaps(metric, *pair), decimals) for pair in pairs)])
-    print("".join(f"| {' | '.join(line)} |\n" for line in lines))
+    return lines
 
+
+def checks() -> list[list[str]]:
+    record = json.loads((RECORDS / "checks.json").read_text())
+    titles = ["Input error", "BN mean shift", "BN sd ratio", "Feature RMS by stage", "Position"]
+    lines = [["Backbone", *titles]]
+    for method, name in NAMES.items():
+        found = record[method]
+        lines.append(
+            [
+                name,
+                "-" if found["input_difference"] is None else f"{found['input_difference']:.0e}",
+                f"{found['bn_mean_shift']:.2f}",
+                " to ".join(f"{end:.2f}" for end in found["bn_sd_ratio"]),
+                ", ".join(f"{rms:.1f}" for rms in found["feature_rms"]),
+                f"{found['position_share']:.0%}",
+            ]
+        )
+    return lines
+
+
+def classes() -> list[list[str]]:
+    def box_ap(labels: str, method: str, group: str) -> str:
+        runs = sorted((RECORDS / "facades" / labels / method).iterdir())
+        aps = [
+            ap
+            for run in runs
+            for name, ap in read_result(run)["per_class"]["bbox_ap"].items()
+            if group == (name if name in ("facade", "window") else "other")
+        ]
+        return f"{mean(aps):.1f}"
+
+    groups = {"facade": "Facade", "window": "Window", "other": "The other eight"}
+    protocols = {"tenth": "A tenth", "longer": "A tenth, longer", "all": "All labels"}
+    return [["Class", "Labels", *NAMES.values()]] + [
+        [title, shown_labels, *(box_ap(labels, method, group) for method in NAMES)]
+        for group, title in groups.items()
+        for labels, shown_labels in protocols.items()
+    ]
+
+
+TABLES: dict[str, Callable[[], list[list[str]]]] = {
+    "methods": partial(
+        differences, [("loco", "simclr"), ("gim", "simclr"), ("loco", "gim")], OURS | THE_PAPERS
+    ),
+    "untrained": partial(differences, [(a, "random") for a in ("simclr", "gim", "loco")], OURS),
+    "checks": checks,
+    "classes": classes,
+}
 
 if __name__ == "__main__":
-    print_table([("loco", "simclr"), ("gim", "simclr"), ("loco", "gim")], OURS | THE_PAPERS)
-    print_table([(method, "random") for method in ("simclr", "gim", "loco")], OURS)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=TABLES)
+    header, *body = TABLES[parser.parse_args().table]()
+    for line in (header, ["---"] * len(header), *body):
+        print(f"| {' | '.join(line)} |")

@@ -84,6 +84,7 @@ def plot_differences(
     for cell in cells:
         place = f"{names.subject(cell.subject)} on {names.condition(cell.condition)}"
         remarks += [f"{place}: {note}" for note in cell.notes]
+    remarks += [f"{names.condition(c)}: {names.describe(c)}" for c in names.conditions]
     for remark in remarks:  # a figure has no room for what a table says below it
         say(one_line(remark))
     with plot_style(svg=path.suffix.lower() == ".svg"):

@@ -45,7 +45,9 @@ def test_names_stay_text_and_what_is_missing_is_said(add_run, tmp_path, capsys):
     texts = {node.text for node in page.iter()}
     assert {*AWKWARD} - texts == {"a\\b $x$"}
     assert "scenes-100, minus a\\b $x$" in texts
-    assert "loco on scenes-100: No result for split 1" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "loco on scenes-100: No result for split 1" in said
+    assert "on scenes, with 100 training images." in said
 
 
 def test_the_command_writes_each_format_and_needs_something_to_compare(add_run, tmp_path):

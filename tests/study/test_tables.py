@@ -1,0 +1,65 @@
+"""docs/study.md shows what its commands print from the committed records."""
+
+import json
+import re
+
+import pytest
+import yaml
+
+from locodet.results import read_result
+from tests.support import ROOT, loco, python
+
+STUDY = ROOT / "docs/study"
+RECORDS = STUDY / "records"
+RESULTS = (ROOT / "docs/study.md").read_text().partition("\n## Results\n")[2]
+COMMANDS = re.findall(r"^(?:loco table|python docs/study/tables\.py) .*", RESULTS, re.M)
+BACKBONES = ("simclr", "gim", "loco", "random")
+
+
+def table_rows(text):
+    return [line for line in text.splitlines() if line.startswith("|")]
+
+
+def record(name):
+    return json.loads((RECORDS / name).read_text())
+
+
+def test_the_page_has_each_commands_output_after_it_and_no_other_table():
+    assert len(COMMANDS) == 7
+    printed = []
+    for command in COMMANDS:
+        program, *arguments = command.split()
+        done = {"loco": loco, "python": python}[program](*arguments, cwd=ROOT)
+        assert done.returncode == 0, done.stderr
+        assert f"{command}\n```\n\n{done.stdout}" in RESULTS
+        printed += table_rows(done.stdout)
+    assert table_rows(RESULTS) == printed
+
+
+@pytest.mark.parametrize("plan", ["facades.yaml", "longer.yaml"])
+def test_every_run_of_a_plan_has_a_record(plan):
+    content = yaml.safe_load((STUDY / plan).read_text())
+    for protocol in content["protocols"]:
+        splits = [f"split{seed}_" for seed in content["split_seeds"]]
+        planned = splits if "split_size" in protocol else [""]
+        for backbone in BACKBONES:
+            runs = sorted((RECORDS / "facades" / protocol["name"] / backbone).iterdir())
+            assert [run.name for run in runs] == [f"{split}seed0" for split in planned]
+            assert {read_result(run)["method"] for run in runs} == {backbone}
+
+
+def test_the_intervals_over_images_belong_to_the_recorded_runs():
+    pairs = record("over_images.json")
+    assert len(pairs) == 6
+    for pair, gaps in pairs.items():
+        a, b = (record(f"facades/all/{side}/seed0/result.json") for side in pair.split(" - "))
+        for metric in ("bbox_ap", "mask_ap"):
+            expected = [a["metrics"][metric], b["metrics"][metric]]
+            assert [gaps[metric]["a"], gaps[metric]["b"]] == pytest.approx(expected)
+
+
+def test_the_readme_repeats_the_pages_figures():
+    headline = (ROOT / "README.md").read_text().partition("(docs/study.md)")[2].partition("\n- ")[0]
+    figures = re.findall(r"\d+\.\d+", headline)
+    assert figures
+    assert set(figures) <= set(re.findall(r"\d+\.\d+", "\n".join(table_rows(RESULTS))))

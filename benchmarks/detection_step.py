@@ -19,6 +19,7 @@ class Step:
     def __init__(self, paths: tuple[str, ...], objects: int) -> None:
         import locodet.detection  # noqa: F401, I001  (must precede mmdet)
         from mmdet.registry import MODELS
+        from mmengine.logging import MMLogger
         from mmengine.model import revert_sync_batchnorm
         from mmengine.optim import OptimWrapper
         from mmengine.registry import init_default_scope
@@ -28,6 +29,7 @@ class Step:
         from locodet.detection._fast import speed_up
 
         init_default_scope("mmdet")
+        MMLogger.get_current_instance().setLevel("WARNING")  # else it lists every weight
         options = {"model.backbone.init_cfg": None, "model.backbone.zero_init_residual": False}
         torch.manual_seed(0)
         model = MODELS.build(load_config("loco_coco_frozen", options).model)

@@ -7,9 +7,9 @@ from functools import cache, partial
 from pathlib import Path
 from statistics import mean
 
-from scipy import stats
-
 from locodet.results import make_table, read_result
+from locodet.results._runs import Seeds
+from locodet.results._statistics import paired_difference
 
 RECORDS = Path(__file__).with_name("records")
 NAMES = {"simclr": "SimCLR", "gim": "GIM", "loco": "LoCo", "random": "Untrained"}
@@ -32,20 +32,20 @@ def over_seeds(folder: str, metric: str, a: str, b: str) -> list[float]:
 
 
 def over_images(metric: str, a: str, b: str) -> list[float]:
-    pairs = json.loads((RECORDS / "over_images.json").read_text())
-    sign, name = (1, f"{a} - {b}") if f"{a} - {b}" in pairs else (-1, f"{b} - {a}")
-    gap = pairs[name][metric]
-    return [sign * gap["difference"], *sorted(sign * end for end in gap["over_images"])]
+    gap = json.loads((RECORDS / "over_images.json").read_text())[f"{a} - {b}"][metric]
+    return [gap["difference"], *gap["over_images"]]
 
 
 def on_separate_shots(labels: str, metric: str, a: str, b: str) -> list[float]:
     runs = json.loads((RECORDS / "separate_shots.json").read_text())["runs"]
-    first, second = (
-        [aps[metric] for name, aps in sorted(runs.items()) if name.startswith(f"{labels}/{side}/")]
-        for side in (a, b)
-    )
-    gap = (sum(first) - sum(second)) / len(first)
-    return [gap, *stats.ttest_rel(first, second).confidence_interval()] if first[1:] else [gap]
+
+    def by_split(method: str) -> dict[Seeds, float]:
+        names = sorted(name for name in runs if name.startswith(f"{labels}/{method}/"))
+        return {(split, 0): runs[name][metric] for split, name in enumerate(names)}
+
+    gap = paired_difference(by_split(a), by_split(b))
+    assert gap is not None
+    return [gap.value, *(gap.interval or ())]
 
 
 def in_paper(table: int, benchmark: str, metric: str, a: str, b: str) -> list[float]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks._measure import Contender, Flops, print_table, ratios, spread, take_turns
-from locodet._allocator import HUGE_PAGES
-from pretrain._distributed import local_device
+from benchmarks.measure import Contender, Flops, print_table, ratios, spread, take_turns
+from locodet.common.allocator import HUGE_PAGES
+from locodet.common.distributed import local_device
 
 _HEIGHT, _WIDTH = 800, 1216
 _ARITHMETIC = ("sparse_rpn", "labelled_masks", "fold_norms")  # these carry over to a GPU
@@ -24,9 +24,9 @@ class Step:
         from mmengine.optim import OptimWrapper
         from mmengine.registry import init_default_scope
 
-        from locodet.compat._step import TrainStep
-        from locodet.detection._config import load_config
-        from locodet.detection._fast import speed_up
+        from locodet.compat.step import TrainStep
+        from locodet.detection.config import load_config
+        from locodet.detection.fast import speed_up
 
         init_default_scope("mmdet")
         MMLogger.get_current_instance().setLevel("WARNING")  # else it lists every weight

@@ -12,11 +12,11 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import distributed
 
-from benchmarks._measure import NO_HOARDING, Contender, peak_gb, print_table, ratios, spread
+from benchmarks.measure import NO_HOARDING, Contender, peak_gb, print_table, ratios, spread
+from locodet.common.distributed import local_device
 from pretrain import Recipe
-from pretrain._distributed import local_device
-from pretrain._state import TrainingState
-from pretrain._trainer import _PIPELINE_STEPS
+from pretrain.state import TrainingState
+from pretrain.trainer import _PIPELINE_STEPS
 
 
 class Rank:

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from benchmarks._measure import (
+from benchmarks.measure import (
     NO_HOARDING,
     Contender,
     Flops,
@@ -19,10 +19,10 @@ from benchmarks._measure import (
     ratios,
     take_turns,
 )
+from locodet.common.distributed import local_device
 from pretrain import Recipe
-from pretrain._distributed import local_device
-from pretrain._local import LocalLearner
-from pretrain._state import TrainingState
+from pretrain.learner import LocalLearner
+from pretrain.state import TrainingState
 
 _ROWS: dict[str, dict[str, Any]] = {
     "SimCLR, nothing recomputed": {"method": "simclr", "recompute_stem": False},

@@ -14,13 +14,13 @@ from typing import Any
 import torch
 
 import pretrain
-from benchmarks._measure import Contender, Flops, print_table, ratios, spread, take_turns
-from locodet._allocator import HUGE_PAGES
-from pretrain._distributed import local_device
-from pretrain._images import ImageList, find_images
-from pretrain._state import TrainingState
-from pretrain._trainer import _batches
-from pretrain.backbones._build import build_backbone
+from benchmarks.measure import Contender, Flops, print_table, ratios, spread, take_turns
+from locodet.common.allocator import HUGE_PAGES
+from locodet.common.distributed import local_device
+from locodet.common.images import ImageList, find_images
+from pretrain.encoder import build_backbone
+from pretrain.state import TrainingState
+from pretrain.trainer import _batches
 
 _STEPS = 20  # in a turn
 

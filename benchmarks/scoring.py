@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from pycocotools import mask as coco_mask
 
-from benchmarks._measure import Contender, print_table, ratios, spread, take_turns
+from benchmarks.measure import Contender, print_table, ratios, spread, take_turns
 
 _HEIGHT, _WIDTH, _CLASSES, _OBJECTS, _DETECTIONS = 480, 640, 80, 7, 100
 
@@ -66,7 +66,7 @@ def _generate(images: int) -> tuple[dict[str, Any], list[tuple[dict, dict]]]:
 
 class Scoring:
     def __init__(self, ours: bool, images: int, folder: str) -> None:
-        from locodet.detection._metric import CocoMetric, ExactCocoMetric
+        from locodet.detection.metric import CocoMetric, ExactCocoMetric
 
         truth, self._results = _generate(images)
         Path(folder, "truth.json").write_text(json.dumps(truth))

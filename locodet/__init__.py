@@ -4,7 +4,7 @@ Public names are those in the ``__all__`` of this package and its subpackages. M
 names start with an underscore are private.
 """
 
-from pretrain import RunError, UserError
+from locodet.common.errors import RunError, UserError
 
 __all__ = ["RunError", "UserError", "__version__"]
 __version__ = "0.1.0"

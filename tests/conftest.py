@@ -9,7 +9,7 @@ from hypothesis import settings
 import pretrain
 from locodet.convert import convert
 from locodet.data import prepare_cityscapes
-from locodet.data._scenes import generate_scenes
+from locodet.data.scenes import generate_scenes
 from locodet.detection import train
 from tests.data.frames import generate_frames
 from tests.support import ROOT, TINY_RECIPE, TINY_RUN

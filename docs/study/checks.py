@@ -13,8 +13,8 @@ import locodet.detection  # noqa: F401
 # isort: split
 from mmdet.registry import DATASETS, MODELS
 
-from pretrain._images import read_rgb
-from pretrain._views import TO_INPUT
+from locodet.common.images import read_rgb
+from pretrain.views import TO_INPUT
 
 STUDY = Path("runs/study")
 

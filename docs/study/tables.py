@@ -8,8 +8,8 @@ from pathlib import Path
 from statistics import mean
 
 from locodet.results import make_table, read_result
-from locodet.results._runs import Seeds
-from locodet.results._statistics import paired_difference
+from locodet.results.records.runs import Seeds
+from locodet.results.statistics.intervals import paired_difference
 
 RECORDS = Path(__file__).with_name("records")
 NAMES = {"simclr": "SimCLR", "gim": "GIM", "loco": "LoCo", "random": "Untrained"}

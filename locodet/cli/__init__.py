@@ -1,5 +1,5 @@
 """The ``loco`` command."""
 
-from locodet.cli._main import main
+from locodet.cli.entry import main
 
 __all__ = ["main"]

@@ -3,10 +3,10 @@
 Importing this package makes mmdet importable, so it must come before any import of mmdet.
 """
 
-from locodet.compat._opencv import require_opencv
+from locodet.compat.opencv import require_opencv
 
 require_opencv()
 
-from locodet.compat._ops import provide_operators  # noqa: E402  (imports mmcv, which needs cv2)
+from locodet.compat.ops import provide_operators  # noqa: E402  (imports mmcv, which needs cv2)
 
 OPERATORS = provide_operators()

@@ -1,7 +1,7 @@
 """COCO-format data: checks, limited-label splits and Cityscapes. Nothing here imports torch."""
 
-from locodet.data._check import check_data
-from locodet.data._cityscapes import prepare_cityscapes
-from locodet.data._splits import make_splits
+from locodet.data.check import check_data
+from locodet.data.cityscapes import prepare_cityscapes
+from locodet.data.splits import make_splits
 
 __all__ = ["check_data", "make_splits", "prepare_cityscapes"]

@@ -3,20 +3,20 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from locodet.results._record import read_result
-from locodet.results._table import make_table
+from locodet.results.records.result import read_result
+from locodet.results.tables.table import make_table
 
 if TYPE_CHECKING:
-    from locodet.results._compare import compare
-    from locodet.results._differences import plot_differences
-    from locodet.results._report import make_report
+    from locodet.results.comparison.gap import compare
+    from locodet.results.plots.differences import plot_differences
+    from locodet.results.report.page import make_report
 
 __all__ = ["compare", "make_report", "make_table", "plot_differences", "read_result"]
 
 _SLOW_TO_IMPORT = {
-    "compare": "_compare",
-    "make_report": "_report",
-    "plot_differences": "_differences",
+    "compare": "comparison.gap",
+    "make_report": "report.page",
+    "plot_differences": "plots.differences",
 }
 
 

@@ -1,5 +1,5 @@
 """Average precision, in COCO's style and in Cityscapes' official one."""
 
-from locodet.scoring._files import score
+from locodet.scoring.files import score
 
 __all__ = ["score"]

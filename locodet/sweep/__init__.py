@@ -1,5 +1,5 @@
 """Backbones x protocols x seeds, from one plan."""
 
-from locodet.sweep._sweep import run_sweep, sweep_status
+from locodet.sweep.sweep import run_sweep, sweep_status
 
 __all__ = ["run_sweep", "sweep_status"]

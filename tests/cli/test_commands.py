@@ -113,7 +113,7 @@ def test_the_wheel_is_whole_and_finds_its_configs_by_name(scenes, tmp_path):
         wheel.extractall(tmp_path / "site")
 
     code = (
-        "import locodet.detection._config as c; print(c.load_config('loco_quick_frozen').filename)"
+        "import locodet.detection.config as c; print(c.load_config('loco_quick_frozen').filename)"
     )
     found = python("-c", code, cwd=scenes, PYTHONPATH=str(tmp_path / "site")).stdout
     assert found.strip() == str(tmp_path / "site/locodet/det_configs/loco_quick_frozen.py")

@@ -3,8 +3,8 @@ from collections import Counter
 
 from mmdet.datasets import CityscapesDataset, CocoDataset
 
-from locodet.compat._dataset import CocoDatasetByName
-from locodet.data._annotations import read_annotations
+from locodet.compat.dataset import CocoDatasetByName
+from locodet.data.annotations import read_annotations
 
 
 def records(kind, file, **options):

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from locodet import UserError
-from locodet.compat._options import parse_option
+from locodet.compat.options import parse_option
 from tests.support import load, loco
 
 

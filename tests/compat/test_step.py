@@ -4,7 +4,7 @@ from mmdet.models import SingleRoIExtractor
 from mmengine.model import BaseModel
 from mmengine.optim import OptimWrapper
 
-from locodet.compat._step import TrainStep
+from locodet.compat.step import TrainStep
 from tests.support import load
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"

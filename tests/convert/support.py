@@ -5,8 +5,8 @@ import torch
 import torchvision
 from torchvision.models.feature_extraction import create_feature_extractor
 
-from locodet.convert._architecture import Architecture
-from pretrain.backbones._resnet import ResNet
+from locodet.backbones.architecture import Architecture
+from locodet.backbones.resnet import ResNet
 from tests.support import load, randomise_norms
 
 IMAGE = torch.rand(2, 3, 64, 96, generator=torch.Generator().manual_seed(1))

@@ -12,10 +12,10 @@ from torchvision.transforms.functional import pil_to_tensor
 
 import pretrain
 from locodet import RunError, UserError
-from locodet.convert import _convert, _encoders, _zoo, convert, describe
-from pretrain._images import read_rgb
-from pretrain.backbones._build import build_backbone
-from pretrain.backbones._resnet import ResNet
+from locodet.backbones.resnet import ResNet
+from locodet.common.images import read_rgb
+from locodet.convert import conversion, convert, describe, encoders, zoo
+from pretrain.encoder import build_backbone
 from tests.convert.support import (
     IMAGE,
     STAGES,
@@ -146,7 +146,7 @@ def test_bn_statistics_of_real_photos_expose_a_wrong_assumption(
 def test_verification_catches_a_wrong_mapping_with_the_right_shapes(tmp_path, monkeypatch):
     weights = small(0)
     swap = {"layer3.1.conv1.weight": weights["layer3.1.conv2.weight"]}
-    monkeypatch.setattr(_convert, "fill", lambda *_: {**weights, **swap})
+    monkeypatch.setattr(conversion, "fill", lambda *_: {**weights, **swap})
     torch.save(weights, tmp_path / "a.pth")
     with pytest.raises(RunError, match="stride 16"):
         convert(tmp_path / "a.pth", tmp_path / "b.pth")
@@ -156,17 +156,17 @@ def test_verification_catches_a_wrong_mapping_with_the_right_shapes(tmp_path, mo
 def test_verification_does_not_share_the_converters_renaming(tmp_path, monkeypatch):
     """The rule below swaps two norm layers of equal size."""
     swap = (r"(layer2\.1\.bn)([12])", lambda match: f"{match[1]}{3 - int(match[2])}")
-    wrong = replace(_encoders.DETECTRON2, renames=(*_encoders.DETECTRON2.renames, swap))
-    monkeypatch.setitem(vars(_encoders.DETECTRON2), "renames", wrong.renames)
+    wrong = replace(encoders.DETECTRON2, renames=(*encoders.DETECTRON2.renames, swap))
+    monkeypatch.setitem(vars(encoders.DETECTRON2), "renames", wrong.renames)
     save_pickle(as_detectron2(small(0)), tmp_path / "a.pkl", __author__="torchvision")
     with pytest.raises(RunError, match="stride 8"):
         convert(tmp_path / "a.pkl", tmp_path / "b.pth")
 
 
 def test_torchvision_names_mean_the_v1_weights():
-    assert _zoo._url("resnet50") == torchvision.models.ResNet50_Weights.IMAGENET1K_V1.url
+    assert zoo._url("resnet50") == torchvision.models.ResNet50_Weights.IMAGENET1K_V1.url
     with pytest.raises(UserError, match="Did you mean 'resnet50'"):
-        _zoo._url("resnet5")
+        zoo._url("resnet5")
 
 
 def test_torchvision_weights_are_downloaded_checked_and_cached(tmp_path, monkeypatch):
@@ -177,7 +177,7 @@ def test_torchvision_weights_are_downloaded_checked_and_cached(tmp_path, monkeyp
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
-        monkeypatch.setattr(_zoo, "_url", lambda _: f"http://127.0.0.1:{server.server_port}/{name}")
+        monkeypatch.setattr(zoo, "_url", lambda _: f"http://127.0.0.1:{server.server_port}/{name}")
         threading.Thread(target=server.serve_forever, daemon=True).start()
         with pytest.raises(UserError, match=rf"Cannot download.*404.*save it as .*cache.*{name}"):
             run()

@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from locodet import UserError
+from locodet.backbones.resnet import ResNet
 from locodet.convert import convert
-from locodet.convert._containers import read_contents
-from pretrain.backbones._resnet import ResNet
+from locodet.convert.containers import read_contents
 from tests.convert.support import assert_holds, small
 from tests.support import Trap
 

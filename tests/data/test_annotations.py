@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from pycocotools import mask as coco_mask
 
 from locodet import UserError
-from locodet.data._annotations import read_annotations
-from locodet.data._fields import encoded_mask
+from locodet.data.annotations import read_annotations
+from locodet.data.fields import encoded_mask
 
 CLEAN = {
     "images": [{"id": 7, "file_name": "a/é.jpg", "width": 20, "height": 10}],

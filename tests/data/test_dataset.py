@@ -6,8 +6,8 @@ from PIL import Image
 
 from locodet import UserError
 from locodet.data import check_data
-from locodet.data._layout import Split, find_split
-from locodet.data._scenes import generate_scenes
+from locodet.data.layout import Split, find_split
+from locodet.data.scenes import generate_scenes
 from tests.support import edit_json
 
 

@@ -9,8 +9,8 @@ from pycocotools.coco import COCO
 
 from locodet import UserError
 from locodet.data import make_splits
-from locodet.data._annotations import read_annotations
-from locodet.data._splits import Sampler
+from locodet.data.annotations import read_annotations
+from locodet.data.splits import Sampler
 from tests.support import ROOT, edit_json, python
 
 

@@ -2,7 +2,7 @@ import json
 
 from PIL import Image
 
-from locodet.demo import _chain, run_demo
+from locodet.demo import chain, run_demo
 from locodet.detection import train
 from locodet.results import read_result
 from tests.support import load, loco
@@ -35,7 +35,7 @@ def test_the_demo_learns_and_can_be_run_again(tmp_path):
 def test_a_large_data_set_is_cut_and_validation_images_are_not_pretrained_on(
     scenes, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(_chain, "_MOST_IMAGES", {"train": 2, "val": 2})
+    monkeypatch.setattr(chain, "_MOST_IMAGES", {"train": 2, "val": 2})
     run_demo(scenes, tmp_path)
     assert load(tmp_path / "pretraining/last.pth")["data"]["images"] == 2
     result = read_result(tmp_path / "loco")

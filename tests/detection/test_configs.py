@@ -10,8 +10,8 @@ from mmengine.model import revert_sync_batchnorm
 from mmengine.registry import DefaultScope
 
 from locodet import UserError
-from locodet.detection._config import bundled_configs, load_config
-from locodet.detection._protocol import released_protocols, stated_settings
+from locodet.detection.config import bundled_configs, load_config
+from locodet.detection.protocol import released_protocols, stated_settings
 from tests.support import ROOT, randomise_norms
 
 
@@ -104,7 +104,7 @@ def test_the_model_is_mmdets_mask_rcnn_with_the_papers_changes():
 
 
 def test_the_configs_are_the_released_protocols():
-    """After adding a config, call ``locodet.detection._protocol.release_protocols()``."""
+    """After adding a config, call ``locodet.detection.protocol.release_protocols()``."""
     configs = [load_config(name) for name in bundled_configs()]
     assert [cfg.protocol for cfg in configs] == list(bundled_configs())
     assert {cfg.protocol: stated_settings(cfg) for cfg in configs} == released_protocols()

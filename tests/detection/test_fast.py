@@ -15,14 +15,14 @@ from mmengine.model import revert_sync_batchnorm
 from mmengine.registry import init_default_scope
 from mmengine.structures import InstanceData
 
-from benchmarks._measure import Flops
+from benchmarks.measure import Flops
 from locodet import RunError
 from locodet.cli import main
-from locodet.detection._backbone import apply_backbone, choose_backbone
-from locodet.detection._config import load_config
-from locodet.detection._fast import speed_up
-from locodet.detection._fast._folded import fold_when_frozen
-from locodet.detection._fast._roi_align import roi_align
+from locodet.detection.backbone import apply_backbone, choose_backbone
+from locodet.detection.config import load_config
+from locodet.detection.fast import speed_up
+from locodet.detection.fast.folded import fold_when_frozen
+from locodet.detection.fast.roi_align import roi_align
 from locodet.results import read_result
 from tests.support import TINY_RUN, assignments, load, randomise_norms
 

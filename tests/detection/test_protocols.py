@@ -12,9 +12,9 @@ from pycocotools import mask as coco_mask
 
 from locodet import UserError
 from locodet.data import make_splits
-from locodet.data._fields import encoded_mask
+from locodet.data.fields import encoded_mask
 from locodet.detection import evaluate, train
-from locodet.detection._config import bundled_configs, load_config
+from locodet.detection.config import bundled_configs, load_config
 from locodet.results import make_table, read_result
 from locodet.scoring import score
 from tests.support import TINY_RUN, edit_json, load

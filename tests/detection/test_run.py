@@ -8,11 +8,11 @@ from mmdet.registry import HOOKS
 from mmengine.hooks import Hook
 
 from locodet import UserError
+from locodet.backbones.resnet import ResNet
+from locodet.common.folders import claimed
+from locodet.common.images import read_rgb
 from locodet.detection import train
 from locodet.results import read_result
-from pretrain._folders import claimed
-from pretrain._images import read_rgb
-from pretrain.backbones._resnet import ResNet
 from tests.support import LOCO, ROOT, TINY_RUN, assignments, edit_json, load, signal_once_written
 
 SEEN = []
@@ -146,7 +146,7 @@ def test_an_edit_to_a_bundled_config_is_a_departure(tiny_run, tmp_path, monkeypa
     file = folder / "_base_/mask_rcnn_syncbn.py"
     file.write_text(file.read_text().replace("score_thr=0.05", "score_thr=0.2"))
     edited = {"loco_quick_frozen": folder / "loco_quick_frozen.py"}
-    monkeypatch.setattr("locodet.detection._config.bundled_configs", lambda: edited)
+    monkeypatch.setattr("locodet.detection.config.bundled_configs", lambda: edited)
     departure = {"setting": "model.test_cfg.rcnn.score_thr", "protocol": 0.05, "run": 0.2}
     assert departure in tiny_run(tmp_path / "run")["departures"]
 

@@ -13,10 +13,10 @@ import torch
 import pretrain
 from locodet.convert import convert
 from locodet.data import make_splits
-from locodet.data._annotations import read_annotations
+from locodet.data.annotations import read_annotations
 from locodet.detection import train
 from locodet.results import make_table, read_result
-from locodet.results._evaluated import read_evaluated
+from locodet.results.records.evaluated import read_evaluated
 from locodet.sweep import run_sweep
 from tests.support import load
 

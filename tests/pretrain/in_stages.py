@@ -5,9 +5,9 @@ from pathlib import Path
 
 import torch
 
+from locodet.common.distributed import joined, processes, rank
 from pretrain import Recipe
-from pretrain._distributed import joined, processes, rank
-from pretrain._state import TrainingState
+from pretrain.state import TrainingState
 from tests.support import randomise_norms
 
 CASES = {

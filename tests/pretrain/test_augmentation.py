@@ -6,10 +6,10 @@ import torch
 from scipy import stats
 from torchvision.transforms import v2
 
+from locodet.common.images import ImageList, find_images
 from pretrain import Recipe
-from pretrain._augmentation import crop_box, draw_parameters, finish_batch, finish_one
-from pretrain._images import ImageList, find_images
-from pretrain._views import Batches
+from pretrain.augmentation import crop_box, draw_parameters, finish_batch, finish_one
+from pretrain.views import Batches
 
 CPU = torch.device("cpu")
 

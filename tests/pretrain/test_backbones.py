@@ -2,10 +2,10 @@ import pytest
 import torch
 import torchvision
 
+from locodet.backbones.resnet import ResNet
 from pretrain import Recipe, stage_costs
-from pretrain._state import TrainingState
-from pretrain.backbones._build import build_backbone
-from pretrain.backbones._resnet import ResNet
+from pretrain.encoder import build_backbone
+from pretrain.state import TrainingState
 from tests.support import randomise_norms
 
 ARCHS = ["resnet", "shufflenet", "presnet"]

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from pretrain import UserError, load_recipe, train
-from pretrain._metrics import read_log
+from pretrain.log import read_log
 from tests.pretrain import in_stages
 from tests.pretrain.one_step import CASES, one_step
 from tests.support import ROOT, TINY_RECIPE, assignments, load, signal_once_written, torchrun

@@ -5,10 +5,10 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks._measure import Flops
+from benchmarks.measure import Flops
 from pretrain import Recipe
-from pretrain._local import LocalLearner
-from pretrain._loss import info_nce
+from pretrain.learner import LocalLearner
+from pretrain.loss import info_nce
 from tests.support import randomise_norms
 
 # What each loss trains in a ResNet-50, besides its decoder. Written out from the paper.

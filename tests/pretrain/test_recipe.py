@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 from pretrain import Recipe, UserError, load_recipe
-from pretrain._recipe import _RECIPES, method_label
+from pretrain.recipe import _RECIPES, method_label
 
 
 def test_the_papers_recipe():

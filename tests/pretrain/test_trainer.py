@@ -8,8 +8,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from pretrain import RunError, UserError, load_recipe, train
-from pretrain._metrics import read_log
-from pretrain._state import TrainingState
+from pretrain.log import read_log
+from pretrain.state import TrainingState
 from tests.support import LOCO, TINY_RECIPE, assignments, load, python, signal_once_written
 
 
@@ -126,7 +126,7 @@ def test_a_blow_up_keeps_the_last_good_checkpoint(scenes, tmp_path, monkeypatch,
     def rate_factor(current, *_):
         return math.inf if current == step else 0.1
 
-    monkeypatch.setattr("pretrain._state.rate_factor", rate_factor)
+    monkeypatch.setattr("pretrain.state.rate_factor", rate_factor)
     with pytest.raises(RunError, match=message):
         train(recipe(), scenes / "train", tmp_path)
     saved = load(tmp_path / "last.pth")

@@ -5,13 +5,13 @@ import pytest
 
 from locodet import UserError
 from locodet.cli import main
-from locodet.data._annotations import parse_annotations, read_annotations
-from locodet.data._predictions import read_predictions
+from locodet.common.files import sha256_of
+from locodet.data.annotations import parse_annotations, read_annotations
+from locodet.data.predictions import read_predictions
 from locodet.results import compare
-from locodet.results._bootstrap import by_class, resampling_weights, weighted_ap
-from locodet.results._evaluated import write_evaluated
-from locodet.scoring._coco import coco_matches, coco_scores
-from pretrain._files import sha256_of
+from locodet.results.records.evaluated import write_evaluated
+from locodet.results.statistics.bootstrap import by_class, resampling_weights, weighted_ap
+from locodet.scoring.coco import coco_matches, coco_scores
 from tests.results.support import rendered
 from tests.support import edit_json
 

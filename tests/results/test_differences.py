@@ -5,7 +5,8 @@ from PIL import Image
 
 from locodet import UserError
 from locodet.cli import main
-from locodet.results import _differences, plot_differences
+from locodet.results import plot_differences
+from locodet.results.plots import differences
 from tests.results.support import AWKWARD
 
 
@@ -17,7 +18,7 @@ def test_dots_and_bars_stand_at_the_tables_figures(add_run, tmp_path, monkeypatc
     add_run("all simclr", 40, method="simclr")
     add_run("all loco", 47)
     figures = []
-    monkeypatch.setattr(_differences, "save_figure", lambda figure, _: figures.append(figure))
+    monkeypatch.setattr(differences, "save_figure", lambda figure, _: figures.append(figure))
     plot_differences(tmp_path, tmp_path / "a.png", metrics=["mask_ap"])
 
     def drawn(axes):

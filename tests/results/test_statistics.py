@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from locodet.results._statistics import estimate, paired_difference
+from locodet.results.statistics.intervals import estimate, paired_difference
 
 
 def by_seeds(values):

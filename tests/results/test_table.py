@@ -8,7 +8,7 @@ import pytest
 import pretrain
 from locodet import UserError
 from locodet.results import make_table, read_result
-from pretrain._recipe import arch_label, method_label
+from pretrain.recipe import arch_label, method_label
 from tests.results.support import AWKWARD, rendered, rows
 from tests.support import ROOT, edit_json, loco, python
 

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 from pycocotools import mask as coco_mask
 
-from locodet.compat._cityscapes import official
+from locodet.compat.cityscapes import official
 from locodet.scoring import score
 from tests.data.frames import CAR, PERSON
 

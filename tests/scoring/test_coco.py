@@ -9,11 +9,11 @@ from pycocotools import mask as coco_mask
 
 from locodet import UserError
 from locodet.cli import main
-from locodet.data._annotations import read_annotations
-from locodet.data._fields import encoded_mask
-from locodet.detection._metric import ExactCocoMetric
+from locodet.data.annotations import read_annotations
+from locodet.data.fields import encoded_mask
+from locodet.detection.metric import ExactCocoMetric
 from locodet.scoring import score
-from locodet.scoring._coco import coco_scores
+from locodet.scoring.coco import coco_scores
 
 
 def image_ids(truth):

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 import pretrain
 from locodet import UserError
 from locodet.sweep import run_sweep
-from locodet.sweep._check import list_cells
-from locodet.sweep._local import gpu_slots
-from locodet.sweep._plan import BackboneEntry, read_plan
+from locodet.sweep.check import list_cells
+from locodet.sweep.local import gpu_slots
+from locodet.sweep.plan import BackboneEntry, read_plan
 
 TEXT = "backbones: [random]\nprotocols: loco_quick_frozen\nseeds: 3\noptions: {lr: 1e-4} # é\n"
 

@@ -11,9 +11,9 @@ import submitit
 from locodet import RunError
 from locodet.results import compare, read_result
 from locodet.sweep import run_sweep, sweep_status
-from locodet.sweep._check import check_plan
-from locodet.sweep._plan import read_plan
-from locodet.sweep._slurm import CellJob
+from locodet.sweep.check import check_plan
+from locodet.sweep.plan import read_plan
+from locodet.sweep.slurm import CellJob
 from tests.results.support import rows
 from tests.support import LOCO, TINY_RUN
 

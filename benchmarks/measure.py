@@ -1,0 +1,105 @@
+"""Timing in interleaved turns, peak memory and counted FLOPs."""
+
+import multiprocessing
+import os
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import flop_registry
+
+from locodet.common.allocator import HUGE_PAGES
+
+# glibc then returns every freed tensor to the system, so resident memory is what is in use.
+NO_HOARDING = {"MALLOC_MMAP_THRESHOLD_": "262144", HUGE_PAGES: "1"}
+_held: list[Any] = []  # in a contender's process: the object under test
+
+
+class Contender:
+    """An object in a process of its own, so that it shares no heap or setting with its rival."""
+
+    def __init__(
+        self, build: Callable[[], Any], variables: Mapping[str, str] | None = None
+    ) -> None:
+        before = dict(os.environ)
+        os.environ.update(variables or {})
+        self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+        self._pool.submit(_build, build).result()
+        os.environ.clear()
+        os.environ.update(before)
+
+    def call(self, method: str, *args: Any) -> Any:
+        return self._pool.submit(_call, method, *args).result()[0]
+
+    def seconds(self, method: str) -> float:
+        return self._pool.submit(_call, method).result()[1]
+
+    def peak_gb(self) -> float:
+        return self._pool.submit(peak_gb).result()
+
+
+def _build(build: Callable[[], Any]) -> None:
+    _held.append(build())
+
+
+def _call(method: str, *args: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = getattr(_held[0], method)(*args)
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return result, time.perf_counter() - start
+
+
+def take_turns(
+    contenders: dict[str, Contender], method: str, rounds: int
+) -> dict[str, list[float]]:
+    """Seconds by name. Every other round is in reverse order, so a drift favours nobody."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for index in range(rounds):
+        for name in list(contenders)[:: (-1) ** index]:
+            times[name].append(contenders[name].seconds(method))
+    return times
+
+
+def spread(values: list[float]) -> str:
+    """The median, and the range."""
+    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
+
+
+def ratios(first: list[float], second: list[float]) -> str:
+    return spread([a / b for a, b in zip(first, second, strict=True)])
+
+
+def peak_gb(field: str = "VmHWM") -> float:
+    """On a GPU, of its tensors. Else of this process's resident memory."""
+    if torch.cuda.is_available():
+        return torch.cuda.max_memory_allocated() / 1e9
+    line = next(
+        x for x in Path("/proc/self/status").read_text().splitlines() if x.startswith(field)
+    )
+    return int(line.split()[1]) * 1024 / 1e9
+
+
+class Flops(TorchDispatchMode):
+    """By PyTorch's formulas, which cover convolutions and matrix products.
+
+    Its own FlopCounterMode fails under ``autograd.grad``.
+    """
+
+    total = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        out = func(*args, **(kwargs or {}))
+        if formula := flop_registry.get(func.overloadpacket):
+            self.total += formula(*args, **(kwargs or {}), out_val=out)
+        return out
+
+
+def print_table(headings: list[str], rows: list[list[str]]) -> None:
+    for line in (headings, ["---"] * len(headings), *rows):
+        print(f"| {' | '.join(line)} |", flush=True)

@@ -1,0 +1,224 @@
+"""Each command as a call of its Python function. Imports are local, so only users of torch wait."""
+
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+from locodet.common.errors import UserError
+
+
+def demo(args: Namespace) -> None:
+    from locodet.demo import run_demo
+    from locodet.results import make_table
+    from locodet.results.records.result import HEADLINE_METRICS
+
+    folder = run_demo(data=args.data, out=args.out)
+    runs = [folder / "loco", folder / "random"]
+    print(f"\n{make_table(runs, metrics=HEADLINE_METRICS)}")
+    if args.data is None:
+        print("These are generated scenes: they show that the chain works, not how methods rank.")
+    print(f"Predicted masks: {folder / 'predictions.png'}")
+    print(f"Report: {folder / 'report.html'}")
+
+
+def doctor(args: Namespace) -> int:
+    from locodet.cli.doctor import diagnose
+
+    findings = diagnose()
+    for finding in findings:
+        print(f"{'ok  ' if finding.ok else 'FAIL'} {finding.subject:<12} {finding.detail}")
+    return 0 if all(finding.ok for finding in findings) else 1
+
+
+def pretrain(args: Namespace) -> None:
+    import pretrain
+
+    recipe = pretrain.load_recipe(args.recipe, dict(args.set))
+    pretrain.train(recipe, args.data, args.out, tensorboard=args.tensorboard)
+
+
+def probe(args: Namespace) -> None:
+    import pretrain
+
+    result = pretrain.probe(
+        args.checkpoint,
+        args.data,
+        out=args.out,
+        linear=not args.knn_only,
+        untrained=args.untrained,
+        settings=dict(args.set),
+    )
+    held_out = "{images} images of {folder}/".format(**result["data"]["val"])
+    print(
+        "{method} {arch} after {pretrain_epochs} epochs, on {dataset}:".format(**result), held_out
+    )
+    for name, value in result["metrics"].items():
+        print(f"{name:<18} {value:6.2f}")
+    for item in result["departures"]:
+        print("Departure from the protocol: {setting} = {run} (not {protocol})".format(**item))
+
+
+def cost(args: Namespace) -> None:
+    import pretrain
+
+    recipe = pretrain.load_recipe(args.recipe, dict(args.set))
+    stages = pretrain.stage_costs(recipe)
+    work, memory = (sum(s[key] for s in stages) for key in ("multiply_adds", "activation_bytes"))
+    total: dict = {
+        "stage": "total",
+        "output": [],
+        "multiply_adds": work,
+        "activation_bytes": memory,
+    }
+    print(f"For one {recipe.image_size}-pixel view, in single precision:")
+    print(f"{'Stage':<6}{'Output':>14}{'Multiply-adds':>24}{'Activation memory':>24}")
+    for row in [*stages, total]:
+        adds, size = row["multiply_adds"], row["activation_bytes"]
+        print(
+            f"{row['stage']:<6}{'x'.join(map(str, row['output'])):>14}"
+            f"{adds / 1e6:>14.1f} M {adds / work:>7.1%}{size / 1e6:>13.2f} MB {size / memory:>7.1%}"
+        )
+
+
+def plot_losses(args: Namespace) -> None:
+    import pretrain
+
+    pretrain.plot_losses(args.runs, args.out)
+
+
+def plot_tsne(args: Namespace) -> None:
+    import pretrain
+
+    pretrain.plot_tsne(args.checkpoints, args.data, args.out)
+
+
+def convert(args: Namespace) -> None:
+    if args.inspect == (args.dst is not None):
+        raise UserError("Give SRC and DST, or --inspect and SRC alone.")
+    from locodet.convert import convert, describe
+
+    if args.inspect:
+        print(describe(args.src, encoder=args.encoder))
+        return
+    names = ("method", "epochs", "overwrite", "encoder", "convention", "mean", "std")
+    options = {name: getattr(args, name) for name in (*names, "channel_order", "stride_on")}
+    convert(args.src, args.dst, **options)
+
+
+def check_data(args: Namespace) -> None:
+    from locodet.data import check_data
+
+    print(check_data(args.data, args.images))
+
+
+def splits(args: Namespace) -> None:
+    from locodet.data import make_splits
+
+    make_splits(args.annotations, args.out, args.sizes, args.seeds, overwrite=args.overwrite)
+
+
+def prepare_cityscapes(args: Namespace) -> None:
+    from locodet.data import prepare_cityscapes
+
+    prepare_cityscapes(args.root, args.out, overwrite=args.overwrite)
+
+
+def train(args: Namespace) -> None:
+    from locodet.detection import train
+
+    options = {"seed": args.seed, "split_seed": args.split_seed, "resume": args.resume}
+    _print_scores(train(args.config, **options, **_detection_options(args)), "result.json")
+
+
+def test(args: Namespace) -> None:
+    from locodet.detection import evaluate
+
+    options = {"show_dir": args.show_dir, "show_score": args.show_score}
+    record = evaluate(args.config, args.checkpoint, **options, **_detection_options(args))
+    _print_scores(record, "test/evaluation.json")
+
+
+def _detection_options(args: Namespace) -> dict[str, Any]:
+    from locodet.compat.options import parse_option
+
+    options: dict[str, Any] = {key: parse_option(value) for key, value in args.cfg_options}
+    if args.plain:
+        options["fast"] = None
+    for name in ("accumulate", "precision"):
+        if getattr(args, name) is not None:
+            options[name] = getattr(args, name)
+    names = ("backbone", "data_root", "work_dir", "processes")
+    return {"cfg_options": options, **{name: getattr(args, name) for name in names}}
+
+
+def _print_scores(record: dict[str, Any], file: str) -> None:
+    if not record:  # another process has it
+        return
+    text = (
+        "Box AP {bbox_ap:.1f} (AP50 {bbox_ap50:.1f}), mask AP {mask_ap:.1f} (AP50 {mask_ap50:.1f})"
+    )
+    if "cityscapes_mask_ap" in record["metrics"]:
+        text += ", in COCO's style\nOfficial Cityscapes mask AP {cityscapes_mask_ap:.1f} "
+        text += "(AP50 {cityscapes_mask_ap50:.1f})"
+    print(text.format(**record["metrics"]))
+    if count := len(record["departures"]):
+        print(f"Departures from {record['protocol']}: {count}, listed in {file}.")
+
+
+def score(args: Namespace) -> None:
+    from locodet.scoring import score
+
+    options = {"scorer": args.scorer, "cityscapes": args.cityscapes}
+    scores = score(args.truth, args.predictions, args.iou_type, **options)
+    if args.json:
+        print(json.dumps(scores))
+        return
+    del scores["per_class"]
+    for name, value in scores.items():
+        print(f"{name:<16}" + ("no objects" if value is None else f"{value:10.6f}"))
+
+
+def sweep(args: Namespace) -> None:
+    from locodet.sweep import run_sweep, sweep_status
+    from locodet.sweep.plan import find_plan
+
+    if args.dry_run + args.status + args.print > 1:
+        raise UserError("Choose one of --dry-run, --status and --print.")
+    if args.print:
+        sys.stdout.buffer.write(find_plan(args.plan).read_bytes())
+    elif args.status:
+        sys.stdout.write(sweep_status(args.plan, out=args.out))
+    else:
+        slurm = {key: int(text) if text.isdecimal() else text for key, text in args.slurm or ()}
+        options = {"out": args.out, "slurm": None if args.slurm is None else slurm}
+        sys.stdout.write(run_sweep(args.plan, dry_run=args.dry_run, **options))
+
+
+def table(args: Namespace) -> None:
+    from locodet.results import make_table
+
+    options = {name: getattr(args, name) for name in ("baseline", "paper", "metrics", "decimals")}
+    sys.stdout.write(make_table(args.runs, args.format, **options))
+
+
+def plot_differences(args: Namespace) -> None:
+    from locodet.results import plot_differences
+
+    plot_differences(args.runs, args.out, baseline=args.baseline, metrics=args.metrics)
+
+
+def compare(args: Namespace) -> None:
+    from locodet.results import compare
+    from locodet.results.comparison.verdict import describe_comparison
+
+    options = {name: getattr(args, name) for name in ("resamples", "seed", "data_root")}
+    result = compare(args.a, args.b, **options)
+    sys.stdout.write(json.dumps(result) + "\n" if args.json else describe_comparison(result))
+
+
+def report(args: Namespace) -> None:
+    from locodet.results import make_report
+
+    options = {name: getattr(args, name) for name in ("baseline", "paper", "data_root")}
+    print(f"Report: {make_report(args.runs, args.out, **options)}")

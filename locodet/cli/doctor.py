@@ -1,0 +1,91 @@
+"""``loco doctor``: try each part of the stack, and name the fix for what fails."""
+
+import importlib
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from locodet.common.environment import hardware, installed_version, versions
+from locodet.common.errors import UserError
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: str
+    ok: bool
+    detail: str
+
+
+def diagnose() -> list[Finding]:
+    """Each check needs those before it, so the list ends at the first failure."""
+    findings = [Finding(name, True, found) for name, found in versions().items() if found]
+    reinstall = "Reinstall locodet in a new virtual environment."
+    checks: list[tuple[str, Callable[[], str], str]] = [
+        ("device", _device, "Install the PyTorch build for this machine and its driver."),
+        ("kernels", _kernels, "Install torch and torchvision together, in one pip command."),
+        ("operators", _operators, reinstall),
+        ("detector", _detector, reinstall),
+    ]
+    for subject, check, fix in checks:
+        try:
+            findings.append(Finding(subject, True, check()))
+        except Exception as error:  # a broken installation can raise anything
+            known = isinstance(error, UserError)
+            detail = str(error) if known else f"{type(error).__name__}: {error}. {fix}"
+            return [*findings, Finding(subject, False, detail)]
+    return findings
+
+
+def _device() -> str:
+    import torch
+
+    found = hardware()
+    if found["gpu"]:
+        torch.ones(1, device="cuda").sum().item()
+        return f"{torch.cuda.device_count()} x {found['gpu']}, CUDA {torch.version.cuda}"
+    reason = "no GPU is visible" if torch.version.cuda else "this PyTorch is built without CUDA"
+    return f"{found['cpu']}, {found['threads']} threads ({reason})"
+
+
+def _kernels() -> str:
+    import torch
+    from torchvision.ops import nms
+
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    boxes = torch.tensor([[0.0, 0, 9, 9], [0, 0, 9, 8]], device=device)
+    if nms(boxes, boxes[:, 3], 0.5).tolist() != [0]:
+        raise RuntimeError("NMS gave a wrong answer")
+    return f"torchvision's run on {device}"
+
+
+def _operators() -> str:
+    with warnings.catch_warnings(record=True) as caught:
+        source = importlib.import_module("locodet.compat").OPERATORS
+    notes = [str(item.message) for item in caught if "compiled operators" in str(item.message)]
+    compiled, lite = installed_version("mmcv"), installed_version("mmcv-lite")
+    if compiled and lite and compiled != lite:
+        raise UserError(
+            f"mmcv {compiled} and mmcv-lite {lite} share one folder. Uninstall both, then install "
+            f"one of them at version {lite}."
+        )
+    return " ".join([f"NMS and RoIAlign come from {source}.", *notes])
+
+
+def _detector() -> str:
+    import torch
+
+    from locodet.detection.config import bundled_configs, load_config  # isort: skip
+    from mmdet.registry import MODELS  # isort: skip
+    from mmengine.model import revert_sync_batchnorm
+    from mmengine.registry import DefaultScope
+
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    cfg = load_config(bundled_configs()["loco_quick_frozen"])
+    with DefaultScope.overwrite_default_scope("mmdet"):
+        model = revert_sync_batchnorm(MODELS.build(cfg.model)).to(device)
+    features = model.extract_feat(torch.rand(2, 3, 64, 64, device=device))
+    rois = torch.tensor([[0.0, 4, 4, 40, 40]], device=device)
+    model.roi_head.bbox_roi_extractor(features[:4], rois).sum().backward()
+    return (
+        f"Mask R-CNN builds, and RoIAlign runs both ways. Configs: {', '.join(bundled_configs())}"
+    )

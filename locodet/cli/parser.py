@@ -1,0 +1,178 @@
+"""Every command's arguments."""
+
+import argparse
+from collections.abc import Callable
+
+from locodet import __version__
+from locodet.cli import commands
+from locodet.results.tables.table import FORMATS
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not key or not equals:
+        raise argparse.ArgumentTypeError(f"expected KEY=VALUE, not {text!r}")
+    return key.strip(), value
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="loco",
+        description="From a self-supervised checkpoint to a table of detection results.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"locodet {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(run: Callable[..., int | None], summary: str) -> Callable[..., argparse.Action]:
+        sub = subparsers.add_parser(
+            run.__name__.replace("_", "-"), help=summary, description=summary, allow_abbrev=False
+        )
+        sub.set_defaults(run=run)
+        return sub.add_argument
+
+    pairs = dict(nargs="+", action="extend", type=_assignment, default=[], metavar="KEY=VALUE")
+
+    add = command(commands.demo, "Run the whole chain at small scale.")
+    add("--data", metavar="DIR", help="a COCO or Roboflow layout (default: generated scenes)")
+    add("--out", metavar="DIR", help="default: runs/demo/ and the data set's name")
+
+    command(commands.doctor, "Check the installation, and name the fix for anything wrong.")
+
+    add = command(commands.pretrain, "Pretrain with SimCLR, GIM or LoCo. Runs under torchrun too.")
+    add("recipe", metavar="RECIPE", help="a bundled recipe's name, or a YAML file")
+    add("--data", required=True, metavar="DIR", help="a folder of images")
+    add("--out", required=True, metavar="DIR", help="for last.pth; the same run continues there")
+    add("--set", **pairs, help="override fields of the recipe")
+    add("--tensorboard", action="store_true", help="also log to OUT/tensorboard")
+
+    add = command(commands.probe, "Linear and kNN accuracy of a frozen encoder.")
+    add("checkpoint", metavar="CKPT", help="from `loco pretrain`")
+    add("--data", required=True, metavar="DIR", help="train/, and val/ or test/, of class folders")
+    add("--out", metavar="FILE", help="also write the result as JSON")
+    add("--knn-only", action="store_true", help="skip the linear classifier")
+    add("--untrained", action="store_true", help="probe the same network with random weights")
+    add("--set", **pairs, help="override the probe's settings, such as augment=false")
+
+    add = command(commands.cost, "Multiply-adds and activation memory of an encoder, by stage.")
+    add("recipe", metavar="RECIPE", help="a bundled recipe's name, or a YAML file")
+    add("--set", **pairs, help="override fields of the recipe")
+
+    add = command(commands.plot_losses, "Plot each decoder's loss over pretraining.")
+    add("runs", nargs="+", metavar="DIR", help="output folders of `loco pretrain`")
+    add("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
+
+    add = command(commands.plot_tsne, "Plot a t-SNE of each encoder's features.")
+    add("checkpoints", nargs="+", metavar="CKPT", help="from `loco pretrain`")
+    add("--data", required=True, metavar="DIR", help="a folder of class folders")
+    add("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
+
+    add = command(commands.convert, "Turn a checkpoint into a backbone file.")
+    add("src", metavar="SRC", help="a checkpoint, or torchvision://resnet50")
+    add("dst", nargs="?", metavar="DST", help="the backbone file to write")
+    add("--inspect", action="store_true", help="describe SRC, and write nothing")
+    add("--encoder", metavar="NAME", help="which of several encoders, by its prefix")
+    add("--convention", metavar="NAME", help="trained like: torchvision, simclr, swav, detectron2")
+    add("--mean", nargs=3, type=float, metavar="X", help="of the input, for pixels from 0 to 255")
+    add("--std", nargs=3, type=float, metavar="X", help="of the input, likewise")
+    add("--channel-order", choices=["rgb", "bgr"], type=str.lower, help="of the input")
+    add("--stride-on", choices=["3x3", "1x1"], help="the convolution of a bottleneck that strides")
+    add("--method", metavar="NAME", help="the backbone's name in tables")
+    add("--epochs", type=int, metavar="N", help="its pretraining epochs, for tables")
+    add("--overwrite", action="store_true", help="replace DST if it has other contents")
+
+    add = command(commands.check_data, "What a data set holds, and what is wrong with it.")
+    add("data", metavar="DIR_OR_JSON", help="a data set's folder, or one annotation file")
+    add("--images", metavar="DIR", help="the images of that file")
+
+    add = command(commands.splits, "Draw limited-label splits of a training file.")
+    add("annotations", metavar="ANN", help="such as instances_train2017.json")
+    add("--out", required=True, metavar="DIR", help="for n{size}_seed{seed}.json")
+    add("--sizes", nargs="+", default=[10000, 1000], help="images, or 10%%; default: 10000 1000")
+    add("--seeds", nargs="+", type=int, default=range(5), help="default: 0 1 2 3 4")
+    add("--overwrite", action="store_true", help="replace files that have other contents")
+
+    add = command(commands.prepare_cityscapes, "Write COCO-format annotations for Cityscapes.")
+    add("root", metavar="ROOT", help="the folder that holds leftImg8bit/ and gtFine/")
+    add("--out", metavar="DIR", help="a data root to make, if ROOT/annotations cannot be written")
+    add("--overwrite", action="store_true", help="replace files that have other contents")
+
+    def detection_options(add: Callable[..., argparse.Action]) -> None:
+        add("--backbone", metavar="FILE", help="a checkpoint, torchvision://NAME, or random[:ARCH]")
+        add("--data-root", metavar="DIR", help="the data set's folder")
+        add("--work-dir", metavar="DIR", help="the run's folder; by default, one below runs/")
+        add("--seed", type=int, metavar="N", help="of training; default: 0")
+        add("--split-seed", type=int, metavar="N", help="of a limited-label split; default: 0")
+        add("--resume", action="store_true", help="continue the run in the work folder, if any")
+        add("--processes", type=int, metavar="N", help="start N on this node, through torchrun")
+        add("--accumulate", type=int, metavar="N", help="train on each batch in N parts")
+        add("--precision", choices=["float32", "bfloat16", "float16"], help="of training")
+        add("--plain", action="store_true", help="turn off the fast paths, and run stock mmdet's")
+        add("--cfg-options", **pairs, help="override config values; departures are recorded")
+
+    add = command(commands.train, "Train and evaluate Mask R-CNN, and write result.json.")
+    add("config", metavar="CONFIG", help="a bundled config's name, or a file")
+    detection_options(add)
+
+    add = command(commands.test, "Evaluate a trained detector, and draw its predictions.")
+    add("config", metavar="CONFIG", help="a bundled config's name, or a file")
+    add("checkpoint", metavar="CKPT", help="the last.pth of a run")
+    add("--show-dir", metavar="DIR", help="for a picture of each image's boxes and masks")
+    add("--show-score", type=float, default=0.5, metavar="X", help="least to draw; default: 0.5")
+    detection_options(add)
+
+    add = command(commands.score, "The AP of a predictions file.")
+    add("truth", metavar="GT", help="a COCO instances file")
+    add("predictions", metavar="PRED", help="detections in COCO's results format")
+    add("--iou-type", required=True, choices=["bbox", "segm"])
+    add("--json", action="store_true", help="print one object, unrounded")
+    add("--scorer", choices=["hotcoco", "pycocotools"], default="hotcoco", help="default: hotcoco")
+    add("--cityscapes", metavar="DIR", help="gtFine/val, for the official mask AP as well")
+
+    add = command(commands.sweep, "Run a plan of backbones, protocols and seeds, and tabulate it.")
+    add("plan", metavar="PLAN", help="a YAML file, or small, table2 or table3")
+    add("--out", metavar="DIR", help="default: the plan's, else runs/ and its name")
+    add("--dry-run", action="store_true", help="check the plan, and list what would be done")
+    add("--status", action="store_true", help="show the state of each run")
+    add("--print", action="store_true", help="print the plan, to start your own from it")
+    add("--slurm", **{**pairs, "nargs": "*", "default": None}, help="submit, with these settings")
+
+    def table_options(add: Callable[..., argparse.Action], count: str) -> None:
+        add(
+            "runs",
+            nargs=count,
+            metavar="RUN_DIR",
+            help="runs and probe records, or folders of them",
+        )
+        add("--baseline", metavar="NAME", help="the method from which differences are taken")
+
+    paper = dict(action="store_true", help="add the paper's published figures")
+    metrics = dict(nargs="+", metavar="NAME", help="such as bbox_ap50; default: the paper's")
+    moved = "the data set's folder, if it has moved since the runs"
+
+    add = command(commands.table, "Print tables of results, averaged over seeds.")
+    table_options(add, "*")
+    add("--paper", **paper)
+    add("--format", choices=FORMATS, default="md", help="default: md")
+    add("--metrics", **metrics)
+    add("--decimals", type=int, default=1, metavar="N", help="in md and latex; default: 1")
+
+    add = command(commands.plot_differences, "Plot differences from a baseline, with intervals.")
+    table_options(add, "+")
+    add("--metrics", **metrics)
+    add("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
+
+    add = command(commands.compare, "Say whether the gap between two backbones is real or noise.")
+    add("a", metavar="A", help="a run's folder, or a folder of its seeds")
+    add("b", metavar="B", help="likewise")
+    add("--resamples", type=int, default=1000, metavar="N", help="default: 1000")
+    add("--seed", type=int, default=0, metavar="N", help="of the bootstrap; default: 0")
+    add("--data-root", metavar="DIR", help=moved)
+    add("--json", action="store_true", help="print one object, unrounded")
+
+    add = command(commands.report, "Write tables, plots and predicted masks to one HTML page.")
+    table_options(add, "+")
+    add("--paper", **paper)
+    add("--out", required=True, metavar="FILE.html")
+    add("--data-root", metavar="DIR", help=moved)
+    return parser

@@ -1,0 +1,1 @@
+"""Errors, files, locks, images, progress and processes, for every other package."""

@@ -1,0 +1,78 @@
+"""The one place where JSON files are decoded and written."""
+
+import gc
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from locodet.common.errors import UserError
+from locodet.common.files import write_atomically
+from locodet.common.progress import say
+
+_MOST_BYTES = 4 * 2**30  # COCO's largest has 0.44 GiB, and parsing takes seven times the size
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Python's cycle collector would walk millions of new records again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def read_json(path: Path) -> Any:
+    """Accepts UTF-8, UTF-16 and UTF-32, with or without a byte-order mark, and Windows-1252."""
+    if not path.is_file():
+        raise UserError(f"{path} is not a file.")
+    if (size := path.stat().st_size) > _MOST_BYTES:
+        raise UserError(f"{path} has {size / 2**30:.1f} GiB, and the limit for JSON is 4 GiB.")
+    try:
+        with no_collection():
+            return json.loads(_text(path))
+    except (ValueError, RecursionError) as error:
+        raise UserError(f"{path} is not valid JSON: {error}.") from error
+
+
+def _text(path: Path) -> str:
+    data = path.read_bytes()
+    encoding = json.detect_encoding(data)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise
+        say(
+            f"Warning: {path} is not UTF-8 (at byte {error.start}), so it is read as Windows-1252. "
+            "If names come out wrong, save it as UTF-8."
+        )
+        return data.decode("cp1252", errors="replace")
+
+
+def digest(content: Any) -> str:
+    """Stored fingerprints depend on this form."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def json_text(content: Any, indent: int | None = None) -> str:
+    return json.dumps(content, indent=indent, allow_nan=False) + "\n"
+
+
+def write_json(path: Path, content: Any, indent: int | None = None) -> None:
+    write_atomically(path, json_text(content, indent))
+
+
+def write_detections(path: Path, detections: list[dict[str, Any]]) -> None:
+    """On COCO, the standard library would take longer to write them than hotcoco to score them."""
+    try:
+        write_atomically(path, orjson.dumps(detections))
+    except orjson.JSONEncodeError:  # an id beyond 64 bits
+        write_json(path, detections)

@@ -1,0 +1,47 @@
+"""``loco convert --inspect``."""
+
+from pathlib import Path
+
+from locodet.backbones.file import read_backbone
+from locodet.common.errors import UserError, first_few
+from locodet.common.files import StrPath
+from locodet.convert import zoo
+from locodet.convert.containers import read_contents
+from locodet.convert.conversion import to_backbone
+from locodet.convert.encoders import find_encoders
+from locodet.convert.mapping import architecture_of
+from locodet.convert.report import backbone_lines, line
+from locodet.convert.sources import read_source, recognise
+
+_ORDINARY = ("torch.", "collections.", "numpy.", "_codecs.")
+
+
+def describe(src: StrPath, *, encoder: str | None = None) -> str:
+    """What a checkpoint or backbone file holds, and what converting it would do."""
+    if str(src).startswith(zoo.SCHEME):
+        return to_backbone(read_source(src), {})[1]
+    path = Path(src).expanduser()
+    contents = read_contents(path)
+    if contents.is_backbone_file:
+        backbone = read_backbone(path)
+        return "\n".join([line("File", "a backbone file"), *backbone_lines(backbone)])
+
+    types = sorted({str(t.dtype).removeprefix("torch.") for t in contents.tensors.values()})
+    top = dict.fromkeys(key.partition(".")[0] for key in (*contents.tensors, *contents.values))
+    lines = [
+        line("Tensors", f"{len(contents.tensors)} ({', '.join(types) or 'none'})"),
+        line("Keys", first_few(list(top), limit=12) or "none"),
+    ]
+    if objects := sorted(name for name in contents.pickled if not name.startswith(_ORDINARY)):
+        lines.append(line("Not run", first_few(objects, limit=6)))
+    for found in find_encoders(contents.tensors):
+        try:
+            label = architecture_of(found, path).label
+        except UserError:
+            label = "not supported"
+        lines.append(line("Encoder", f"{found.name} ({label}, {len(found.weights)} tensors)"))
+    try:
+        lines.append(to_backbone(recognise(path, contents, encoder), {})[1])
+    except UserError as error:
+        lines.append(line("Refused", str(error)))
+    return "\n".join(lines)

@@ -1,0 +1,104 @@
+"""Known checkpoint layouts. They name the family and choose between twin encoders."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from locodet.common.errors import UserError
+from locodet.convert.containers import Contents, plain_key
+from locodet.convert.encoders import DETECTRON2, Encoder, joined
+
+
+@dataclass(frozen=True)
+class Layout:
+    family: str
+    encoder: str  # how the prefix of the encoder to use ends
+    twins: tuple[str, ...] = ()  # the other encoders that may stand in its place
+    signs: tuple[str, ...] = ()  # keys beside it or at the top, of which one must exist
+    convention: str = "torchvision"
+
+
+_MM_TWINS = ("encoder_q.0", "encoder_k.0", "online_net.0", "target_net.0", "momentum_encoder.0")
+# The first row that fits is used.
+_LAYOUTS = (
+    Layout("timm", "state_dict_ema", twins=("state_dict",)),
+    Layout("MoCo v1 or v2", "encoder_q", twins=("encoder_k",)),
+    Layout("MoCo v3", "base_encoder", twins=("momentum_encoder",)),
+    Layout("SwAV", "", signs=("prototypes",), convention="swav"),
+    Layout("DINO", "teacher.backbone", twins=("student.backbone",)),
+    Layout("DINO", "teacher", twins=("student",)),
+    Layout("lightly", "teacher_backbone", twins=("student_backbone", "backbone")),
+    Layout("byol-pytorch", "online_encoder.net", twins=("target_encoder.net", "net")),
+    Layout("byol-pytorch", "net", twins=("target_encoder.net",), signs=("target_encoder",)),
+    Layout(
+        "VISSL",
+        "base_model.model.trunk._feature_blocks",
+        twins=("loss.moco_encoder.trunk._feature_blocks",),
+    ),
+    Layout("VISSL", "_feature_blocks"),
+    Layout("solo-learn", "backbone", twins=("momentum_backbone",), signs=("momentum_backbone",)),
+    Layout("solo-learn", "encoder", twins=("momentum_encoder",), signs=("momentum_encoder",)),
+    Layout(
+        "lightly",
+        "backbone",
+        twins=("backbone_momentum", "key_backbone"),
+        signs=("backbone_momentum", "key_backbone", "projection_head"),
+    ),
+    Layout("Lightning", "backbone", signs=("pytorch-lightning_version",)),
+    Layout("OpenMMLab", "backbone", twins=_MM_TWINS, signs=("meta", "message_hub")),
+    Layout("DenseCL or OpenSelfSup", "backbone", twins=_MM_TWINS, signs=_MM_TWINS),
+    Layout("SimSiam", "encoder", signs=("predictor",)),
+    Layout("Barlow Twins or VICReg", "backbone", signs=("projector",)),
+)
+
+
+def choose_encoder(
+    encoders: list[Encoder], contents: Contents, asked: str | None, path: Path
+) -> tuple[Encoder, Layout]:
+    if asked is not None:
+        encoders = [_named(encoders, asked, path)]
+    keys = [f"{key}." for key in (*contents.tensors, *contents.values)]
+    for layout in _LAYOUTS:
+        fitting = [one for one in encoders if _fits(layout, one, encoders, keys)]
+        if len(fitting) == 1 and fitting[0].naming is not DETECTRON2:
+            return fitting[0], layout
+    first, *others = encoders
+    if not all(first.equals(other) for other in others):
+        raise UserError(
+            f"{path} holds {len(encoders)} encoders, and it is not clear which to use. Choose with "
+            f"`loco convert --encoder NAME`: {', '.join(one.name for one in encoders)}"
+        )
+    if first.naming is DETECTRON2:
+        return first, Layout("Detectron2", first.prefix, convention="detectron2")
+    bare = first.prefix in ("", "state_dict", "model")
+    return first, Layout("a plain state dict" if bare else "unlisted", first.prefix)
+
+
+def _head(prefix: str, ending: str) -> str | None:
+    """What precedes ``ending`` in ``prefix``, in whole names."""
+    if ending and not f".{prefix}".endswith(f".{ending}"):
+        return None
+    return prefix.removesuffix(ending).removesuffix(".")
+
+
+def _fits(layout: Layout, encoder: Encoder, encoders: list[Encoder], keys: list[str]) -> bool:
+    if (head := _head(encoder.prefix, layout.encoder)) is None:
+        return False
+    signs = tuple(f"{joined(place, sign)}." for sign in layout.signs for place in (head, ""))
+    if signs and not any(key.startswith(signs) for key in keys):
+        return False
+    twins = {joined(head, twin) for twin in layout.twins}
+    return all(one is encoder or one.prefix in twins or one.equals(encoder) for one in encoders)
+
+
+def _named(encoders: list[Encoder], asked: str, path: Path) -> Encoder:
+    """By its whole prefix, or by an ending that only one has."""
+    name = plain_key(asked.replace("/", "."))
+    found = [one for one in encoders if one.prefix == name] or [
+        one for one in encoders if name and _head(one.prefix, name) is not None
+    ]
+    if len(found) != 1:
+        raise UserError(
+            f"--encoder {asked} fits {len(found)} of the encoders in {path}. Choose from: "
+            f"{', '.join(one.name for one in encoders)}"
+        )
+    return found[0]

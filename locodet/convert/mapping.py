@@ -1,0 +1,53 @@
+"""Filling each tensor of mmdet's backbone from an encoder, exactly once."""
+
+from collections import Counter
+from pathlib import Path
+
+from torch import Tensor
+
+from locodet.backbones.architecture import Architecture
+from locodet.common.errors import UserError, first_few
+from locodet.convert.encoders import Encoder
+from locodet.convert.shapes import SUPPORTED, looks_like, read_architecture
+
+COUNTER = "num_batches_tracked"  # old files lack these, and they do not affect the output
+
+
+def renamed(encoder: Encoder) -> dict[str, Tensor]:
+    return {encoder.naming.to_mmdet(key): value for key, value in encoder.weights.items()}
+
+
+def architecture_of(encoder: Encoder, path: Path) -> Architecture:
+    try:
+        return read_architecture(renamed(encoder))
+    except UserError as error:
+        raise UserError(
+            f"The encoder in {path} cannot be converted: {error}. "
+            f"{looks_like(encoder.weights)}Supported are {SUPPORTED}."
+        ) from error
+
+
+def fill(encoder: Encoder, architecture: Architecture, path: Path) -> dict[str, Tensor]:
+    target, weights = architecture.build_in_mmdet().state_dict(), renamed(encoder)
+    uses = Counter(map(encoder.naming.to_mmdet, encoder.weights))
+    shared = [key for key in target if key in weights and not key.endswith(COUNTER)]
+    faults = {
+        "missing": [key for key in target if key not in weights and not key.endswith(COUNTER)],
+        "given twice": [key for key, count in uses.items() if count > 1],
+        "unexpected": [key for key in weights if key not in target],
+        "of another shape": [key for key in shared if weights[key].shape != target[key].shape],
+        "not in floating point": [key for key in shared if not weights[key].is_floating_point()],
+        "holding NaN or infinity": [k for k in shared if not weights[k].float().isfinite().all()],
+        "with a negative variance": [
+            key for key in shared if key.endswith("running_var") and (weights[key].real < 0).any()
+        ],
+    }
+    if found := [f"{fault}: {first_few(keys)}" for fault, keys in faults.items() if keys]:
+        raise UserError(
+            f"{path} is not a usable {architecture.label}. {looks_like(encoder.weights)}"
+            f"Tensors {'; '.join(found)}."
+        )
+    for key, tensor in weights.items():
+        if not key.endswith(COUNTER) or (tensor.shape == () and not tensor.is_floating_point()):
+            target[key].copy_(tensor)
+    return dict(target)

@@ -1,0 +1,85 @@
+"""Recognising a checkpoint: which encoder it holds, and what that encoder expects."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from locodet.common.errors import UserError, first_few
+from locodet.common.files import StrPath
+from locodet.convert import zoo
+from locodet.convert.containers import Contents, read_contents
+from locodet.convert.conventions import CONVENTIONS, stated_in_config
+from locodet.convert.encoders import BY_NAME, Encoder, find_encoders
+from locodet.convert.layouts import choose_encoder
+from locodet.convert.shapes import SUPPORTED, looks_like
+from pretrain import Recipe, checkpoint
+from pretrain.recipe import method_label
+
+# These export torchvision-style networks under Detectron2's names.
+_TORCHVISION_AUTHORS = ("torchvision", "moco", "mmselfsup", "openselfsup")
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    contents: Contents
+    encoder: Encoder
+    family: str
+    convention: str | None  # to assume for what is not stated; None if no guess is safe
+    stated: dict[str, Any]  # any of mean, std, channel_order, stride_on and stem
+    method: str
+    epochs: int | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def read_source(src: StrPath, encoder: str | None = None) -> Source:
+    if isinstance(src, str) and src.startswith(zoo.SCHEME):
+        name = src.removeprefix(zoo.SCHEME)
+        path, warnings = zoo.fetch(name)
+        return replace(
+            recognise(path, read_contents(path), encoder),
+            family="torchvision",
+            stated={**CONVENTIONS["torchvision"], "stem": "imagenet"},
+            method="supervised",
+            epochs=90 if name.startswith("resnet") else None,
+            warnings=warnings,
+        )
+    path = Path(src).expanduser()
+    return recognise(path, read_contents(path), encoder)
+
+
+def recognise(path: Path, contents: Contents, asked: str | None) -> Source:
+    if contents.is_backbone_file:
+        raise UserError(f"{path} is a backbone file already. Pass it to `loco train --backbone`.")
+    if contents.values.get("format") == checkpoint.FORMAT:
+        return _ours(path, contents)
+    if not (encoders := find_encoders(contents.tensors)):
+        keys = first_few([*contents.tensors, *contents.values]) or "none"
+        raise UserError(
+            f"{path} holds no encoder that can be converted. "
+            f"{looks_like([*contents.pickled, *contents.tensors])}Supported are {SUPPORTED}. "
+            f"Its keys are: {keys}."
+        )
+    encoder, layout = choose_encoder(encoders, contents, asked, path)
+    convention: str | None = layout.convention
+    if layout.family == "Detectron2":
+        author = str(contents.values.get("__author__", "")).lower()
+        if author in _TORCHVISION_AUTHORS:
+            convention = "torchvision"
+        elif not author.startswith("detectron2") and "backbone" not in encoder.prefix:
+            convention = None  # somebody's export, from a network of either kind
+    stated = stated_in_config(contents.values.get("meta.cfg", contents.values.get("meta.config")))
+    # Keys do not tell how a network was trained, so the file's name is the label.
+    method = Path(path.name.removesuffix(".tar")).stem
+    return Source(path, contents, encoder, layout.family, convention, stated, method)
+
+
+def _ours(path: Path, contents: Contents) -> Source:
+    saved = checkpoint.Checkpoint.read(path)
+    saved.warn_if_unfinished(path)
+    recipe = Recipe(**saved.recipe)
+    encoder = Encoder("encoder", BY_NAME, saved.encoder)
+    stated = {**saved.input, "stride_on": "3x3", "stem": recipe.stem}
+    return Source(
+        path, contents, encoder, "loco pretrain", None, stated, method_label(recipe), saved.epoch
+    )

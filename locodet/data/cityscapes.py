@@ -1,0 +1,136 @@
+"""From Cityscapes' official layout to COCO-format annotations."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from cityscapesscripts.helpers.labels import id2label, labels
+from PIL import Image
+from pycocotools import mask as coco_mask
+
+from locodet.common.errors import UserError, first_few
+from locodet.common.files import StrPath, write_atomically
+from locodet.common.json_files import json_text
+from locodet.common.progress import progress_bar, say
+from locodet.data.fields import Record
+from locodet.data.layout import CITYSCAPES_FILE
+
+CLASSES = {
+    label.name: label.id for label in labels if label.hasInstances and not label.ignoreInEval
+}
+_PARTS = ("leftImg8bit", "gtFine")
+_PHOTO, _INSTANCES = "_leftImg8bit.png", "_gtFine_instanceIds.png"
+
+
+def instance_file(folder: Path, file_name: str) -> Path:
+    """The ground truth in ``folder``, such as gtFine/val, of the photo ``city/name.png``."""
+    return folder / (file_name.removesuffix(_PHOTO) + _INSTANCES)
+
+
+def read_instance_ids(path: Path) -> np.ndarray:
+    """A pixel holds its class's id or, if it is part of one object, 1000 x that id + a number."""
+    try:
+        with Image.open(path) as picture:
+            ids = np.array(picture)
+    except (OSError, SyntaxError, ValueError) as error:
+        raise UserError(f"Cannot read {path}: {error}") from error
+    if ids.ndim != 2 or ids.dtype.itemsize < 2:
+        raise UserError(f"{path} is not a 16-bit map of instance ids. Restore it from gtFine.")
+    return ids
+
+
+def prepare_cityscapes(
+    root: StrPath, out: StrPath | None = None, *, overwrite: bool = False
+) -> list[Path]:
+    """Write the training and validation annotations of the Cityscapes in ``root``.
+
+    They go to ``root/annotations``. With another ``out``, that folder gets them and links to the
+    images, and so serves as the data root. Returns the two files.
+    """
+    root = Path(root).expanduser().absolute()
+    folder = root / "annotations" if out is None else Path(out).expanduser().absolute()
+    linked = (
+        () if folder.resolve() in (root.resolve(), (root / "annotations").resolve()) else _PARTS
+    )
+    for name in linked:
+        if (folder / name).exists() and not (folder / name).samefile(root / name):
+            raise UserError(
+                f"{folder / name} exists and is not {root / name}. Choose another --out."
+            )
+    frames = {role: _frames(root, role) for role in ("train", "val")}
+    contents = {role: _annotate(root, role, names) for role, names in frames.items()}
+    texts = {folder / CITYSCAPES_FILE.format(role): json_text(c) for role, c in contents.items()}
+    for path, text in texts.items():
+        if path.exists() and not overwrite and path.read_bytes() != text.encode():
+            raise UserError(f"{path} exists with other contents. Move it, or pass --overwrite.")
+    for (path, text), content in zip(texts.items(), contents.values(), strict=True):
+        write_atomically(path, text)
+        groups = sum(item["iscrowd"] for item in content["annotations"])
+        say(
+            f"{path}: {len(content['images'])} images, "
+            f"{len(content['annotations']) - groups} instances, {groups} group regions."
+        )
+    for name in linked:
+        if not (folder / name).exists():
+            (folder / name).symlink_to(root / name, target_is_directory=True)
+    say(f"Train with --data-root {folder if linked else root}")
+    return list(texts)
+
+
+def _frames(root: Path, role: str) -> list[str]:
+    """The photos' names, each of which has its ground truth, and the reverse."""
+    found = []
+    for part, ending in zip(_PARTS, (_PHOTO, _INSTANCES), strict=True):
+        folder = root / part / role
+        files = folder.glob(f"[!.]*/[!.]*{ending}")
+        found.append({file.relative_to(folder).as_posix().removesuffix(ending) for file in files})
+        if not found[-1]:
+            raise UserError(
+                f"{folder} has no CITY/*{ending}. Unpack leftImg8bit_trainvaltest.zip and "
+                f"gtFine_trainvaltest.zip in {root}."
+            )
+    if alone := sorted(found[0] ^ found[1]):
+        raise UserError(
+            f"{len(alone)} {role} frames have a photo or an instanceIds file, but not both: "
+            f"{first_few(alone)}. Unpack the archives again."
+        )
+    return [name + _PHOTO for name in sorted(found[0])]
+
+
+def _annotate(root: Path, role: str, names: list[str]) -> Record:
+    images: list[Record] = []
+    annotations: list[Record] = []
+    files = [instance_file(root / "gtFine" / role, name) for name in names]
+    with ThreadPoolExecutor(8) as pool, progress_bar(role, len(names), unit="image") as bar:
+        for name, (size, objects) in zip(names, pool.map(_objects, files), strict=True):
+            images.append({"id": len(images) + 1, "file_name": name, **size})
+            for record in objects:
+                annotations.append({"id": len(annotations) + 1, "image_id": len(images), **record})
+            bar.update()
+    return {
+        "info": {"description": f"Cityscapes gtFine {role} (Cordts et al. 2016)"},
+        "images": images,
+        "annotations": annotations,
+        "categories": [{"id": key, "name": name} for name, key in CLASSES.items()],
+    }
+
+
+def _objects(path: Path) -> tuple[Record, list[Record]]:
+    ids = np.asfortranarray(read_instance_ids(path))
+    objects = []
+    for instance in np.unique(ids).tolist():
+        category = instance // 1000 or instance
+        if category not in id2label:
+            raise UserError(f"{path} has the id {instance}, which is no Cityscapes label.")
+        if category in CLASSES.values():
+            mask = coco_mask.encode((ids == instance).view(np.uint8))
+            objects.append(
+                {
+                    "category_id": category,
+                    "bbox": coco_mask.toBbox(mask).tolist(),
+                    "area": int(coco_mask.area(mask)),
+                    "segmentation": {"size": mask["size"], "counts": mask["counts"].decode()},
+                    "iscrowd": int(instance < 1000),  # a group that was not labelled one by one
+                }
+            )
+    return {"width": ids.shape[1], "height": ids.shape[0]}, objects

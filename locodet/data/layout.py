@@ -1,0 +1,51 @@
+"""Finding the training and validation splits in a data set's folder."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from locodet.common.errors import UserError
+
+_WORDS = {"train": "train", "val": "val|valid|validation"}
+CITYSCAPES_FILE = "instancesonly_filtered_gtFine_{}.json"  # the name that mmdet uses
+_ROBOFLOW_FILE = "_annotations.coco.json"
+
+
+@dataclass(frozen=True)
+class Split:
+    annotation_file: Path
+    image_folder: Path
+
+
+def find_split(root: Path, role: str) -> Split:
+    """The one split of ``root`` for ``role``, which is "train" or "val"."""
+    if not root.is_dir():
+        raise UserError(f"The data folder {root} does not exist.")
+    pattern = re.compile(rf"(?:instances_)?((?:{_WORDS[role]})\d*)", re.IGNORECASE)
+    found = [
+        Split(file, file.parent)
+        for file in sorted(root.glob(f"*/{_ROBOFLOW_FILE}"))
+        if pattern.fullmatch(file.parent.name)
+    ]
+    for file in sorted([*root.glob("annotations/*.json"), *root.glob("*.json")]):
+        if match := pattern.fullmatch(file.stem):
+            folders = [root / match[1], root / "images" / match[1], root / "images"]
+            found.append(Split(file, next(filter(Path.is_dir, folders), folders[0])))
+        elif file.name == CITYSCAPES_FILE.format(role):
+            found.append(Split(file, root / "leftImg8bit" / role))
+    if not found and (root / "gtFine").is_dir():
+        raise UserError(f"{root} has no annotations yet. Run `loco prepare-cityscapes {root}`.")
+    if not found:
+        roboflow = "valid" if role == "val" else role
+        raise UserError(
+            f"Found no {role} split in {root}. Expected annotations/instances_{role}2017.json "
+            f"beside {role}2017/ (COCO), or {roboflow}/{_ROBOFLOW_FILE} (Roboflow)."
+        )
+    if len(found) > 1:
+        names = ", ".join(str(split.annotation_file.relative_to(root)) for split in found)
+        raise UserError(
+            f"{root} has more than one {role} split: {names}. Keep one, or name it to `loco train` "
+            f"with --cfg-options {role}_dataloader.dataset.ann_file=FILE "
+            f"{role}_dataloader.dataset.data_prefix.img=FOLDER."
+        )
+    return found[0]

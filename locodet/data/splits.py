@@ -1,0 +1,113 @@
+"""Limited-label splits: exact random samples of a training file's images."""
+
+import hashlib
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from fractions import Fraction
+from pathlib import Path
+
+from locodet.common.errors import UserError, first_few
+from locodet.common.files import StrPath, sha256_of, write_atomically
+from locodet.common.json_files import no_collection, read_json
+from locodet.common.progress import say
+from locodet.data.annotations import SPLIT_FORMAT, SPLIT_VERSION, parse_annotations
+from locodet.data.dataset import report_warnings
+from locodet.data.fields import Record, in_order
+
+
+class Sampler:
+    """Draws splits from one file. They keep its records as they are."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._content = path, read_json(path)
+        self.source = parse_annotations(self._content, path)
+        self._hash = sha256_of(path)
+        self._objects = defaultdict(list)  # positions of annotations, by image id
+        for position, annotation in enumerate(self.source.annotations):
+            self._objects[annotation["image_id"]].append(position)
+
+    def count(self, size: int | str) -> int:
+        """``1000``, or ``"10%"`` rounded down."""
+        total, text = len(self.source.images), str(size).strip()
+        if not re.fullmatch(r"\d+|(\d+\.?\d*|\.\d+) ?%", text):
+            raise UserError(f"A split's size is a number of images or a percentage, not {size!r}.")
+        count = int(Fraction(text[:-1].strip()) * total / 100) if "%" in text else int(text)
+        if not 1 <= count <= total:
+            raise UserError(
+                f"A split of {size} would have {count} images, and {self._path} has {total}."
+            )
+        return count
+
+    def draw(self, count: int, seed: int) -> Record:
+        """The ``count`` images with the lowest hash of seed and id.
+
+        This depends on neither the file's order nor a library's generator, and it puts a seed's
+        smaller split inside its larger one. Changing it would change every published split.
+        """
+        if type(seed) is not int or seed < 0:
+            raise UserError(f"A split's seed is a whole number from 0, not {seed!r}.")
+        ids = [image["id"] for image in self.source.images]
+        lots = [hashlib.sha256(f"{seed}:{key}".encode(errors="replace")).digest() for key in ids]
+        chosen = sorted(range(len(ids)), key=lots.__getitem__)[:count]
+        chosen.sort(key=lambda position: in_order(ids[position]))
+        objects = [index for position in chosen for index in self._objects.get(ids[position], [])]
+        if not objects:
+            raise UserError(f"The split of {count} images with seed {seed} has no annotation.")
+        origin = {"source_images": len(ids), "source_sha256": self._hash}
+        return {
+            **{key: self._content[key] for key in self._content if key != "images"},
+            "format": SPLIT_FORMAT,
+            "format_version": SPLIT_VERSION,
+            "split": {"seed": seed, "size": count, **origin},
+            "images": [self._content["images"][position] for position in chosen],
+            "annotations": [self._content["annotations"][index] for index in objects],
+        }
+
+
+def split_name(split: Record) -> str:
+    return "n{size}_seed{seed}".format(**split)
+
+
+def split_bytes(content: Record) -> bytes:
+    return json.dumps(content, separators=(",", ":")).encode()
+
+
+@no_collection()
+def make_splits(
+    annotations: StrPath,
+    out: StrPath,
+    sizes: Iterable[int | str] = (10000, 1000),
+    seeds: Iterable[int] = range(5),
+    *,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write ``out/n{size}_seed{seed}.json`` for each size and seed, and return those paths.
+
+    A size is a number of images or a percentage such as ``"10%"``. An existing file with other
+    contents is replaced only with ``overwrite``.
+    """
+    source = Path(annotations)
+    sampler = Sampler(source)
+    if sampler.source.split:
+        raise UserError(f"{source} is a split already. Draw from the whole training file.")
+    counts, seeds = dict.fromkeys(map(sampler.count, sizes)), list(dict.fromkeys(seeds))
+    splits = [sampler.draw(count, seed) for count in counts for seed in seeds]
+    paths = [Path(out, f"{split_name(content['split'])}.json") for content in splits]
+    for path, content in zip(paths, splits, strict=True):
+        if path.exists() and not overwrite and path.read_bytes() != split_bytes(content):
+            raise UserError(f"{path} exists with other contents. Move it, or pass --overwrite.")
+
+    report_warnings(sampler.source, source)
+    classes = sampler.source.used_names()
+    for path, content in zip(paths, splits, strict=True):
+        drawn = parse_annotations(content, path)
+        write_atomically(path, split_bytes(content))
+        used = set(drawn.used_names())
+        missing = first_few([name for name in classes if name not in used], limit=10) or "none"
+        say(
+            f"{path}: {len(drawn.images)} images ({len(drawn.without_objects())} without "
+            f"annotations), {len(drawn.annotations)} instances. Missing classes: {missing}."
+        )
+    return paths

@@ -1,0 +1,75 @@
+"""Pretrain, convert, train two detectors, draw their masks and report."""
+
+from pathlib import Path
+
+import pretrain
+from locodet import detection
+from locodet.common.files import StrPath
+from locodet.common.progress import say
+from locodet.convert import convert
+from locodet.data.annotations import read_annotations
+from locodet.data.dataset import check_dataset, shared_images
+from locodet.data.layout import find_split
+from locodet.data.scenes import generate_scenes
+from locodet.demo.picture import save_picture
+from locodet.results import make_report, read_result
+from locodet.results.plots.drawing import MIN_SCORE
+from locodet.results.plots.gallery import make_gallery
+from locodet.results.records.evaluated import read_evaluated
+
+_CONFIG = "loco_quick_frozen"
+_SCENES = {"train": 96, "val": 40}
+_MOST_IMAGES = {"train": 500, "val": 200}  # so that a large data set takes minutes, not days
+
+
+def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
+    """Run the demo on the data set in ``data``, or on generated scenes, and return its folder.
+
+    The folder holds the two runs, ``predictions.png`` and ``report.html``. Called again with the
+    same arguments, it continues where it stopped.
+    """
+    name = "generated-scenes" if data is None else Path(data).resolve().name
+    folder = Path("runs", "demo", name) if out is None else Path(out)
+    root = folder / name if data is None else Path(data)
+    if data is None:
+        say(f"No --data was given, so this demo uses generated scenes, in {root}.")
+        generate_scenes(root, _SCENES["train"], _SCENES["val"])
+    splits = {role: find_split(root, role) for role in ("train", "val")}
+    files = {role: read_annotations(split.annotation_file) for role, split in splits.items()}
+    check_dataset(splits, files, decode=["val"])
+    shared_images(splits, files)  # like the other checks, before any time is spent
+
+    options = {}
+    for role, most in _MOST_IMAGES.items():
+        # mmdet leaves out training images without objects before it takes the first ones.
+        if len({annotation["image_id"] for annotation in files[role].annotations}) > most:
+            say(f"The demo uses the first {most} of the {len(files[role].images)} {role} images.")
+            options[f"{role}_dataloader.dataset.indices"] = most
+
+    say("\n[1/4] Pretraining LoCo on the training images, without their labels")
+    photos = files["train"].paths(splits["train"].image_folder)[: _MOST_IMAGES["train"]]
+    recipe = pretrain.load_recipe("loco_quick")
+    if len(photos) < recipe.batch_size:
+        recipe = pretrain.load_recipe("loco_quick", {"batch_size": max(2, len(photos))})
+    checkpoint = pretrain.train(recipe, photos, folder / "pretraining")
+
+    say("\n[2/4] Converting the checkpoint for mmdet")
+    convert(checkpoint, folder / "loco_backbone.pth")
+
+    backbones: dict[str, StrPath] = {"loco": folder / "loco_backbone.pth", "random": "random"}
+    for step, (method, backbone) in enumerate(backbones.items(), start=3):
+        say(f"\n[{step}/4] Training Mask R-CNN on the frozen {method} backbone")
+        detection.train(
+            _CONFIG,
+            backbone=backbone,
+            data_root=root,
+            work_dir=folder / method,
+            resume=True,
+            cfg_options=options,
+        )
+
+    runs = [(f"{name} backbone, score {MIN_SCORE} or more", folder / name) for name in backbones]
+    scored_on = read_evaluated(folder / "loco", read_result(folder / "loco"), root)
+    save_picture(make_gallery(scored_on, runs), folder / "predictions.png")
+    make_report([run for _, run in runs], folder / "report.html", data_root=root)
+    return folder

@@ -1,0 +1,138 @@
+"""Finding and reading a config, and applying the user's options to it."""
+
+import copy
+import functools
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mmengine import Config
+
+from locodet.common.errors import UserError, first_few, suggest
+from locodet.common.files import StrPath
+
+# Top-level keys that mmengine reads and the bundled configs leave out.
+_OTHER_RUNNER_KEYS = ("compile", "activation_checkpointing", "find_unused_parameters")
+# mmdet ignores unknown keys in these dictionaries, so a typing error would change nothing.
+_LENIENT = re.compile(r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg|split|fast")
+_OTHER_LENIENT_KEYS = ("neg_pos_ub", "soft_mask_target")
+_REQUIRED_KEYS = (
+    "data_root",
+    "accumulate",
+    "precision",
+    "split.size",
+    "split.seed",
+    "randomness.seed",
+    "model.backbone.frozen_stages",
+    "model.backbone.norm_eval",
+    "model.backbone.base_channels",
+    "model.roi_head.mask_head.type",
+    "val_evaluator.type",
+    "train_dataloader.dataset.ann_file",
+    "train_dataloader.dataset.data_prefix.img",
+    "val_dataloader.dataset.ann_file",
+    "val_dataloader.dataset.data_prefix.img",
+)
+
+
+def bundled_configs() -> dict[str, Path]:
+    """A wheel has them inside the package; a checkout has them beside it."""
+    package = Path(__file__).resolve().parents[1]
+    folder = next(filter(Path.is_dir, [package / "det_configs", package.parent / "det_configs"]))
+    return {file.stem: file for file in sorted(folder.glob("*.py"))}
+
+
+def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None) -> Config:
+    path = Path(name_or_path)
+    if not path.is_file():
+        bundled = bundled_configs()
+        if path.stem not in bundled or path.parent not in (Path(), Path("det_configs")):
+            raise UserError(f"No config or file is named '{path}'. {suggest(path.stem, bundled)}")
+        path = bundled[path.stem]
+    try:
+        cfg = Config.fromfile(path)
+    except Exception as error:  # a config is Python, so it can raise anything
+        raise UserError(
+            f"Cannot read the config {path}: {type(error).__name__}: {error}"
+        ) from error
+    cfg.setdefault("protocol", path.stem)
+
+    for key, value in (options or {}).items():
+        _require_known(cfg, key)
+        try:
+            cfg.merge_from_dict({key: _with_tuples(copy.deepcopy(value), _at(cfg, key))})
+        except (KeyError, TypeError, AttributeError) as error:
+            raise UserError(f"Cannot set {key}: {error}") from error
+    if missing := sorted({*_REQUIRED_KEYS} - {*flatten(cfg)}):
+        raise UserError(
+            f"{path} sets no {first_few(missing)}. Base it on a bundled config with `_base_`, and "
+            "keep one data set for each split and one evaluator."
+        )
+    return cfg
+
+
+def _at(cfg: Config, key: str) -> Any:
+    try:
+        return functools.reduce(
+            lambda node, part: node[int(part) if isinstance(node, list) else part],
+            key.split("."),
+            cfg,
+        )
+    except (LookupError, TypeError, ValueError):
+        return None
+
+
+def _with_tuples(value: Any, present: Any) -> Any:
+    """YAML has only lists, and mmcv's transforms insist on tuples where the config has them."""
+    if not isinstance(value, list) or not isinstance(present, list | tuple) or not present:
+        return value
+    items = [_with_tuples(item, present[0]) for item in value]
+    return tuple(items) if isinstance(present, tuple) else items
+
+
+def _require_known(cfg: Config, key: str) -> None:
+    """Other unknown keys reach a constructor, which refuses them."""
+    node, parts = cfg.to_dict(), key.split(".")
+    for depth, part in enumerate(parts):
+        if not isinstance(node, dict):
+            return
+        if part not in node:
+            others = _OTHER_LENIENT_KEYS if depth else _OTHER_RUNNER_KEYS
+            if part not in others and (not depth or _LENIENT.fullmatch(".".join(parts[:depth]))):
+                raise UserError(f"The config has no setting {key!r}. {suggest(part, node)}")
+            return
+        node = node[part]
+
+
+def flatten(value: Any, key: str = "") -> dict[str, Any]:
+    """Every leaf of a config, by the dotted name that ``--cfg-options`` would use."""
+    if isinstance(value, Config):
+        value = value.to_dict()
+    if isinstance(value, list | tuple) and any(isinstance(item, dict) for item in value):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        return {key: _as_json(value)}
+    leaves = {}
+    for name, item in value.items():
+        leaves.update(flatten(item, f"{key}.{name}" if key else str(name)))
+    return leaves
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    if isinstance(value, float) and value - value != 0:  # JSON has no infinity or NaN
+        return str(value)
+    return value if value is None or isinstance(value, int | float | str) else str(value)
+
+
+def require_kept(cfg: Config, options: Mapping[str, Any]) -> None:
+    """A setting that the backbone file or the data overrode would be ignored silently."""
+    resolved = flatten(cfg)
+    for key, asked in flatten(dict(options)).items():
+        if resolved.get(key, asked) != asked:
+            raise UserError(
+                f"{key}={asked} conflicts with {resolved[key]}, which comes from the backbone, "
+                "the data or another option (such as --data-root). Leave that setting out."
+            )

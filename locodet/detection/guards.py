@@ -1,0 +1,86 @@
+"""The checks that every run makes. They are added in code, so no config can turn them off."""
+
+import math
+from typing import Any
+
+import torch
+from mmengine.hooks import Hook
+from mmengine.runner import Runner
+from torch import Tensor
+
+from locodet.backbones.architecture import frozen_modules
+from locodet.backbones.file import Backbone
+from locodet.common.distributed import sum_over_processes
+from locodet.common.errors import RunError, first_few
+from locodet.compat.runner import detector_of
+
+_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+
+
+class BackboneGuard(Hook):
+    """Proves that training starts from the backbone file, and leaves its frozen part alone."""
+
+    priority = "LOWEST"  # after any hook that might touch the weights
+
+    def __init__(self, backbone: Backbone, frozen_stages: int, norm_eval: bool) -> None:
+        self._weights = backbone.state_dict
+        # From what the config claims, not from requires_grad: that flag is what is under test.
+        modules = frozen_modules(backbone.meta["arch"]["family"], frozen_stages)
+        self._frozen = [
+            key
+            for key in self._weights
+            if frozen_stages >= 4
+            or key.split(".")[0] in modules
+            or (norm_eval and key.endswith(_STATISTICS))
+        ]
+        self._started = False
+
+    def before_train_iter(self, runner: Runner, *args: Any, **kwargs: Any) -> None:
+        if self._started:
+            return
+        self._started = True
+        if runner.iter == 0:
+            keys = sorted(self._weights.keys() | _backbone(runner).keys())
+        else:  # resumed: whatever is not frozen has moved on
+            keys = self._frozen
+        if wrong := self._differing(runner, keys):
+            raise RunError(
+                f"Before the first step, {len(wrong)} backbone tensors differ from the backbone "
+                f"file: {first_few(wrong)}. Look for load_from, a hook or a backbone setting "
+                "that replaces them."
+            )
+
+    def after_train(self, runner: Runner) -> None:
+        if wrong := self._differing(runner, self._frozen):
+            raise RunError(
+                f"{len(wrong)} frozen backbone tensors changed during training: "
+                f"{first_few(wrong)}. The scores are not those of a frozen backbone, so no result "
+                "was written."
+            )
+
+    def _differing(self, runner: Runner, keys: list[str]) -> list[str]:
+        found = _backbone(runner)
+        return [
+            key
+            for key in keys
+            if key not in found
+            or key not in self._weights
+            or not torch.equal(found[key].cpu(), self._weights[key])
+        ]
+
+
+def _backbone(runner: Runner) -> dict[str, Tensor]:
+    return detector_of(runner).backbone.state_dict()
+
+
+class FiniteLossGuard(Hook):
+    """A diverged detector would finish, and score an AP of 0 that blames the backbone."""
+
+    priority = "HIGHEST"  # before a checkpoint is saved
+
+    def after_train_iter(self, runner: Runner, *args: Any, outputs: Any, **kwargs: Any) -> None:
+        if not math.isfinite(loss := sum_over_processes(outputs["loss"]).item()):
+            raise RunError(
+                f"The loss is {loss} at step {runner.iter + 1}. Check the backbone's input "
+                "normalisation and the learning rate."
+            )

@@ -1,0 +1,84 @@
+"""Saving and showing a run's progress."""
+
+from pathlib import Path
+from typing import Any
+
+from mmdet.registry import HOOKS
+from mmengine.hooks import Hook
+from mmengine.runner import IterBasedTrainLoop, Runner
+from tqdm import tqdm
+
+from locodet.common.errors import RunError
+from locodet.common.files import atomic_path
+from locodet.common.progress import progress_bar
+from locodet.detection.run_folder import CHECKPOINT, checkpoint_stamp
+
+
+@HOOKS.register_module()
+class LastCheckpointHook(Hook):
+    """Replaces ``last.pth`` atomically every ``interval`` epochs or steps, as the loop counts.
+
+    Never inside an epoch: mmengine would resume at that epoch's start and train for too long.
+    """
+
+    priority = "VERY_LOW"  # after the learning rate has been stepped
+
+    def __init__(self, interval: int = 1) -> None:
+        self._interval = interval
+
+    def after_train_iter(self, runner: Runner, *args: Any, **kwargs: Any) -> None:
+        due = self.every_n_train_iters(runner, self._interval) or self.is_last_train_iter(runner)
+        if due and isinstance(runner.train_loop, IterBasedTrainLoop):
+            _save(runner, by_epoch=False)
+
+    def after_train_epoch(self, runner: Runner) -> None:
+        due = self.every_n_epochs(runner, self._interval) or self.is_last_train_epoch(runner)
+        if due and not isinstance(runner.train_loop, IterBasedTrainLoop):
+            _save(runner, by_epoch=True)
+
+
+def _save(runner: Runner, by_epoch: bool) -> None:
+    # The last step's loss was computed before its gradients could spoil the weights.
+    if not all(tensor.isfinite().all() for tensor in runner.model.state_dict().values()):
+        raise RunError("The weights are no longer finite. Check the learning rate.")
+    if runner.rank == 0:
+        with atomic_path(Path(runner.work_dir, CHECKPOINT)) as temporary:
+            runner.save_checkpoint(runner.work_dir, temporary.name, by_epoch=by_epoch)
+
+
+class StampHook(Hook):
+    """Marks each checkpoint with its format version and the run that it belongs to."""
+
+    def __init__(self, record: dict[str, Any]) -> None:
+        self._record = record
+
+    def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(checkpoint_stamp(self._record, runner.max_iters))
+
+
+class ProgressHook(Hook):
+    def __init__(self) -> None:
+        self._bars: dict[str, tqdm] = {}
+
+    def before_train(self, runner: Runner) -> None:
+        self._bars["train"] = progress_bar("train", runner.max_iters, runner.iter)
+
+    def after_train_iter(self, runner: Runner, *args: Any, outputs: Any, **kwargs: Any) -> None:
+        self._bars["train"].set_postfix(loss=outputs["loss"].item(), refresh=False)
+        self._advance("train")
+
+    def before_val_epoch(self, runner: Runner) -> None:
+        self._bars["val"] = progress_bar("evaluate", len(runner.val_dataloader))
+
+    def after_val_iter(self, runner: Runner, *args: Any, **kwargs: Any) -> None:
+        self._advance("val")
+
+    def close(self) -> None:
+        for bar in self._bars.values():
+            bar.close()
+
+    def _advance(self, name: str) -> None:
+        bar = self._bars[name]
+        bar.update()
+        if bar.n == bar.total:
+            bar.close()

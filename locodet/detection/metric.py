@@ -1,0 +1,97 @@
+"""The evaluator that the configs name."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mmdet.evaluation import CocoMetric
+from mmdet.registry import METRICS
+from mmengine.logging import MMLogger
+
+from locodet.common.json_files import no_collection, write_detections
+from locodet.data.annotations import read_annotations
+from locodet.data.fields import Record
+from locodet.scoring.cityscapes import match_frame, official_scores
+from locodet.scoring.coco import coco_scores, require_scorer
+
+
+@METRICS.register_module()
+class ExactCocoMetric(CocoMetric):
+    """mmdet's predictions, scored without rounding and on the images that were evaluated.
+
+    The stock metric rounds to a tenth of a point, returns nothing when there are no detections,
+    and counts the objects of images that the data loader left out as missed. With the folder of
+    instanceIds files as ``cityscapes``, this one adds the official mask AP.
+    """
+
+    def __init__(
+        self,
+        ann_file: str,
+        outfile_prefix: str | None = None,
+        scorer: str = "hotcoco",
+        cityscapes: str | None = None,
+    ) -> None:
+        # "gpu" means through the process group, on any device. "cpu" needs a shared folder.
+        super().__init__(
+            metric=["bbox", "segm"],
+            outfile_prefix=outfile_prefix,
+            collect_device="gpu",
+            prefix="coco",
+        )
+        require_scorer(scorer)
+        self.truth = read_annotations(Path(ann_file))
+        self._coco_api = self.truth  # with this set, process() asks for no ground truth
+        self._images = {image["id"]: image for image in self.truth.images}
+        self._scorer, self._cityscapes = scorer, cityscapes
+        self.evaluations = 0
+        self.scores: dict[str, Any] = {}  # of the latest evaluation, on the first process
+
+    def process(self, data_batch: Any, data_samples: list[dict[str, Any]]) -> None:
+        super().process(data_batch, data_samples)
+        if self._cityscapes:  # here, so that all processes share the work
+            for _, output in self.results[-len(data_samples) :]:
+                names = [self.dataset_meta["classes"][label] for label in output["labels"]]
+                found = zip(names, output["scores"].tolist(), output["masks"], strict=True)
+                image = self._images[output["img_id"]]
+                output["matches"] = match_frame(image, Path(self._cityscapes), found)
+
+    def evaluate(self, size: int) -> dict[str, float]:
+        self.evaluations += 1
+        return super().evaluate(size)
+
+    @no_collection()
+    def compute_metrics(self, results: list[tuple[dict, dict]]) -> dict[str, float]:
+        outputs = [output for _, output in results]
+        image_ids = [output["img_id"] for output in outputs]
+        detections = self._detections(outputs)
+        if not detections["bbox"]:
+            MMLogger.get_current_instance().warning("The detector found nothing, so AP is 0.")
+        found = {}
+        for kind, prefix in (("bbox", "bbox"), ("segm", "mask")):
+            if self.outfile_prefix:
+                write_detections(Path(f"{self.outfile_prefix}.{kind}.json"), detections[kind])
+            found[prefix] = coco_scores(self.truth, detections[kind], kind, image_ids, self._scorer)
+        if self._cityscapes:
+            found["cityscapes_mask"] = official_scores([o["matches"] for o in outputs])
+        metrics = {
+            f"{p}_{name}": v for p, (summary, _) in found.items() for name, v in summary.items()
+        }
+        per_class = {f"{prefix}_ap": by_class for prefix, (_, by_class) in found.items()}
+        self.scores = {"metrics": metrics, "per_class": per_class}
+        return {name: value for name, value in metrics.items() if value is not None}
+
+    def _detections(self, outputs: list[dict[str, Any]]) -> dict[str, list[Record]]:
+        """In COCO's results format. A class that the validation file does not list has no id."""
+        ids = [self.truth.categories.get(name) for name in self.dataset_meta["classes"]]
+        boxes, masks = [], []  # apart: pycocotools would judge a mask's size by a box beside it
+        for output in outputs:
+            places = output["bboxes"].astype(np.float64)
+            places[:, 2:] -= places[:, :2]
+            columns = (output["labels"].tolist(), output["scores"].tolist(), places.tolist())
+            for label, score, box, mask in zip(*columns, output["masks"], strict=True):
+                if ids[label] is not None:
+                    both = {"image_id": output["img_id"], "category_id": ids[label], "score": score}
+                    runs = {"size": mask["size"], "counts": mask["counts"].decode()}
+                    boxes.append({**both, "bbox": box})
+                    masks.append({**both, "segmentation": runs})
+        return {"bbox": boxes, "segm": masks}

@@ -1,0 +1,81 @@
+"""The part of a run that every process takes: training and evaluating with mmdet's Runner."""
+
+import contextlib
+import copy
+import time
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import Any
+
+import torch
+from mmengine.runner import Runner
+
+from locodet.backbones.file import read_backbone
+from locodet.common.distributed import on_first, processes
+from locodet.common.errors import RunError, UserError
+from locodet.common.progress import say
+from locodet.compat.step import TrainStep
+from locodet.detection import run_folder
+from locodet.detection.guards import BackboneGuard, FiniteLossGuard
+from locodet.detection.hooks import StampHook
+from locodet.detection.job import Job, config_faults, environment, evaluated_images, open_job
+from locodet.results.records.evaluated import write_evaluated
+from locodet.results.records.result import CONFIG, write_result
+
+
+def run_training(job: Job) -> None:
+    started, cfg = time.monotonic(), job.config(CONFIG)
+    folder = Path(cfg.work_dir)
+    backbone = read_backbone(Path(cfg.model.backbone.init_cfg.checkpoint))
+    checkpoint = folder / run_folder.CHECKPOINT
+    resumed = on_first(checkpoint.exists)
+    if cfg.precision == "float16":  # for its loss scaling
+        cfg.optim_wrapper.type = "AmpOptimWrapper"
+    with open_job(cfg, checkpoint if resumed else None) as (runner, metric):
+        with config_faults():
+            _check_training(runner)
+        frozen = cfg.model.backbone
+        runner.register_hook(BackboneGuard(backbone, frozen.frozen_stages, frozen.norm_eval))
+        runner.register_hook(FiniteLossGuard())
+        runner.register_hook(StampHook(job.record))
+        runner.model.train_step = TrainStep(runner.model, cfg.accumulate, cfg.precision)
+        try:
+            runner.train()
+        except torch.OutOfMemoryError as error:
+            raise RunError(
+                "The batch does not fit on the GPU. Use more processes, or depart from the "
+                "protocol with --accumulate 2 or --precision bfloat16."
+            ) from error
+        if not metric.evaluations:  # resumed after the last step
+            runner.val()
+        ids = evaluated_images(runner)
+        outcome: dict[str, Any] = {
+            "steps": runner.iter,
+            "batch_size": cfg.train_dataloader.batch_size,
+            "processes": processes(),
+            "accumulate": cfg.accumulate,
+            "precision": cfg.precision,
+            "fast": [name for name, on in (cfg.get("fast") or {}).items() if on],
+            "frozen_stages": frozen.frozen_stages,
+            "images_trained_on": len(runner.train_dataloader.dataset),
+            "images_evaluated": len(runner.val_dataloader.dataset),
+            "resumed": resumed,
+            "seconds": round(time.monotonic() - started, 1),
+            "finished_at": datetime.now(timezone.utc).isoformat(timespec="seconds"),
+        }
+    record = {**job.record, **metric.scores, "training": outcome, **environment()}
+    on_first(lambda: write_evaluated(folder, cfg.val_dataloader.dataset.data_root, ids))
+    on_first(lambda: write_result(folder, record))  # by now, every process has passed its guards
+
+
+def _check_training(runner: Runner) -> None:
+    """The Runner builds its parts on first use. Build them now, to find faults before training."""
+    if runner.max_iters < 1:
+        raise UserError("The schedule has no training steps.")
+    runner.train_dataloader.dataset[0]
+    optimizer = runner.build_optim_wrapper(copy.deepcopy(runner.cfg.optim_wrapper))
+    schedulers = runner._build_param_scheduler(runner.cfg.get("param_scheduler") or [], optimizer)
+    for warmup in schedulers:
+        with contextlib.suppress(AttributeError):  # other schedulers have no start_factor
+            if runner.rank == 0 and warmup.start_factor < 1 and warmup.end > runner.max_iters:
+                say(f"Warning: the run's {runner.max_iters} steps end inside its warm-up.")

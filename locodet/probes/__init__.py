@@ -1,0 +1,1 @@
+"""Classification probes of a frozen encoder, and plots of pretraining."""

@@ -1,0 +1,51 @@
+"""A t-SNE of an encoder's features, as in the paper's appendix."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib
+
+from locodet.common.figures import PLAIN_TEXT, figure_path, row_of_panels, save_figure
+from locodet.common.files import StrPath
+from locodet.probes.features import FrozenEncoder, LabelledImages
+from locodet.probes.labelled import Labelled, read_class_folders
+
+_CLASSES, _IMAGES_PER_CLASS = 10, 50  # the paper's sample
+
+
+@matplotlib.rc_context(PLAIN_TEXT)
+def plot_tsne(checkpoints: Sequence[StrPath], data: StrPath, out: StrPath) -> None:
+    """Draw a panel for each checkpoint, of up to 50 images from each of the first 10 classes."""
+    from sklearn.manifold import TSNE  # slow to import, and needed only here
+
+    path = figure_path(out)
+    figure, panels = row_of_panels(len(checkpoints))
+    sample = _sample(read_class_folders(Path(data)))
+    for panel, checkpoint in zip(panels, checkpoints, strict=True):
+        encoder = FrozenEncoder(Path(checkpoint))
+        features, labels = LabelledImages(sample, encoder.recipe).all_features(
+            encoder, 0, "features"
+        )
+        tsne = TSNE(perplexity=min(30, len(labels) / 4), metric="cosine", random_state=0)
+        points = tsne.fit_transform(features.numpy())
+        marks = [
+            panel.scatter(*points[labels.numpy() == label].T, s=12, color=f"C{label}")
+            for label in range(len(sample.classes))
+        ]
+        panel.set(title=f"{encoder.method}\n{encoder.arch}, {encoder.epochs} epochs")
+        panel.set(xticks=[], yticks=[])
+    figure.legend(marks, sample.classes, loc="outside right center")
+    save_figure(figure, path)
+
+
+def _sample(data: Labelled) -> Labelled:
+    seen: Counter[int] = Counter()
+    paths, labels = [], []
+    for path, label in zip(data.paths, data.labels, strict=True):
+        seen[label] += 1
+        if label < _CLASSES and seen[label] <= _IMAGES_PER_CLASS:
+            paths.append(path)
+            labels.append(label)
+    return replace(data, classes=data.classes[:_CLASSES], paths=paths, labels=labels)

@@ -1,0 +1,1 @@
+"""``loco compare``: the gap between two backbones, and a verdict on it."""

@@ -1,0 +1,1 @@
+"""Charts of results, and pictures of predictions."""

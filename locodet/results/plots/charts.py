@@ -1,0 +1,135 @@
+"""Plots of cells."""
+
+import contextlib
+import io
+import json
+import math
+import textwrap
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from locodet.common.figures import PLAIN_TEXT, thinned
+from locodet.results.records.runs import Subject
+from locodet.results.statistics.summaries import Cell
+from locodet.results.tables.formats import one_line
+from locodet.results.tables.names import Names, metric_name
+
+_STYLE: Any = {
+    **PLAIN_TEXT,
+    "svg.fonttype": "none",  # the browser's fonts know more scripts
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "svg.hashsalt": "locodet",  # the same runs give the same page
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+WIDTH = 4.8  # inches, so that it can be read on a phone
+
+
+@contextlib.contextmanager
+def plot_style(svg: bool = True) -> Iterator[None]:
+    """Other formats draw their own text, so there a missing glyph deserves its warning."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        if svg:
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+class Plots:
+    """Each backbone keeps its colour in all plots. Call these inside ``plot_style``."""
+
+    def __init__(self, cells: list[Cell], names: Names) -> None:
+        self._names = names
+        subjects = dict.fromkeys(cell.subject for cell in cells)
+        self._styles: dict[Subject, dict[str, Any]] = {
+            subject: {"color": f"C{index % 10}", "linestyle": ("-", "--", ":")[index // 10 % 3]}
+            for index, subject in enumerate(subjects)
+        }
+
+    def differences(self, cells: list[Cell], metric: str) -> bytes:
+        axes = _axes(self.height_of_differences(cells))
+        self.draw_differences(axes, cells, metric)
+        return _svg(axes)
+
+    def height_of_differences(self, cells: list[Cell]) -> float:
+        lines = 1 + max(self._label(cell.subject, 28).count("\n") for cell in cells)
+        return 1.1 + (0.12 + 0.18 * lines) * len(cells)
+
+    def draw_differences(self, axes: Axes, cells: list[Cell], metric: str) -> None:
+        """``cells`` share a condition, and each has a difference in ``metric``."""
+        for row, cell in enumerate(cells):
+            gap, colour = cell.differences[metric], self._styles[cell.subject]["color"]
+            if gap.interval:
+                axes.plot(gap.interval, [row, row], "|-", color=colour)
+            axes.plot(gap.value, row, "o", color=colour, mfc=colour if gap.interval else "white")
+        axes.axvline(0, color="0.4", linewidth=1)
+        axes.set_yticks(range(len(cells)), [self._label(cell.subject, 28) for cell in cells])
+        axes.set(ylim=(len(cells) - 0.5, -0.5), xlabel=f"Difference in {metric_name(metric)}")
+
+    def against_labels(self, cells: list[Cell], metric: str) -> bytes:
+        curves = defaultdict(list)
+        for cell in cells:
+            if found := cell.estimate(metric):
+                spread = math.nan if found.sd is None else found.sd
+                curves[cell.subject].append((cell.condition.images, found.mean, spread))
+        axes, marks = _axes(3 + 0.22 * len(curves)), {}
+        for subject, points in curves.items():
+            x, y, spread = np.array(sorted(points)).T
+            style = self._styles[subject]
+            marks[subject] = axes.errorbar(x, y, spread, marker="o", capsize=3, **style)[0]
+        sizes = sorted({cell.condition.images for cell in cells})
+        axes.set(xscale="log", xlabel="Labelled images", ylabel=metric_name(metric))
+        axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        axes.minorticks_off()
+        return self._with_legend(axes, marks)
+
+    def losses(self, cells: list[Cell]) -> bytes | None:
+        """A curve for each run whose log is there."""
+        axes, marks = _axes(3 + 0.22 * len(cells)), {}
+        for cell in cells:
+            for run in cell.runs:
+                if points := _logged_losses(run.path.parent):
+                    x, y = thinned(points)
+                    style = {**self._styles[cell.subject], "marker": "." if len(x) < 20 else ""}
+                    marks[cell.subject] = axes.plot(x, y, linewidth=1, **style)[0]
+        axes.set(xlabel="Step", ylabel="Training loss")
+        return self._with_legend(axes, marks) if marks else None
+
+    def _label(self, subject: Subject, width: int = 56) -> str:
+        return textwrap.fill(one_line(self._names.subject(subject)), width)
+
+    def _with_legend(self, axes: Axes, marks: dict[Subject, Any]) -> bytes:
+        # With a leading underscore, a label would be hidden.
+        labels = [f" {self._label(subject)}" for subject in marks]
+        axes.figure.legend(list(marks.values()), labels, loc="outside lower left", frameon=False)
+        return _svg(axes)
+
+
+def _axes(height: float) -> Axes:
+    return Figure(figsize=(WIDTH, height), layout="constrained").subplots()
+
+
+def _svg(axes: Axes) -> bytes:
+    figure: Any = axes.figure
+    figure.savefig(file := io.BytesIO(), format="svg", metadata={"Date": None})
+    return file.getvalue()
+
+
+def _logged_losses(folder: Path) -> list[tuple[float, float]]:
+    """By step, from mmengine's logs. A later start replaces the steps that it repeats."""
+    losses = {}
+    for file in sorted(folder.glob("*/vis_data/scalars.json")):
+        for line in file.read_text("utf-8", "replace").splitlines():
+            with contextlib.suppress(ValueError, KeyError, TypeError):  # scores, or a cut line
+                entry = json.loads(line)
+                losses[float(entry["step"])] = float(entry["loss"])
+    return sorted(losses.items())

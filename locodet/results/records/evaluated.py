@@ -1,0 +1,44 @@
+"""``evaluated.json``: what a run was scored on, so that its predictions can be used again."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from locodet.common.errors import UserError
+from locodet.common.files import StrPath, check_format_version, sha256_of
+from locodet.common.json_files import read_json, write_json
+from locodet.data.annotations import Annotations, read_annotations
+from locodet.data.fields import Id
+
+PREDICTIONS = "predictions"  # followed by .bbox.json and .segm.json
+
+_FILE = "evaluated.json"
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    truth: Annotations
+    image_folder: Path
+    image_ids: list[Id]
+
+
+def write_evaluated(folder: Path, data_root: str, image_ids: list[Id]) -> None:
+    content = {"format_version": _VERSION, "data_root": data_root, "image_ids": image_ids}
+    write_json(folder / _FILE, content)
+
+
+def read_evaluated(folder: Path, record: dict[str, Any], data_root: StrPath | None) -> Evaluated:
+    """The validation data of the run in ``folder``. Give ``data_root`` if they have moved."""
+    content = read_json(folder / _FILE)
+    if not isinstance(content, dict) or not isinstance(content.get("image_ids"), list):
+        raise UserError(f"{folder / _FILE} is damaged: it lists no images.")
+    check_format_version(content, _VERSION, folder / _FILE)
+    root = Path(data_root or str(content.get("data_root"))).expanduser()
+    val = record["annotations"]["val"]
+    file = root / val["file"]
+    if not file.is_file():
+        raise UserError(f"{folder} was scored on {file}, which is not there. Pass --data-root.")
+    if sha256_of(file) != val["sha256"]:
+        raise UserError(f"{file} is not the file that {folder} was scored on: its hash differs.")
+    return Evaluated(read_annotations(file), root / val["image_folder"], content["image_ids"])

@@ -1,0 +1,59 @@
+"""Finding run folders and probe records."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from locodet.common.errors import UserError, first_few
+from locodet.common.files import StrPath
+from locodet.common.folders import walk_visible
+from locodet.results.records.result import CONFIG, FAILURE, RESULT, SWEEP_LOG
+
+PROBE_FORMAT = "loco-probe"
+_MOST_PROBE_BYTES = 100_000
+
+
+def find_records(places: StrPath | Iterable[StrPath]) -> tuple[list[Path], list[str]]:
+    """The records at or below ``places``, each once, and a remark wherever one is lacking."""
+    finished: dict[Path, Path] = {}
+    unfinished: dict[Path, Path] = {}
+    empty = []
+    for named in [places] if isinstance(places, str | os.PathLike) else places:
+        place = Path(named).expanduser()
+        if not place.exists():
+            raise UserError(f"{place} does not exist.")
+        own = [place] * (place.suffix.lower() == ".json")
+        records, started = (own, []) if place.is_file() else _below(place)
+        if not records and not started:
+            empty.append(place)
+        finished.update({path.resolve(): path for path in records})
+        unfinished.update({path.resolve(): path for path in started})
+    remarks = [_why_unfinished(folder) for folder in unfinished.values()]
+    if empty and not finished and not unfinished:
+        raise UserError(f"There is no run in or below {first_few(empty)}.")
+    return list(finished.values()), remarks + [f"There is no run in {place}." for place in empty]
+
+
+def _why_unfinished(folder: Path) -> str:
+    if (folder / FAILURE).is_file():
+        return f"Failed: {folder}. {(folder / FAILURE).read_text('utf-8', 'replace').strip()}"
+    return f"{'Unfinished or failed' if (folder / CONFIG).exists() else 'Not started'}: {folder}"
+
+
+def _below(place: Path) -> tuple[list[Path], list[Path]]:
+    records, started = [], []
+    for parent, files in walk_visible(place, "runs"):  # a sweep hides its superseded runs
+        if RESULT in files:
+            records.append(Path(parent, RESULT))
+        elif CONFIG in files or SWEEP_LOG in files:
+            started.append(parent)
+        else:
+            paths = (Path(parent, name) for name in sorted(files) if name.endswith(".json"))
+            records += filter(_is_probe, paths)
+    return records, started
+
+
+def _is_probe(path: Path) -> bool:
+    """Without parsing, so that a damaged one is found too, in any Unicode encoding."""
+    small = path.is_file() and path.stat().st_size < _MOST_PROBE_BYTES
+    return small and f'"{PROBE_FORMAT}"'.encode() in path.read_bytes().replace(b"\0", b"")

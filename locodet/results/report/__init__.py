@@ -1,0 +1,1 @@
+"""``loco report``: one HTML page."""

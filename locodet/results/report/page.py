@@ -1,0 +1,156 @@
+"""``loco report``: one HTML page that needs no network."""
+
+import base64
+import io
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from locodet import __version__
+from locodet.common.errors import UserError
+from locodet.common.files import StrPath, write_atomically
+from locodet.common.progress import say
+from locodet.results.plots.charts import Plots, plot_style
+from locodet.results.plots.differences import load_compared, panels_of
+from locodet.results.plots.drawing import MIN_SCORE
+from locodet.results.plots.gallery import make_gallery
+from locodet.results.records.evaluated import read_evaluated
+from locodet.results.records.runs import PROBE, name_seeds
+from locodet.results.report.provenance import provenance
+from locodet.results.statistics.intervals import estimate
+from locodet.results.statistics.summaries import Cell
+from locodet.results.tables.formats import Table, one_line
+from locodet.results.tables.layout import DEFAULT_METRICS, measured_tables
+from locodet.results.tables.names import Names, metric_name
+from locodet.results.tables.published import published
+
+_APS = ("bbox_ap", "mask_ap")
+
+
+def make_report(
+    runs: StrPath | Iterable[StrPath],
+    out: StrPath,
+    *,
+    baseline: str | None = None,
+    paper: bool = False,
+    data_root: StrPath | None = None,
+) -> Path:
+    """Write tables, plots, predicted masks and provenance of ``runs`` to the page ``out``.
+
+    ``baseline`` and ``paper`` are as in ``make_table``, but the baseline defaults to simclr, else
+    to the first row. ``data_root`` names the data if they have moved since the runs.
+    """
+    out = Path(out).expanduser()
+    if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
+        raise UserError(f"{out} must be a file whose name ends in .html.")
+    cells, remarks = load_compared(runs, baseline)
+    names = Names(cells)
+    groups = names.by_condition(cells)
+    detection = {name: own for name, own in groups.items() if own[0].condition.protocol != PROBE}
+    plots = Plots(cells, names)
+    with plot_style():
+        figures = {
+            "differences": _differences(plots, groups),
+            "against_labels": _against_labels(plots, detection),
+            "losses": [
+                (name, svg) for name, own in detection.items() if (svg := plots.losses(own))
+            ],
+        }
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: one_line(value) if type(value) is str else value,
+    )
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    page = environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
+        **figures,
+        version=__version__,
+        tables=measured_tables(cells, DEFAULT_METRICS, 1),
+        published=[part.table() for part in published(cells, baseline)] if paper else [],
+        remarks=remarks,
+        per_class=[_per_class(name, own, names) for name, own in detection.items()],
+        galleries=[_gallery(name, own, names, data_root) for name, own in detection.items()],
+        min_score=MIN_SCORE,
+        runs=[
+            (
+                f"{names.subject(cell.subject)} on {name}, {name_seeds(run.seeds, run.condition)}",
+                provenance(run),
+            )
+            for name, own in groups.items()
+            for cell in own
+            for run in cell.runs
+        ],
+    )
+    write_atomically(out, page)
+    return out
+
+
+def _differences(plots: Plots, groups: dict[str, list[Cell]]) -> list[tuple[str, bytes]]:
+    return [
+        (
+            f"{name}: {metric_name(panel.metric)} minus that of {panel.cells[0].baseline}. "
+            f"{panel.explanation()}",
+            plots.differences(panel.cells, panel.metric),
+        )
+        for name, cells in groups.items()
+        for panel in panels_of(cells)
+    ]
+
+
+def _against_labels(plots: Plots, groups: dict[str, list[Cell]]) -> list[tuple[str, bytes]]:
+    """Joins benchmarks with one validation set and one kind of training, and no size twice."""
+    series = defaultdict(list)
+    for name, cells in groups.items():
+        condition = cells[0].condition
+        tuned = condition.protocol.endswith("finetune")
+        series[dict(condition.hashes)["validation data"], tuned].append(name)
+    figures = []
+    for members in series.values():
+        if 1 < len(members) == len({groups[name][0].condition.images for name in members}):
+            cells = [cell for name in members for cell in groups[name]]
+            caption = (
+                f"{', '.join(members)}. Each size has its own protocol, named under the tables. "
+                "Bars are standard deviations."
+            )
+            figures += [(caption, plots.against_labels(cells, metric)) for metric in _APS]
+    return figures
+
+
+def _per_class(name: str, cells: list[Cell], names: Names) -> Table:
+    def mean(cell: Cell, metric: str, label: str) -> str:
+        values = [run.record["per_class"][metric].get(label) for run in cell.runs]
+        return "-" if None in values else f"{estimate(values).mean:.1f}"
+
+    rows = [
+        [label, *(mean(cell, metric, label) for cell in cells for metric in _APS)]
+        for label in cells[0].runs[0].record["per_class"]["bbox_ap"]
+    ]
+    groups = [(names.subject(cell.subject), [*map(metric_name, _APS)]) for cell in cells]
+    note = "Means over runs. A class with no validation object has no AP."
+    return Table(name, ["Class"], groups, [("", rows)], [note])
+
+
+def _gallery(name: str, cells: list[Cell], names: Names, root: StrPath | None) -> dict[str, Any]:
+    """Records travel without predictions or data, so their absence is only reported."""
+    shown = [cell.runs[0] for cell in cells]
+    titled = [
+        (f"{names.subject(run.subject)}, {name_seeds(run.seeds, run.condition)}", run.path.parent)
+        for run in shown
+    ]
+    try:
+        gallery = make_gallery(read_evaluated(shown[0].path.parent, shown[0].record, root), titled)
+    except UserError as error:
+        say(f"Warning: the report has no masks for {name}: {error}")
+        return {"name": name, "fault": str(error)}
+    rows = []
+    for panels in gallery.rows:
+        files = [io.BytesIO() for _ in panels]
+        for panel, file in zip(panels, files, strict=True):
+            panel.save(file, "JPEG", quality=85)
+        rows.append(list(zip(gallery.titles, (file.getvalue() for file in files), strict=True)))
+    return {"name": name, "fault": None, "rows": rows, "legend": gallery.legend}

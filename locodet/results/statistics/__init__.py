@@ -1,0 +1,1 @@
+"""Means over seeds, and intervals over seeds and over images."""

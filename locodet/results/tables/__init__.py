@@ -1,0 +1,1 @@
+"""``loco table``: rows, names and output formats."""

@@ -1,0 +1,71 @@
+"""Cells for programs, unrounded, as CSV or JSON."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from locodet.results.records.runs import name_seeds
+from locodet.results.statistics.summaries import Cell, coverage
+from locodet.results.tables.names import Names
+
+
+def export_rows(
+    cells: list[Cell], metrics: Sequence[str] | None, source: str
+) -> list[dict[str, Any]]:
+    """With ``metrics`` of None, all that the records have."""
+    names, rows = Names(cells), []
+    for cell in cells:
+        subject, condition = cell.subject, cell.condition
+        row: dict[str, Any] = {
+            "source": source,
+            "method": names.method(subject),
+            "arch": subject.arch,
+            "pretrain_epochs": subject.epochs,
+            "benchmark": names.condition(condition) if cell.runs else condition.dataset,
+            "protocol": condition.protocol,
+            "dataset": condition.dataset,
+            "training_images": condition.images or None,
+            "n": len(cell.runs) or None,
+            "seeds": ", ".join(name_seeds(run.seeds, condition) for run in cell.runs),
+            "missing": len(cell.missing),
+            "baseline": cell.baseline,
+        }
+        for metric in metrics or sorted(cell.values):
+            if found := cell.estimate(metric):
+                row.update({metric: found.mean, f"{metric}_sd": found.sd})
+            if gap := cell.differences.get(metric):
+                low, high = gap.interval or (None, None)
+                row.update(
+                    {
+                        f"{metric}_diff": gap.value,
+                        f"{metric}_diff_low": low,
+                        f"{metric}_diff_high": high,
+                    }
+                )
+                row["interval_covers"] = coverage(gap, condition) if gap.interval else None
+        about = [names.describe(condition)] if cell.runs else []
+        row.update(note=" ".join([*about, *cell.notes]), runs=[str(run.path) for run in cell.runs])
+        rows.append(row)
+    return rows
+
+
+def as_json(rows: list[dict[str, Any]], remarks: list[str]) -> str:
+    return json.dumps({"rows": rows, "left_out": remarks}, indent=2) + "\n"
+
+
+def as_csv(rows: list[dict[str, Any]], remarks: list[str]) -> str:
+    def inert(value: Any) -> Any:  # a spreadsheet would run these as formulas
+        return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]", value) else value
+
+    rows = [*rows, *({"source": "left out", "note": remark} for remark in remarks)]
+    columns = [
+        key for key in {key: None for row in rows for key in row} if key not in ("note", "runs")
+    ]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, [*columns, "note"], extrasaction="ignore", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: inert(value) for key, value in row.items()} for row in rows)
+    return text.getvalue()

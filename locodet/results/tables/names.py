@@ -1,0 +1,99 @@
+"""What tables and plots call metrics, backbones and conditions."""
+
+from collections import defaultdict
+
+from locodet.common.errors import counted
+from locodet.results.records.runs import PROBE, Condition, Subject
+from locodet.results.statistics.summaries import REFERENCES, Cell
+
+_METRICS = {
+    "bbox_ap": "Box AP",
+    "bbox_ap50": "Box AP50",
+    "bbox_ap75": "Box AP75",
+    "mask_ap": "Mask AP",
+    "mask_ap50": "Mask AP50",
+    "mask_ap75": "Mask AP75",
+    "cityscapes_mask_ap": "Official mask AP",
+    "linear_top1": "Linear top-1",
+    "linear_top5": "Linear top-5",
+    "knn_top1": "kNN top-1",
+}
+# Only a run with no departure gets the paper's name for its benchmark.
+_BENCHMARKS = {
+    "loco_coco_frozen": "COCO",
+    "loco_cityscapes_frozen": "Cityscapes",
+    "loco_coco_10k_finetune": "COCO-10K",
+    "loco_coco_1k_finetune": "COCO-1K",
+    "loco_coco_10k_frozen": "COCO-10K frozen",
+    "loco_coco_1k_frozen": "COCO-1K frozen",
+}
+
+
+def metric_name(metric: str) -> str:
+    return _METRICS.get(metric, metric)
+
+
+class Names:
+    """Things that differ get names that differ."""
+
+    def __init__(self, cells: list[Cell]) -> None:
+        self._identities: dict[tuple[object, ...], set[str]] = defaultdict(set)
+        self._probed = {cell.subject for cell in cells if cell.condition.protocol == PROBE}
+        subjects = {cell.subject for cell in cells}
+        for subject in subjects:
+            self._identities[self._labels(subject)].add(subject.identity)
+        self._several_archs = len({subject.arch for subject in subjects}) > 1
+        self._several_lengths = len({s.epochs for s in subjects if s.method not in REFERENCES}) > 1
+        self.conditions = sorted(
+            {cell.condition: None for cell in cells},
+            key=lambda c: (c.protocol == PROBE, -c.images, c.protocol, c.departures, c.hashes),
+        )
+        self._namesakes = defaultdict(list)
+        for condition in self.conditions:
+            self._namesakes[_plain_name(condition)].append(condition)
+
+    def _labels(self, subject: Subject) -> tuple[object, ...]:
+        epochs = None if subject.method in REFERENCES else subject.epochs  # as tables show it
+        return subject.method, subject.arch, epochs, subject in self._probed
+
+    def method(self, subject: Subject) -> str:
+        ambiguous = len(self._identities[self._labels(subject)]) > 1 and subject.identity
+        return f"{subject.method} #{subject.identity[:8]}" if ambiguous else subject.method
+
+    def subject(self, subject: Subject) -> str:
+        parts = [self.method(subject), *[subject.arch] * self._several_archs]
+        if self._several_lengths and subject.epochs:
+            parts.append(counted(subject.epochs, "epoch"))
+        return ", ".join(parts)
+
+    def condition(self, condition: Condition) -> str:
+        name = _plain_name(condition)
+        others = self._namesakes[name]
+        return f"{name} #{others.index(condition) + 1}" if len(others) > 1 else name
+
+    def by_condition(self, cells: list[Cell]) -> dict[str, list[Cell]]:
+        return {self.condition(c): [x for x in cells if x.condition == c] for c in self.conditions}
+
+    def describe(self, condition: Condition) -> str:
+        """Its protocol, and whatever sets it apart from that or from its namesakes."""
+        text = (
+            f"{condition.protocol} on {condition.dataset}, with {condition.images} training images."
+        )
+        if condition.departures:
+            text += f" Departures: {'; '.join(condition.departures)}."
+        others = self._namesakes[_plain_name(condition)]
+        hashes = [
+            f"{name} {value[:8]}"
+            for name, value in condition.hashes
+            if any((name, value) not in other.hashes for other in others)
+        ]
+        return text + f" Hashes that differ: {'; '.join(hashes)}." * bool(hashes)
+
+
+def _plain_name(condition: Condition) -> str:
+    if not condition.departures and condition.protocol in _BENCHMARKS:
+        return _BENCHMARKS[condition.protocol]
+    name = condition.dataset + f"-{condition.images}" * condition.is_split
+    return (
+        name + " probe" * (condition.protocol == PROBE) + " (modified)" * bool(condition.departures)
+    )

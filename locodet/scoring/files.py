@@ -1,0 +1,54 @@
+"""``loco score``."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from locodet.common.errors import UserError
+from locodet.common.files import StrPath
+from locodet.common.progress import say
+from locodet.data.annotations import read_annotations
+from locodet.data.dataset import report_warnings
+from locodet.data.predictions import read_predictions
+from locodet.scoring.cityscapes import match_frame, official_scores, require_ground_truth
+from locodet.scoring.coco import coco_scores
+
+
+def score(
+    truth: StrPath,
+    predictions: StrPath,
+    iou_type: str,
+    *,
+    scorer: str = "hotcoco",
+    cityscapes: StrPath | None = None,
+) -> dict[str, Any]:
+    """The AP of a predictions file on all the images of ``truth``, unrounded and in points.
+
+    ``iou_type`` is "bbox" or "segm". The result has ``ap``, COCO's other figures and ``per_class``.
+    Given the folder of instanceIds files as ``cityscapes``, it also has the official
+    ``cityscapes_ap`` and ``cityscapes_ap50``.
+    """
+    if iou_type not in ("bbox", "segm"):
+        raise UserError(f"The IoU type is bbox or segm, not {iou_type!r}.")
+    if cityscapes is not None and iou_type != "segm":
+        raise UserError("Cityscapes' official metric is for masks. Pass --iou-type segm.")
+    expected = read_annotations(Path(truth), masks=iou_type == "segm")
+    report_warnings(expected, Path(truth))
+    found = read_predictions(Path(predictions), expected, masks=iou_type == "segm")
+    if not found:
+        say(f"Warning: {predictions} holds no detections, so AP is 0.")
+    ids = [image["id"] for image in expected.images]
+    summary, per_class = coco_scores(expected, found, iou_type, ids, scorer)
+    if cityscapes is not None:
+        require_ground_truth(expected, Path(cityscapes))
+        names = {key: name for name, key in expected.categories.items()}
+        by_image = defaultdict(list)
+        for item in found:
+            detection = (names[item["category_id"]], item["score"], item["segmentation"])
+            by_image[item["image_id"]].append(detection)
+        matches = [
+            match_frame(image, Path(cityscapes), by_image[image["id"]]) for image in expected.images
+        ]
+        official, _ = official_scores(matches)
+        summary.update({f"cityscapes_{name}": value for name, value in official.items()})
+    return {**summary, "per_class": per_class}

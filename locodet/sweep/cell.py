@@ -1,0 +1,98 @@
+"""One run of a sweep, and the state of its folder."""
+
+import contextlib
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from locodet.common.errors import UserError
+from locodet.common.files import write_atomically
+from locodet.results.records.result import CONFIG, FAILURE, RESULT, SWEEP_LOG, read_result
+
+_INPUTS = "fingerprint.txt"
+_SUPERSEDED = ".superseded"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Plain values only, so that it can be sent to another process."""
+
+    out: str  # the sweep's folder, as an absolute path
+    name: str  # the run's folder, below that
+    arguments: dict[str, Any]  # of ``train``
+    fingerprint: str = ""  # of the run's inputs, once they have been checked
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.out, self.name)
+
+    @contextlib.contextmanager
+    def locked(self, seconds: float = 0) -> Iterator[bool]:
+        """Yields whether the lock was free. It ends with the process, however that ends."""
+        path = Path(self.out, ".locks", self.name)  # outside the folder, which may be moved
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(filelock.FileLock(path).acquire(timeout=seconds))
+            except filelock.Timeout:
+                free = False
+            else:
+                free = True
+            yield free
+
+    def is_running(self) -> bool:
+        if not Path(self.out, ".locks", self.name).exists():
+            return False
+        with self.locked() as free:
+            return not free
+
+    def is_finished(self) -> bool:
+        return (self.folder / RESULT).exists() and not self.has_changed()
+
+    def has_changed(self) -> bool:
+        """Whether the folder holds work on other inputs."""
+        return bool(self.fingerprint) and self._fingerprint_there() not in (None, self.fingerprint)
+
+    def failure(self, since: float = 0) -> str | None:
+        path = self.folder / FAILURE
+        with contextlib.suppress(FileNotFoundError):
+            if path.stat().st_mtime >= since:
+                return path.read_text("utf-8", "replace").strip()
+        return None
+
+    def state(self) -> str:
+        if self.is_finished():
+            return "finished"
+        if self.is_running():
+            return "running"
+        if self.has_changed():
+            return "changed"
+        if self.failure():
+            return "failed"
+        return "interrupted" if (self.folder / CONFIG).exists() else "waiting"
+
+    def make_folder(self) -> None:
+        """With the lock held. Work on other inputs is set aside, and comes back if they do."""
+        aside = Path(self.out, _SUPERSEDED, self.name)
+        if self.has_changed():
+            target = aside / str(self._fingerprint_there())[:16]
+            aside.mkdir(parents=True, exist_ok=True)
+            self.folder.rename(f"{target}-{uuid.uuid4().hex[:6]}" if target.exists() else target)
+        if (earlier := aside / self.fingerprint[:16]).exists() and not self.folder.exists():
+            earlier.rename(self.folder)
+        if not (self.folder / _INPUTS).exists():
+            write_atomically(self.folder / _INPUTS, self.fingerprint)
+            (self.folder / SWEEP_LOG).touch()
+
+    def _fingerprint_there(self) -> str | None:
+        if (self.folder / RESULT).exists():
+            try:
+                return read_result(self.folder)["fingerprint"]
+            except UserError as error:
+                raise UserError(f"{error} If you delete it, the run is scored again.") from error
+        with contextlib.suppress(FileNotFoundError):
+            return (self.folder / _INPUTS).read_text().strip()
+        return None

@@ -1,0 +1,121 @@
+"""Running cells as Slurm jobs, through submitit."""
+
+import getpass
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import submitit
+
+from locodet.common.errors import RunError, UserError
+from locodet.common.files import write_atomically
+from locodet.common.progress import say
+from locodet.results.records.result import FAILURE
+from locodet.sweep.attempt import BUSY, record_end, start
+from locodet.sweep.cell import Cell
+
+_JOB = "slurm_job.txt"
+_LOGS = ".slurm"
+_FIXED = {"nodes": 1, "ntasks_per_node": 1}  # the one task starts a process for each GPU
+_MOST_TIMEOUTS = 20
+_LONGEST_GRACE = 3600  # seconds between Slurm's SIGTERM and the end of a job
+
+
+class CellJob(submitit.helpers.Checkpointable):
+    """After pre-emption or its time limit, the job is queued again and the run resumes."""
+
+    def __call__(self, cell: Cell, since: float) -> None:
+        if os.environ.get(
+            "SLURM_RESTART_COUNT"
+        ):  # the signal that ended it may have left a failure
+            since = time.time()
+        warned = []
+        signal.signal(signal.SIGTERM, lambda *_: warned.append(True))
+        while (status := start(cell, since, {}).wait()) == BUSY:
+            time.sleep(30)
+        if status and warned:
+            # Slurm's warning has ended the run. A job that returned now would count as complete.
+            (cell.folder / FAILURE).unlink(missing_ok=True)
+            time.sleep(_LONGEST_GRACE)
+        record_end(cell, status, since)
+        if status:
+            raise RunError(cell.failure())
+
+
+def make_executor(out: Path, settings: Mapping[str, Any], processes: int) -> submitit.SlurmExecutor:
+    """Checks the settings, and submits nothing."""
+    if fixed := sorted(settings.keys() & {*_FIXED, "tasks_per_node"}):
+        raise UserError(f"Each run is one task on one node, so {fixed[0]} cannot be set.")
+    parameters = {"job_name": "locodet", "time": 24 * 60, "cpus_per_task": 5 * processes}
+    if not settings.keys() & {"gres", "gpus_per_task"}:
+        parameters["gpus_per_node"] = processes
+    parameters.update(settings, **_FIXED)
+    if parameters.get("gpus_per_node") == 0:  # a cluster without GPUs refuses even this
+        del parameters["gpus_per_node"]
+    if type(parameters["time"]) is not int:
+        raise UserError(f"Slurm's time is a whole number of minutes, not {parameters['time']!r}.")
+    if isinstance(extra := parameters.get("additional_parameters", {}), dict):
+        parameters["additional_parameters"] = {"requeue": True, **extra}
+    try:
+        executor = submitit.SlurmExecutor(out / _LOGS, max_num_timeout=_MOST_TIMEOUTS)
+        executor.update_parameters(stderr_to_stdout=True, **parameters)
+    except (RuntimeError, ValueError, TypeError, NameError, AssertionError) as error:
+        raise UserError(f"Cannot use Slurm: {error}") from error
+    return executor
+
+
+def run_on_slurm(
+    cells: list[Cell], executor: submitit.SlurmExecutor, since: float
+) -> Iterator[Cell]:
+    """Yields each cell as its job ends. A job still in the queue is not submitted again."""
+    queue = queued_jobs()
+    if queue is None:
+        raise RunError("squeue does not answer, so nothing was submitted.")
+    if new := [cell for cell in cells if job_of(cell) not in queue]:
+        try:
+            jobs = executor.map_array(CellJob(), new, [since] * len(new))
+        except submitit.core.utils.FailedJobError as error:
+            raise UserError(f"Slurm refused the jobs: {str(error).strip()}") from error
+        for cell, job in zip(new, jobs, strict=True):
+            (cell.folder / FAILURE).unlink(missing_ok=True)
+            write_atomically(cell.folder / _JOB, job.job_id)
+    say(
+        f"Submitted {len(new)} jobs; {len(cells) - len(new)} were in the queue. "
+        "They go on if you stop this command."
+    )
+    pause, waiting = 2.0, list(cells)
+    while waiting:
+        time.sleep(pause := min(60, 1.1 * pause))
+        if (queue := queued_jobs()) is None:
+            continue
+        for cell in [cell for cell in waiting if job_of(cell) not in queue]:
+            waiting.remove(cell)
+            if not _is_settled(cell):
+                cause = f"Slurm job {job_of(cell)} ended without a result. Its log is in {_LOGS}.\n"
+                write_atomically(cell.folder / FAILURE, cause)
+            yield cell
+
+
+def _is_settled(cell: Cell) -> bool:
+    """Listing the folder makes a network file system look again for another node's files."""
+    list(cell.folder.iterdir())
+    return cell.is_finished() or bool(cell.failure())
+
+
+def job_of(cell: Cell) -> str | None:
+    path = cell.folder / _JOB
+    return path.read_text().strip() if path.exists() else None
+
+
+def queued_jobs() -> set[str] | None:
+    """None if Slurm does not answer. submitit's own states need accounting, which not all have."""
+    command = ["squeue", "--noheader", "--array", "--format=%i", f"--user={getpass.getuser()}"]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120)
+    except (OSError, subprocess.SubprocessError):
+        return None
+    return set(done.stdout.split())

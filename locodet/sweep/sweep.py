@@ -1,0 +1,134 @@
+"""``loco sweep``."""
+
+import contextlib
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from locodet.common.errors import RunError, UserError, counted
+from locodet.common.files import StrPath, write_atomically
+from locodet.common.progress import say
+from locodet.results.records.result import SWEEP_LOG
+from locodet.results.tables.table import make_table
+from locodet.sweep.cell import Cell
+from locodet.sweep.local import gpu_slots, run_locally
+from locodet.sweep.plan import Plan, read_plan
+from locodet.sweep.slurm import job_of, make_executor, queued_jobs, run_on_slurm
+
+_ACTIONS = {
+    "finished": "skip",
+    "running": "wait for",
+    "changed": "rerun (inputs changed)",
+    "failed": "retry",
+    "interrupted": "resume",
+    "waiting": "run",
+}
+
+
+def run_sweep(
+    plan: StrPath,
+    *,
+    out: StrPath | None = None,
+    slurm: Mapping[str, Any] | None = None,
+    dry_run: bool = False,
+) -> str:
+    """Check a plan, do those of its runs that are not finished, and return their table.
+
+    ``plan`` is a file or a bundled plan's name. ``slurm`` holds submitit's parameters, over the
+    plan's; if either has any, even none at all as ``{}``, the runs go to Slurm. A ``dry_run``
+    writes nothing, and returns what would be done. If a run fails, the others go on, ``table.md``
+    is written, and ``RunError`` is raised at the end.
+    """
+    chosen, since = read_plan(plan, out), time.time()
+    from locodet.sweep.check import BACKBONES, check_plan  # imports mmdet
+
+    folder = Path(str(chosen.out))
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"{folder} is a file. Choose another folder for the sweep.")
+    run = _runner(chosen, slurm, since)
+    with tempfile.TemporaryDirectory() as staging:
+        cells = check_plan(chosen, Path(staging))
+        actions = {cell.name: _ACTIONS[cell.state()] for cell in cells}
+        if dry_run:
+            return _listing(actions)
+        for file in Path(staging).iterdir():
+            write_atomically(folder / BACKBONES / file.name, file.read_bytes())
+    say(f"{_counts(actions)} Each run's {SWEEP_LOG} is below {folder}.")
+    for cell in cells:
+        with cell.locked() as free:
+            if free:
+                cell.make_folder()
+    if left := [cell for cell in cells if not cell.is_finished()]:
+        with contextlib.closing(run(left)) as ended:
+            for count, cell in enumerate(ended, start=len(cells) - len(left) + 1):
+                outcome = "finished" if cell.is_finished() else f"failed: {cell.failure()}"
+                say(f"[{count}/{len(cells)}] {cell.name} {outcome}")
+    return _conclude(chosen, cells)
+
+
+def sweep_status(plan: StrPath, *, out: StrPath | None = None) -> str:
+    """The state of each run's folder. Unlike a dry run, this does not look for changed inputs."""
+    chosen = read_plan(plan, out)
+    from locodet.sweep.check import list_cells  # imports mmdet
+
+    cells = list_cells(chosen)
+    queue = (queued_jobs() or set()) if any(map(job_of, cells)) else set()
+    states = {}
+    for cell in cells:
+        state = cell.state()
+        queued = state not in ("finished", "running") and job_of(cell) in queue
+        states[cell.name] = "queued" if queued else state
+    failures = [
+        f"{cell.name}: {cell.failure()}\n" for cell in cells if states[cell.name] == "failed"
+    ]
+    return _listing(states) + "".join(failures)
+
+
+def _runner(
+    plan: Plan, slurm: Mapping[str, Any] | None, since: float
+) -> Callable[[list[Cell]], Any]:
+    run: Callable[..., Iterator[Cell]]
+    if slurm is None and plan.slurm is None:
+        import torch
+
+        run = partial(run_locally, slots=gpu_slots(torch.cuda.device_count(), plan.processes))
+    else:
+        settings = {**(plan.slurm or {}), **(slurm or {})}
+        executor = make_executor(Path(str(plan.out)).absolute(), settings, plan.processes)
+        run = partial(run_on_slurm, executor=executor)
+    return partial(run, since=since)
+
+
+def _conclude(plan: Plan, cells: list[Cell]) -> str:
+    out = Path(str(plan.out))
+    failed = [cell for cell in cells if not cell.is_finished()]
+    path, table = out / "table.md", ""
+    if len(failed) < len(cells):
+        folders = [out / cell.name for cell in cells if not cell.has_changed()]
+        try:
+            table = make_table(folders, baseline=plan.baseline)
+        except UserError:  # all of the baseline's runs may have failed
+            table = make_table(folders)
+        write_atomically(path, table)
+    else:
+        path.unlink(missing_ok=True)  # it would show other runs than the plan's
+    if failed:
+        lines = [f"{len(failed)} of {len(cells)} runs failed. Start the sweep again to retry them."]
+        lines += [f"{cell.name}: {cell.failure() or 'It did not finish.'}" for cell in failed[:10]]
+        raise RunError("\n  ".join(lines) + f"\nThe others are in {path}." * bool(table))
+    return table
+
+
+def _counts(states: dict[str, str]) -> str:
+    counts = ", ".join(f"{state} {count}" for state, count in Counter(states.values()).items())
+    return f"{counted(len(states), 'run')}: {counts}."
+
+
+def _listing(states: dict[str, str]) -> str:
+    width = max(map(len, states.values()))
+    lines = [f"{state:<{width}}  {name}" for name, state in states.items()]
+    return "\n".join([*lines, _counts(states)]) + "\n"

@@ -1,0 +1,46 @@
+"""Computation and memory by stage, as in the paper's Table 6."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from locodet.backbones.staged import stage_name
+from pretrain.encoder import build_backbone
+from pretrain.recipe import Recipe
+
+_VIEWS = 2  # batch norm cannot train on one
+
+
+def stage_costs(recipe: Recipe) -> list[dict[str, Any]]:
+    """For each stage of the recipe's encoder, and one view in single precision:
+
+    ``stage``, the ``output`` shape, the ``multiply_adds`` of its convolutions, and the
+    ``activation_bytes`` that autograd keeps for the backward pass.
+    """
+    x = torch.zeros(_VIEWS, 3, recipe.image_size, recipe.image_size)
+    counted: set[int] = set()  # a stage's input was counted as the output of the one below
+    kept: list[Tensor] = []  # alive to the end, so that no address is used twice
+    rows: list[dict[str, Any]] = []
+
+    def count_convolution(module: nn.Module, inputs: Any, output: Tensor) -> None:
+        rows[-1]["multiply_adds"] += output[0].numel() * module.get_parameter("weight")[0].numel()
+
+    def count_saved(tensor: Tensor) -> None:
+        storage = tensor.untyped_storage()
+        is_activation = tensor.ndim == 4 and not isinstance(tensor, nn.Parameter)
+        if is_activation and storage.data_ptr() not in counted:
+            counted.add(storage.data_ptr())
+            kept.append(tensor)
+            rows[-1]["activation_bytes"] += storage.nbytes() // _VIEWS
+
+    encoder = build_backbone(recipe)
+    for module in encoder.modules():
+        if isinstance(module, nn.Conv2d):
+            module.register_forward_hook(count_convolution)
+    for index, stage in enumerate(encoder.stages()):
+        rows.append({"stage": stage_name(index), "multiply_adds": 0, "activation_bytes": 0})
+        with torch.autograd.graph.saved_tensors_hooks(count_saved, lambda saved: saved):
+            x = stage(x)
+        rows[-1]["output"] = list(x.shape[1:])
+    return rows

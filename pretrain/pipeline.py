@@ -1,0 +1,72 @@
+"""Model parallelism: each process holds consecutive stages of the encoder.
+
+Activations go up to the next process. One gradient comes back down, if a unit spans the boundary.
+Nothing else passes, so a lower process starts its next step while those above finish this one.
+"""
+
+from itertools import accumulate
+
+import torch
+from torch import Tensor, distributed
+
+from locodet.common.distributed import processes, rank
+from locodet.common.errors import UserError
+
+_TYPES = (torch.float32, torch.bfloat16, torch.float64)
+
+
+class Pipeline:
+    """This process's place in it."""
+
+    def __init__(
+        self, stages_per_process: str, counts: tuple[int, ...], device: torch.device
+    ) -> None:
+        shares = [int(share) for share in stages_per_process.split("+")]
+        if sum(shares) != len(counts) or len(shares) != processes():
+            raise UserError(
+                f"model_parallel={stages_per_process} must have a term for each of the "
+                f"{processes()} processes, and add up to the encoder's {len(counts)} stages."
+            )
+        stages = [0, *accumulate(shares)][rank() : rank() + 2]
+        self.blocks = range(*(sum(counts[:stage]) for stage in stages))
+        self._device = device
+        self._sending: list[tuple[distributed.Work | None, Tensor]] = []
+        self._announced = False
+        self._from_below: tuple[list[int], torch.dtype] | None = None
+
+    def send_up(self, features: Tensor) -> None:
+        if not self._announced:  # every batch has the same shape
+            header = [*features.shape, _TYPES.index(features.dtype)]
+            distributed.send(torch.tensor(header, device=self._device), rank() + 1)
+            self._announced = True
+        self._send(features, rank() + 1)
+
+    def receive_from_below(self) -> Tensor:
+        if self._from_below is None:
+            distributed.recv(
+                header := torch.empty(5, dtype=torch.long, device=self._device), rank() - 1
+            )
+            *shape, kind = header.tolist()
+            self._from_below = shape, _TYPES[kind]
+        return self._receive(*self._from_below, rank() - 1)
+
+    def send_down(self, gradient: Tensor) -> None:
+        self._send(gradient, rank() - 1)
+
+    def receive_from_above(self, features: Tensor) -> Tensor:
+        return self._receive(list(features.shape), features.dtype, rank() + 1)
+
+    def finish_step(self) -> None:
+        for work, _ in self._sending:
+            if work:
+                work.wait()
+        self._sending.clear()
+
+    def _send(self, tensor: Tensor, to: int) -> None:
+        tensor = tensor.detach().permute(0, 2, 3, 1).contiguous()  # no copy if channels are last
+        self._sending.append((distributed.isend(tensor, to), tensor))
+
+    def _receive(self, shape: list[int], kind: torch.dtype, source: int) -> Tensor:
+        n, c, h, w = shape
+        distributed.recv(tensor := torch.empty(n, h, w, c, dtype=kind, device=self._device), source)
+        return tensor.permute(0, 3, 1, 2)

@@ -1,0 +1,168 @@
+"""The pretraining loop."""
+
+import os
+import signal
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from locodet.common.distributed import (
+    from_all,
+    joined,
+    on_first,
+    processes,
+    rank,
+    sum_over_processes,
+)
+from locodet.common.errors import RunError, UserError
+from locodet.common.files import StrPath, remove_leftovers
+from locodet.common.folders import claimed
+from locodet.common.images import ImageList, find_images, fingerprint
+from locodet.common.progress import say
+from pretrain.checkpoint import Checkpoint
+from pretrain.log import open_log
+from pretrain.recipe import EXECUTION, Recipe
+from pretrain.state import TrainingState
+from pretrain.termination import deferred_sigterm, outlast_sigterm
+from pretrain.views import Batch, Batches, batch_keys
+
+_PIPELINE_STEPS = 10  # between reports, each of which makes all its processes wait for the last
+
+
+def train(
+    recipe: Recipe, data: StrPath | Sequence[StrPath], out: StrPath, *, tensorboard: bool = False
+) -> Path:
+    """Pretrain on a folder of images, or a list of image files, and return ``out/last.pth``.
+
+    The checkpoint is replaced after every epoch. If ``out`` holds one already, the run continues
+    from it, provided that the recipe and the images are the same. On SIGTERM the run saves, and
+    raises ``SystemExit(143)``. Under torchrun, call this from every process.
+    """
+    path = Path(out) / "last.pth"
+    with joined() as device, ExitStack() as stack:
+        if recipe.model_parallel == "no" and recipe.batch_size % processes():
+            raise UserError(
+                f"A batch of {recipe.batch_size} cannot be split evenly over {processes()} "
+                "processes. Change their number, or --set batch_size=N."
+            )
+        images, described = on_first(lambda: _list_images(data, recipe.batch_size))
+        on_first(lambda: stack.enter_context(claimed(path.parent)))
+        state = TrainingState(recipe, described, device)
+        if saved := on_first(lambda: _saved_run(path, recipe, described)):
+            state.restore(saved)
+            _tell(f"{path} holds {state.step} of {state.total_steps} steps already.")
+        del saved
+        if state.step < state.total_steps:
+            _run(state, images, path, device, tensorboard)
+        if state.unreadable:
+            _tell(f"{len(state.unreadable)} of the {len(images)} images could not be read.")
+        _tell(f"Checkpoint: {path}, at step {state.step} of {state.total_steps}.")
+    if state.step < state.total_steps:
+        raise SystemExit(128 + signal.SIGTERM)
+    return path
+
+
+def _run(
+    state: TrainingState, images: ImageList, path: Path, device: torch.device, tensorboard: bool
+) -> None:
+    with ExitStack() as stack:
+        terminated = stack.enter_context(deferred_sigterm())
+        log = None
+        if rank() == 0:
+            log = stack.enter_context(
+                open_log(path.parent, state.step, state.total_steps, tensorboard)
+            )
+        unreadable: list[int] = []
+        for batch in _batches(state, images, device):
+            try:
+                state.update(batch.finished(device) if batch else None)
+            except torch.OutOfMemoryError as error:
+                raise RunError(
+                    "The batch does not fit on the GPU. Use more processes, a smaller batch_size, "
+                    "or --set low_memory=true precision=bfloat16."
+                ) from error
+            unreadable += batch.unreadable if batch else []
+            ends_epoch = state.step % state.steps_per_epoch == 0
+            if state.pipeline and state.step % _PIPELINE_STEPS and not ends_epoch:
+                continue
+            for entry in state.report():
+                if log:
+                    log(*entry)
+
+            # Every process must take the same turn, whichever of them saw the cause.
+            flags = torch.tensor([len(unreadable), terminated.is_set()], device=device)
+            any_unreadable, stop = sum_over_processes(flags).tolist()
+            if any_unreadable:
+                _note_unreadable(state, images, from_all(unreadable))
+                unreadable = []
+            if stop or ends_epoch:
+                state.save(path)
+            if stop:
+                _tell("Saved and stopped on SIGTERM. The same command continues.")
+                break
+
+
+def _batches(
+    state: TrainingState, images: ImageList, device: torch.device
+) -> Iterable[Batch | None]:
+    if state.pipeline and rank() > 0:
+        return [None] * (state.total_steps - state.step)
+    sharers = 1 if state.pipeline else processes()
+    return DataLoader(
+        Batches(images, state.recipe),
+        batch_size=None,
+        sampler=batch_keys(len(images), state.recipe, state.step, rank(), sharers),
+        num_workers=state.recipe.workers,
+        worker_init_fn=outlast_sigterm,
+        pin_memory=device.type == "cuda",
+    )
+
+
+def _list_images(
+    data: StrPath | Sequence[StrPath], batch_size: int
+) -> tuple[ImageList, dict[str, Any]]:
+    if isinstance(data, str | os.PathLike):
+        paths = find_images(Path(data))
+    else:
+        paths = [Path(file) for file in data]
+    if len(paths) < batch_size:
+        raise UserError(
+            f"There are {len(paths)} images, fewer than one batch of {batch_size}. "
+            "Add images, or lower the batch with --set batch_size=N."
+        )
+    return ImageList(paths), {"images": len(paths), "fingerprint": fingerprint(paths)}
+
+
+def _saved_run(path: Path, recipe: Recipe, data: dict[str, Any]) -> Checkpoint | None:
+    remove_leftovers(path)
+    if not path.exists():
+        return None
+    saved = Checkpoint.read(path)
+    before = asdict(Recipe(**saved.recipe))
+    changes = [
+        f"{key} was {before[key]} and is now {value}"
+        for key, value in asdict(recipe).items()
+        if value != before[key] and key not in EXECUTION
+    ]
+    if saved.data != data:
+        changes.append("the images differ")
+    if changes:
+        raise UserError(f"{path} is from another run: {'; '.join(changes)}. Choose another --out.")
+    return saved
+
+
+def _note_unreadable(state: TrainingState, images: ImageList, indices: list[int]) -> None:
+    for index in sorted(set(indices) - state.unreadable):
+        _tell(f"Warning: cannot read {images.path(index)}. Other images take its place.")
+    state.unreadable.update(indices)
+    images.require_few_unreadable(state.unreadable)
+
+
+def _tell(message: str) -> None:
+    if rank() == 0:
+        say(message)

@@ -1,0 +1,100 @@
+"""From images to batches of augmented views."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from random import Random
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import default_collate
+from torchvision.transforms import v2
+
+from locodet.common.errors import UserError
+from locodet.common.images import ImageList
+from pretrain.augmentation import crop, draw_parameters, finish_batch, finish_one
+from pretrain.recipe import Recipe
+
+# Views are RGB in [0, 1]. On the 0 to 255 scale that detectors use, that is:
+INPUT = {"mean": [0.0, 0.0, 0.0], "std": [255.0, 255.0, 255.0], "channel_order": "rgb"}
+TO_INPUT = v2.Compose([v2.PILToTensor(), v2.ToDtype(torch.float32, scale=True)])
+
+Key = tuple[int, int]  # an image's index, and the seed of its augmentations
+
+_MOST_TRIES = 30
+
+
+@dataclass
+class Batch:
+    """Rows are every image's first view, then every second."""
+
+    views: Tensor  # (2N, 3, H, W): bytes if there are parameters left to apply, else floats
+    parameters: Tensor | None
+    unreadable: list[int]
+
+    def pin_memory(self) -> "Batch":
+        return Batch(self.views.pin_memory(), self.parameters, self.unreadable)
+
+    def finished(self, device: torch.device) -> Tensor:
+        views = self.views.to(device, non_blocking=True)
+        return views if self.parameters is None else finish_batch(views, self.parameters)
+
+
+class Batches(torch.utils.data.Dataset):
+    """Maps a list of keys to their batch.
+
+    The seed comes with the index, so the views do not depend on the number of workers or
+    processes, or on where a run was resumed.
+    """
+
+    def __init__(self, images: ImageList, recipe: Recipe) -> None:
+        self._images, self._recipe = images, recipe
+
+    def __getitem__(self, keys: list[Key]) -> Batch:
+        unreadable: list[int] = []
+        pairs = []
+        for index, seed in keys:
+            image = self._read(index, random := Random(seed), unreadable)
+            pairs.append(
+                [
+                    (crop(image, self._recipe, random), draw_parameters(self._recipe, random))
+                    for _ in range(2)
+                ]
+            )
+        pictures, parameters = zip(*(pair[view] for view in (0, 1) for pair in pairs), strict=True)
+        views = list(torch.from_numpy(np.stack(pictures)).permute(0, 3, 1, 2))
+        # Unlike torch.stack, default_collate fails at once when shared memory is full.
+        if self._recipe.batched_augmentation:
+            return Batch(default_collate(views), torch.tensor(parameters), unreadable)
+        return Batch(default_collate(list(map(finish_one, views, parameters))), None, unreadable)
+
+    def _read(self, index: int, random: Random, unreadable: list[int]) -> Image.Image:
+        """Another image stands in for an unreadable one, so that every batch is full."""
+        for _ in range(_MOST_TRIES):
+            if (image := self._images.read(index)) is not None:
+                return image
+            unreadable.append(index)
+            index = random.randrange(len(self._images))
+        raise UserError(
+            f"Too many images cannot be read, {_MOST_TRIES} in a row, such as "
+            f"{self._images.path(unreadable[-1])}. Are the files in place on every node?"
+        )
+
+
+def batch_keys(
+    count: int, recipe: Recipe, first_step: int, rank: int, processes: int
+) -> Iterator[list[Key]]:
+    """This process's share of each batch, from ``first_step`` to the end of the run.
+
+    An epoch's incomplete last batch is dropped: it would have fewer negatives.
+    """
+    steps_per_epoch, share = count // recipe.batch_size, recipe.batch_size // processes
+    first_epoch, skipped = divmod(first_step, steps_per_epoch)
+    for epoch in range(first_epoch, recipe.epochs):
+        generator = np.random.RandomState([recipe.seed, epoch])  # fixed across NumPy versions
+        order = generator.permutation(count)
+        seeds = generator.randint(2**32, size=count, dtype=np.int64)
+        for step in range(skipped if epoch == first_epoch else 0, steps_per_epoch):
+            start = step * recipe.batch_size + rank * share
+            yield [(int(order[at]), int(seeds[at])) for at in range(start, start + share)]

@@ -26,6 +26,7 @@ class Step:
 
         from locodet.compat.step import TrainStep
         from locodet.detection.config import load_config
+        from locodet.backbones.resnet import ResNet
         from locodet.detection.fast import speed_up
 
         init_default_scope("mmdet")
@@ -41,7 +42,7 @@ class Step:
         self._optimizer = OptimWrapper(torch.optim.SGD(trained, 0, 0.9, weight_decay=1e-4))
         self._objects = objects
         if paths:
-            speed_up(model, dict.fromkeys(paths, True))
+            speed_up(model, ResNet(50, 64), dict.fromkeys(paths, True))
             model.train_step = TrainStep(model, 1, "float32")
 
     def step(self) -> None:

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -55,13 +55,21 @@ def _call(method: str, *args: Any) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
+def in_turn(names: Iterable[str], round_index: int) -> list[str]:
+    """The order of one round. Every other round is reversed, so that a drift favours nobody."""
+    order = list(names)
+    if round_index % 2:
+        order.reverse()
+    return order
+
+
 def take_turns(
     contenders: dict[str, Contender], method: str, rounds: int
 ) -> dict[str, list[float]]:
-    """Seconds by name. Every other round is in reverse order, so a drift favours nobody."""
+    """Time ``method`` of each contender once a round, and return the seconds by name."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for index in range(rounds):
-        for name in list(contenders)[:: (-1) ** index]:
+        for name in in_turn(contenders, index):
             times[name].append(contenders[name].seconds(method))
     return times
 

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import distributed
 
-from benchmarks.measure import NO_HOARDING, Contender, peak_gb, print_table, ratios, spread
+from benchmarks.measure import NO_HOARDING, Contender, in_turn, peak_gb, print_table, ratios, spread
 from locodet.common.distributed import local_device
 from pretrain import Recipe
 from pretrain.state import TrainingState
@@ -71,7 +71,7 @@ def main() -> None:
                 future.result()
             list(pool.map(lambda rank: rank.call("turn", 1), ranks[name]))
         for index in range(args.rounds):
-            for name in list(layouts)[:: (-1) ** index]:
+            for name in in_turn(layouts, index):
                 turns[name].append(
                     list(pool.map(lambda r: r.call("turn", _PIPELINE_STEPS), ranks[name]))
                 )

@@ -22,7 +22,7 @@ from benchmarks.measure import (
 from locodet.common.distributed import local_device
 from pretrain import Recipe
 from pretrain.learner import LocalLearner
-from pretrain.state import TrainingState
+from pretrain.state import TrainingState, add_gradients
 
 _ROWS: dict[str, dict[str, Any]] = {
     "SimCLR, nothing recomputed": {"method": "simclr", "recompute_stem": False},
@@ -54,7 +54,7 @@ class Step:
         with torch.device("meta"):
             model, views = LocalLearner(self._recipe), torch.rand(2, 3, 224, 224)
         with Flops() as flops:
-            model.local_step(views)
+            add_gradients(model, views)
         return flops.total / 2e9
 
 

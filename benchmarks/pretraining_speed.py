@@ -18,9 +18,9 @@ from benchmarks.measure import Contender, Flops, print_table, ratios, spread, ta
 from locodet.common.allocator import HUGE_PAGES
 from locodet.common.distributed import local_device
 from locodet.common.images import ImageList, find_images
-from pretrain.encoder import build_backbone
+from pretrain.recipe import architecture_of
 from pretrain.state import TrainingState
-from pretrain.trainer import _batches
+from pretrain.trainer import load_batches
 
 _STEPS = 20  # in a turn
 
@@ -46,7 +46,7 @@ class Ours(_Training):
         self, recipe: pretrain.Recipe, images: ImageList, device: torch.device
     ) -> Iterator[None]:
         state = TrainingState(recipe, {"images": len(images)}, device)
-        for batch in _batches(state, images, device):
+        for batch in load_batches(state, images, device):
             state.update(batch.finished(device) if batch else None)
             state.report()
             yield
@@ -78,7 +78,7 @@ class Lightly(_Training):
             num_workers=recipe.workers,
             persistent_workers=recipe.workers > 0,
         )
-        encoder = build_backbone(recipe).to(device)
+        encoder = architecture_of(recipe).build_encoder().to(device)
         width = encoder.channels[-1]
         head = SimCLRProjectionHead(width, width, recipe.projection_dim).to(device)
         criterion = NTXentLoss(recipe.temperature)

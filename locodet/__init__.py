@@ -1,10 +1,16 @@
 """From a self-supervised checkpoint to a table of detection and segmentation results.
 
-Public names are those in the ``__all__`` of this package and its subpackages. Modules whose
-names start with an underscore are private.
+A name is public if the ``__all__`` of this package or of a subpackage lists it.
 """
 
-from locodet.common.errors import RunError, UserError
+from typing import TYPE_CHECKING
 
-__all__ = ["RunError", "UserError", "__version__"]
+from locodet.common.errors import RunError, UserError
+from locodet.common.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from locodet.convert.loading import load_backbone
+
+__all__ = ["RunError", "UserError", "__version__", "load_backbone"]
 __version__ = "0.1.0"
+__getattr__ = lazy_names(__name__, {"load_backbone": "locodet.convert.loading"})

@@ -1,12 +1,12 @@
 """SimCLR, GIM and LoCo in plain PyTorch. Only the names in ``__all__`` are public.
 
-To read the method, start with ``units.py`` and ``learner.py``.
+To read the method, start with ``units.py`` and ``step.py``.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from locodet.common.errors import RunError, UserError
+from locodet.common.lazy import lazy_names
 from pretrain.recipe import Recipe, load_recipe
 
 if TYPE_CHECKING:
@@ -28,17 +28,14 @@ __all__ = [
     "train",
 ]
 
-# Imported on first use, so that commands which need no torch start at once.
-_MODULES = {
-    "plot_losses": "locodet.probes.loss_curves",
-    "plot_tsne": "locodet.probes.tsne",
-    "probe": "locodet.probes.classification",
-    "stage_costs": "pretrain.cost",
-    "train": "pretrain.trainer",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_MODULES[name]), name)
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "stage_costs": "pretrain.cost",
+        "train": "pretrain.trainer",
+        # These were released under this package's name.
+        "plot_losses": "locodet.probes",
+        "plot_tsne": "locodet.probes",
+        "probe": "locodet.probes",
+    },
+)

@@ -5,7 +5,10 @@ whole batch at once, on the training device, or view by view with torchvision.
 """
 
 import math
+from collections.abc import Sequence
+from enum import Enum
 from random import Random
+from typing import NamedTuple
 
 import torch
 from PIL import Image
@@ -15,19 +18,50 @@ from torchvision.transforms.v2 import functional as vision
 
 from pretrain.recipe import Recipe
 
-# A view's parameters: which adjustment comes 1st to 4th (-1 for none), their amounts, grey, blur.
-_ORDER, _AMOUNTS, _GREY, _SIGMA = slice(0, 4), slice(4, 8), 8, 9
 _RATIOS = (3 / 4, 4 / 3)
 
 
+class Jitter(Enum):
+    """The four adjustments of colour jitter, with their names in ``ViewParameters``."""
+
+    BRIGHTNESS = "brightness"
+    CONTRAST = "contrast"
+    SATURATION = "saturation"
+    HUE = "hue"
+
+
+class ViewParameters(NamedTuple):
+    """What is done to one view after its crop and flip."""
+
+    jitter_order: tuple[Jitter, ...]  # empty for no colour jitter
+    brightness: float  # these three are factors
+    contrast: float
+    saturation: float
+    hue: float  # in turns of the colour circle
+    grey: bool
+    blur_sigma: float  # 0 for no blur
+
+    def amount(self, jitter: Jitter) -> float:
+        return getattr(self, jitter.value)
+
+
+_TORCHVISION = {
+    Jitter.BRIGHTNESS: vision.adjust_brightness,
+    Jitter.CONTRAST: vision.adjust_contrast,
+    Jitter.SATURATION: vision.adjust_saturation,
+    Jitter.HUE: vision.adjust_hue,
+}
+
+
 def crop(image: Image.Image, recipe: Recipe, random: Random) -> Image.Image:
+    """Cut a random part out of the image, resize it, and flip it half of the time."""
     box = crop_box(*image.size, recipe, random)
     view = image.crop(box).resize((recipe.image_size,) * 2, Image.Resampling.BICUBIC)
     return view.transpose(Image.Transpose.FLIP_LEFT_RIGHT) if random.random() < 0.5 else view
 
 
 def crop_box(width: int, height: int, recipe: Recipe, random: Random) -> tuple[int, int, int, int]:
-    """Distributed as torchvision's RandomResizedCrop, whose own draw takes ten times as long."""
+    """Draw a box as torchvision's RandomResizedCrop does, in a tenth of its time."""
     for _ in range(10):
         area = width * height * random.uniform(recipe.min_crop_area, recipe.max_crop_area)
         ratio = math.exp(random.uniform(*map(math.log, _RATIOS)))
@@ -40,51 +74,57 @@ def crop_box(width: int, height: int, recipe: Recipe, random: Random) -> tuple[i
     return left, top, left + w, top + h
 
 
-def draw_parameters(recipe: Recipe, random: Random) -> list[float]:
+def draw_parameters(recipe: Recipe, random: Random) -> ViewParameters:
     reach = 0.8 * recipe.jitter_strength
-    order = random.sample(range(4), 4) if random.random() < 0.8 else [-1] * 4
-    factors = [random.uniform(max(0, 1 - reach), 1 + reach) for _ in range(3)]
+    order = random.sample(list(Jitter), len(Jitter)) if random.random() < 0.8 else []
+    brightness, contrast, saturation = (
+        random.uniform(max(0, 1 - reach), 1 + reach) for _ in range(3)
+    )
     hue = random.uniform(-reach / 4, reach / 4)
     grey = random.random() < 0.2
-    sigma = random.uniform(0.1, 2) * (random.random() < recipe.blur_probability)
-    return [*order, *factors, hue, grey, sigma]
+    blur_sigma = random.uniform(0.1, 2)
+    if random.random() >= recipe.blur_probability:
+        blur_sigma = 0
+    return ViewParameters(tuple(order), brightness, contrast, saturation, hue, grey, blur_sigma)
 
 
-def finish_one(view: Tensor, parameters: list[float]) -> Tensor:
-    """(3, H, W) bytes to floats from 0 to 1."""
-    adjust = (
-        vision.adjust_brightness,
-        vision.adjust_contrast,
-        vision.adjust_saturation,
-        vision.adjust_hue,
-    )
+def finish_one(view: Tensor, parameters: ViewParameters) -> Tensor:
+    """Augment a view of (3, H, W) bytes with torchvision, giving floats from 0 to 1."""
     view = view / 255
-    for kind in map(int, parameters[_ORDER]):
-        if kind >= 0:
-            view = adjust[kind](view, parameters[_AMOUNTS][kind])
-    if parameters[_GREY]:
+    for jitter in parameters.jitter_order:
+        view = _TORCHVISION[jitter](view, parameters.amount(jitter))
+    if parameters.grey:
         view = vision.rgb_to_grayscale(view, 3)
-    if sigma := parameters[_SIGMA]:
-        view = vision.gaussian_blur(view, [2 * _radius(view) + 1] * 2, [sigma] * 2)
+    if parameters.blur_sigma:
+        side = 2 * _radius(view) + 1
+        view = vision.gaussian_blur(view, [side, side], [parameters.blur_sigma] * 2)
     return view
 
 
-def finish_batch(views: Tensor, parameters: Tensor) -> Tensor:
-    """The same for (N, 3, H, W). ``parameters`` stay on the CPU, so nothing waits for a GPU."""
+def finish_batch(views: Tensor, parameters: Sequence[ViewParameters]) -> Tensor:
+    """Do the same for (N, 3, H, W). Rows are chosen on the CPU, so nothing waits for a GPU."""
     views = views.contiguous() / 255
 
-    def chosen(mask: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
-        rows = mask.nonzero()[:, 0]
-        values = column[rows].to(views, non_blocking=True).view(-1, 1, 1, 1)
-        return rows.to(views.device, non_blocking=True), values
+    def on_device(amounts: dict[int, float]) -> tuple[Tensor, Tensor]:
+        """Some rows' indices, and their amounts as (rows, 1, 1, 1)."""
+        rows = torch.tensor(list(amounts), dtype=torch.long).to(views.device, non_blocking=True)
+        values = torch.tensor(list(amounts.values())).to(views, non_blocking=True)
+        return rows, values.view(-1, 1, 1, 1)
 
-    for kinds in parameters[:, _ORDER].T:
-        for kind, amounts in enumerate(parameters[:, _AMOUNTS].T):
-            rows, amount = chosen(kinds == kind, amounts)
-            views[rows] = _adjusted(views[rows], kind, amount)
-    rows, _ = chosen(parameters[:, _GREY] > 0, parameters[:, _GREY])
+    for turn in range(len(Jitter)):
+        due: dict[Jitter, dict[int, float]] = {jitter: {} for jitter in Jitter}
+        for row, view in enumerate(parameters):
+            if view.jitter_order:
+                jitter = view.jitter_order[turn]
+                due[jitter][row] = view.amount(jitter)
+        for jitter, amounts in due.items():
+            rows, amount = on_device(amounts)
+            views[rows] = _adjusted(views[rows], jitter, amount)
+    rows, _ = on_device({row: 1 for row, view in enumerate(parameters) if view.grey})
     views[rows] = _grey(views[rows])
-    rows, sigma = chosen(parameters[:, _SIGMA] > 0, parameters[:, _SIGMA])
+    rows, sigma = on_device(
+        {row: view.blur_sigma for row, view in enumerate(parameters) if view.blur_sigma}
+    )
     if len(rows):
         views[rows] = _blurred(views[rows], sigma)
     return views
@@ -94,18 +134,18 @@ def _grey(x: Tensor) -> Tensor:
     return 0.2989 * x[:, :1] + 0.587 * x[:, 1:2] + 0.114 * x[:, 2:]
 
 
-def _adjusted(x: Tensor, kind: int, amount: Tensor) -> Tensor:
-    """Brightness, contrast and saturation move away from black, mean grey and grey."""
-    if kind == 3:
-        return _turned(x, amount)
-    if kind == 0:
+def _adjusted(x: Tensor, jitter: Jitter, amount: Tensor) -> Tensor:
+    """Apply one jitter. The factors move colours away from black, mean grey and grey."""
+    if jitter is Jitter.HUE:
+        return _shift_hue(x, amount)
+    if jitter is Jitter.BRIGHTNESS:
         return (x * amount).clamp_(0, 1)
-    origin = _grey(x).mean((2, 3), keepdim=True) if kind == 1 else _grey(x)
+    origin = _grey(x).mean((2, 3), keepdim=True) if jitter is Jitter.CONTRAST else _grey(x)
     return origin.lerp(x, amount).clamp_(0, 1)
 
 
-def _turned(x: Tensor, turns: Tensor) -> Tensor:
-    """Around the circle of hues, which is measured here in sixths from red."""
+def _shift_hue(x: Tensor, turns: Tensor) -> Tensor:
+    """Turn colours around the circle of hues, which is measured here in sixths from red."""
     red, green, blue = x.split(1, dim=1)
     value = x.amax(1, keepdim=True)
     chroma = value - x.amin(1, keepdim=True)
@@ -121,7 +161,7 @@ def _radius(x: Tensor) -> int:
 
 
 def _blurred(x: Tensor, sigma: Tensor) -> Tensor:
-    """Each channel of each view is a group of one convolution down and one across."""
+    """Blur each view with its own Gaussian, as grouped convolutions down and across."""
     radius = _radius(x)
     offsets = torch.arange(-radius, radius + 1, device=x.device)
     kernels = (-0.5 * (offsets / sigma).square()).softmax(-1).repeat_interleave(3, dim=0)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from locodet.common.errors import UserError
 from locodet.common.files import check_format_version, write_atomically
+from locodet.common.pretrainer import PRETRAINING_FORMAT
 from locodet.common.progress import say
 from locodet.common.tensor_files import load_tensors, to_bytes
 
-FORMAT = "loco-pretraining-checkpoint"
 _VERSION = 1
 
 
@@ -30,7 +30,7 @@ class Checkpoint:
 
     def save(self, path: Path) -> None:
         write_atomically(
-            path, to_bytes({"format": FORMAT, "format_version": _VERSION, **vars(self)})
+            path, to_bytes({"format": PRETRAINING_FORMAT, "format_version": _VERSION, **vars(self)})
         )
 
     def warn_if_unfinished(self, path: Path) -> None:
@@ -43,7 +43,7 @@ class Checkpoint:
 
     @classmethod
     def parse(cls, content: dict[str, Any], path: Path) -> "Checkpoint":
-        if content.get("format") != FORMAT:
+        if content.get("format") != PRETRAINING_FORMAT:
             raise UserError(f"{path} is not a checkpoint of `loco pretrain`.")
         check_format_version(content, _VERSION, path)
         try:

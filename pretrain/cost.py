@@ -6,17 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from locodet.backbones.staged import stage_name
-from pretrain.encoder import build_backbone
-from pretrain.recipe import Recipe
+from pretrain.recipe import Recipe, architecture_of
 
 _VIEWS = 2  # batch norm cannot train on one
 
 
 def stage_costs(recipe: Recipe) -> list[dict[str, Any]]:
-    """For each stage of the recipe's encoder, and one view in single precision:
+    """Count what each stage of the recipe's encoder costs, for one view in single precision.
 
-    ``stage``, the ``output`` shape, the ``multiply_adds`` of its convolutions, and the
-    ``activation_bytes`` that autograd keeps for the backward pass.
+    Each row has ``stage``, the ``output`` shape, the ``multiply_adds`` of its convolutions, and
+    the ``activation_bytes`` that autograd keeps for the backward pass.
     """
     x = torch.zeros(_VIEWS, 3, recipe.image_size, recipe.image_size)
     counted: set[int] = set()  # a stage's input was counted as the output of the one below
@@ -34,7 +33,7 @@ def stage_costs(recipe: Recipe) -> list[dict[str, Any]]:
             kept.append(tensor)
             rows[-1]["activation_bytes"] += storage.nbytes() // _VIEWS
 
-    encoder = build_backbone(recipe)
+    encoder = architecture_of(recipe).build_encoder()
     for module in encoder.modules():
         if isinstance(module, nn.Conv2d):
             module.register_forward_hook(count_convolution)

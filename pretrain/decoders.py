@@ -4,13 +4,16 @@ import copy
 
 from torch import nn
 
-from locodet.backbones.staged import Backbone
+from locodet.backbones.staged import StagedEncoder
 from pretrain.recipe import Recipe, decoder_of
 from pretrain.units import Unit
 
 
-def build_decoder(encoder: Backbone, unit: Unit, recipe: Recipe) -> nn.Sequential:
-    """Blocks widen a local decoder's receptive field. They are like those of the next stage."""
+def build_decoder(encoder: StagedEncoder, unit: Unit, recipe: Recipe) -> nn.Sequential:
+    """Build a unit's decoder: any blocks like those of the next stage, then the MLP.
+
+    The blocks widen a local decoder's receptive field.
+    """
     last = len(encoder.counts) - 1
     is_final = unit.blocks.stop == sum(encoder.counts)
     # The top of the encoder sees the whole view, so only the SimCLR ablation adds blocks there.

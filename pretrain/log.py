@@ -8,17 +8,19 @@ from typing import Any
 
 from locodet.common.errors import UserError
 from locodet.common.files import write_atomically
+from locodet.common.pretrainer import PRETRAINING_LOG
 from locodet.common.progress import progress_bar
 
-_FILE = "metrics.jsonl"
-
-Log = Callable[[int, float, dict[str, float]], None]  # takes the step, the rate and the losses
+Log = Callable[[int, float, dict[str, float]], None]  # takes step, learning rate and losses
 
 
 @contextmanager
 def open_log(folder: Path, done: int, total: int, tensorboard: bool) -> Iterator[Log]:
-    """Lines after step ``done`` are dropped, since those steps will be run again."""
-    path = folder / _FILE
+    """Yield a function that logs one step, in a run that has ``done`` steps behind it.
+
+    Lines after that step are dropped, since those steps will be run again.
+    """
+    path = folder / PRETRAINING_LOG
     with ExitStack() as stack:
         board = stack.enter_context(_board(folder, done)) if tensorboard else None
         lines = path.read_bytes().splitlines(keepends=True) if path.exists() else []
@@ -37,24 +39,6 @@ def open_log(folder: Path, done: int, total: int, tensorboard: bool) -> Iterator
                     board.add_scalar(f"loss/{name}", loss, step)
 
         yield log
-
-
-def read_log(folder: Path) -> list[dict[str, Any]]:
-    path = folder / _FILE
-    if not path.is_file():
-        raise UserError(f"{folder} has no {_FILE}. Give the --out folder of `loco pretrain`.")
-    records = []
-    lines = path.read_bytes().splitlines(keepends=True)
-    for number, line in enumerate(lines, start=1):
-        try:
-            record = json.loads(line)
-            records.append({"step": int(record["step"]), "loss": dict(record["loss"])})
-        except (ValueError, KeyError, TypeError) as error:
-            if line.strip() and line.endswith(b"\n"):  # else blank, or still being written
-                raise UserError(f"{path} is damaged at line {number}.") from error
-    if not records:
-        raise UserError(f"{path} has no steps yet.")
-    return records
 
 
 def _board(folder: Path, done: int) -> Any:

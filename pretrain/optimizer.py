@@ -13,8 +13,8 @@ _TRUST = 0.001
 class Lars(torch.optim.Optimizer):
     """Momentum SGD in which each layer's step is proportional to the norm of its weights.
 
-    Biases and norm parameters get neither weight decay nor that adaptation. The rate is applied
-    before the momentum, so a change of rate does not rescale past steps.
+    Biases and norm parameters get neither weight decay nor that adaptation. The learning rate is
+    applied before the momentum, so a change in it does not rescale past steps.
     """
 
     def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float) -> None:
@@ -39,7 +39,7 @@ class Lars(torch.optim.Optimizer):
 
 
 def rate_factor(step: int, warmup_steps: int, total_steps: int) -> float:
-    """The share of the peak rate at ``step``, counted from 0: a linear rise, then a cosine."""
+    """The share of the peak learning rate at ``step``, from 0: a linear rise, then a cosine."""
     if step < warmup_steps:
         return (step + 1) / warmup_steps
     return (1 + math.cos(math.pi * (step - warmup_steps) / (total_steps - warmup_steps))) / 2

@@ -4,8 +4,6 @@ Activations go up to the next process. One gradient comes back down, if a unit s
 Nothing else passes, so a lower process starts its next step while those above finish this one.
 """
 
-from itertools import accumulate
-
 import torch
 from torch import Tensor, distributed
 
@@ -16,7 +14,7 @@ _TYPES = (torch.float32, torch.bfloat16, torch.float64)
 
 
 class Pipeline:
-    """This process's place in it."""
+    """This process's blocks, and its exchanges with the processes below and above it."""
 
     def __init__(
         self, stages_per_process: str, counts: tuple[int, ...], device: torch.device
@@ -27,8 +25,9 @@ class Pipeline:
                 f"model_parallel={stages_per_process} must have a term for each of the "
                 f"{processes()} processes, and add up to the encoder's {len(counts)} stages."
             )
-        stages = [0, *accumulate(shares)][rank() : rank() + 2]
-        self.blocks = range(*(sum(counts[:stage]) for stage in stages))
+        first_stage = sum(shares[: rank()])
+        end_stage = first_stage + shares[rank()]
+        self.blocks = range(sum(counts[:first_stage]), sum(counts[:end_stage]))
         self._device = device
         self._sending: list[tuple[distributed.Work | None, Tensor]] = []
         self._announced = False
@@ -43,9 +42,8 @@ class Pipeline:
 
     def receive_from_below(self) -> Tensor:
         if self._from_below is None:
-            distributed.recv(
-                header := torch.empty(5, dtype=torch.long, device=self._device), rank() - 1
-            )
+            header = torch.empty(5, dtype=torch.long, device=self._device)
+            distributed.recv(header, rank() - 1)
             *shape, kind = header.tolist()
             self._from_below = shape, _TYPES[kind]
         return self._receive(*self._from_below, rank() - 1)
@@ -57,6 +55,7 @@ class Pipeline:
         return self._receive(list(features.shape), features.dtype, rank() + 1)
 
     def finish_step(self) -> None:
+        """Wait until all that this step sent has left."""
         for work, _ in self._sending:
             if work:
                 work.wait()
@@ -68,5 +67,6 @@ class Pipeline:
 
     def _receive(self, shape: list[int], kind: torch.dtype, source: int) -> Tensor:
         n, c, h, w = shape
-        distributed.recv(tensor := torch.empty(n, h, w, c, dtype=kind, device=self._device), source)
+        tensor = torch.empty(n, h, w, c, dtype=kind, device=self._device)
+        distributed.recv(tensor, source)
         return tensor.permute(0, 3, 1, 2)

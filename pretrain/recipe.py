@@ -2,17 +2,32 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from locodet.common.errors import UserError, suggest
 from locodet.common.files import StrPath
 from locodet.common.settings import convert_fields, from_mapping, read_yaml
 
+if TYPE_CHECKING:
+    from locodet.backbones.staged import StagedArchitecture
+
 _RECIPES = Path(__file__).parent / "recipes"
-# What "auto" stands for: each method's sharing and decoder.
-_METHODS = {"simclr": ("end_to_end", "none"), "gim": ("none", "none"), "loco": ("stage", "block")}
+
+
+class _Method(NamedTuple):
+    """What "auto" stands for."""
+
+    sharing: str
+    decoder: str
+
+
+_METHODS = {
+    "simclr": _Method(sharing="end_to_end", decoder="none"),
+    "gim": _Method(sharing="none", decoder="none"),
+    "loco": _Method(sharing="stage", decoder="block"),
+}
 _CHOICES = {
     "method": tuple(_METHODS),
     "sharing": ("auto", "none", "upper_only", "soft", "one_block", "two_blocks", "stage"),
@@ -22,20 +37,10 @@ _CHOICES = {
     "precision": ("float32", "bfloat16", "float16"),
 }
 
-# The fields that may change when a run resumes, and that tables ignore.
-EXECUTION = (
-    "workers",
-    "batched_augmentation",
-    "channels_last",
-    "recompute_stem",
-    "low_memory",
-    "model_parallel",
-)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """The defaults are the paper's ImageNet settings."""
+    """The settings of a pretraining run. The defaults are the paper's, for ImageNet."""
 
     method: str = "loco"  # simclr, gim or loco
     sharing: str = "auto"  # what neighbouring units of LoCo share; auto is a whole stage
@@ -60,7 +65,7 @@ class Recipe:
     epochs: int = 800
     warmup_epochs: int = 10  # linear warm-up, then cosine decay to zero
     batch_size: int = 4096  # images a step, over all processes; each gives two views
-    learning_rate: float = 4.8  # peak rate of LARS; not rescaled with the batch
+    learning_rate: float = 4.8  # at its peak, for LARS; not rescaled with the batch
     weight_decay: float = 1e-6
     precision: str = "float32"  # or mixed precision with bfloat16 or float16
 
@@ -73,67 +78,74 @@ class Recipe:
     recompute_stem: bool = True  # run the ImageNet stem twice, and keep none of its large maps
     low_memory: bool = False  # do that for every block: gradient checkpointing
     model_parallel: str = "no"  # or each process's number of stages, such as 2+2
+    plain_step: bool = False  # the paper's step as in step.py, with nothing recomputed or freed
 
     def __post_init__(self) -> None:
         convert_fields(self)
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise UserError(f"There is no {name} {value!r}. {suggest(value, choices)}")
-        stage_wide = sharing_of(self) in ("stage", "upper_only", "soft")
-        for name, valid, rule in [
-            ("sharing", self.method == "loco" or self.sharing == "auto", "auto except for LoCo"),
-            (
-                "tying",
-                self.sharing == "soft" or self.tying == Recipe.tying,
-                "unset without sharing=soft",
-            ),
-            ("res2_loss", stage_wide or not self.res2_loss, "false unless whole stages are shared"),
-            (
-                "decoder",
-                self.method != "simclr" or self.decoder not in ("stage", "full"),
-                "none or blocks for SimCLR",
-            ),
-            (
-                "model_parallel",
-                re.fullmatch(r"no|[1-9](\+[1-9])+", self.model_parallel),
-                "no, or like 2+2",
-            ),
-            (
-                "model_parallel",
-                self.model_parallel == "no"
-                or (self.sharing != "soft" and self.precision != "float16"),
-                "no with soft sharing or float16",
-            ),
-            ("mlp_layers", self.mlp_layers >= 1, "at least 1"),
-            ("depth", self.depth in (18, 34, 50, 101, 152), "18, 34, 50, 101 or 152"),
-            ("depth", self.arch == "resnet" or self.depth == 50, f"50 for a {self.arch}"),
-            ("width", self.width >= 1, "at least 1"),
-            ("projection_dim", self.projection_dim >= 2, "at least 2"),
-            ("temperature", self.temperature > 0, "above 0"),
-            ("image_size", self.image_size >= 16, "at least 16"),
-            ("max_crop_area", 0 < self.max_crop_area <= 1, "in (0, 1]"),
-            (
-                "min_crop_area",
-                0 < self.min_crop_area <= self.max_crop_area,
-                "in (0, max_crop_area]",
-            ),
-            ("jitter_strength", self.jitter_strength <= 2.5, "at most 2.5"),
-            ("blur_probability", self.blur_probability <= 1, "at most 1"),
-            ("epochs", self.epochs >= 1, "at least 1"),
-            ("batch_size", self.batch_size >= 2, "at least 2"),
-            ("learning_rate", self.learning_rate > 0, "above 0"),
-            ("seed", self.seed < 2**32, "below 2**32"),
-        ]:
-            if not valid:
-                raise UserError(f"{name} must be {rule}, not {getattr(self, name)!r}.")
+        _check_method(self)
+        _check_ranges(self)
+        _check_execution(self)
+
+
+def _require(recipe: Recipe, name: str, holds: object, rule: str) -> None:
+    if not holds:
+        raise UserError(f"{name} must be {rule}, not {getattr(recipe, name)!r}.")
+
+
+def _check_method(recipe: Recipe) -> None:
+    """Refuse settings that the method would ignore."""
+    if recipe.method != "loco":
+        _require(recipe, "sharing", recipe.sharing == "auto", "auto except for LoCo")
+    if recipe.sharing != "soft":
+        _require(recipe, "tying", recipe.tying == Recipe.tying, "unset without sharing=soft")
+    if sharing_of(recipe) not in ("stage", "upper_only", "soft"):
+        _require(recipe, "res2_loss", not recipe.res2_loss, "false unless whole stages are shared")
+    if recipe.method == "simclr":
+        _require(
+            recipe, "decoder", recipe.decoder not in ("stage", "full"), "none or blocks for SimCLR"
+        )
+
+
+def _check_ranges(recipe: Recipe) -> None:
+    least = dict(mlp_layers=1, width=1, projection_dim=2, image_size=16, epochs=1, batch_size=2)
+    for name, value in least.items():
+        _require(recipe, name, getattr(recipe, name) >= value, f"at least {value}")
+    for name in ("temperature", "learning_rate"):
+        _require(recipe, name, getattr(recipe, name) > 0, "above 0")
+    _require(recipe, "depth", recipe.depth in (18, 34, 50, 101, 152), "18, 34, 50, 101 or 152")
+    if recipe.arch != "resnet":
+        _require(recipe, "depth", recipe.depth == 50, f"50 for a {recipe.arch}")
+    smallest, largest = recipe.min_crop_area, recipe.max_crop_area
+    _require(recipe, "max_crop_area", 0 < largest <= 1, "in (0, 1]")
+    _require(recipe, "min_crop_area", 0 < smallest <= largest, "in (0, max_crop_area]")
+    _require(recipe, "jitter_strength", recipe.jitter_strength <= 2.5, "at most 2.5")
+    _require(recipe, "blur_probability", recipe.blur_probability <= 1, "at most 1")
+    _require(recipe, "seed", recipe.seed < 2**32, "below 2**32")
+
+
+def _check_execution(recipe: Recipe) -> None:
+    """Refuse ways of doing the work that cannot be combined."""
+    stages = recipe.model_parallel
+    _require(
+        recipe, "model_parallel", re.fullmatch(r"no|[1-9](\+[1-9])+", stages), "no, or like 2+2"
+    )
+    if recipe.sharing == "soft" or recipe.precision == "float16":
+        _require(recipe, "model_parallel", stages == "no", "no with soft sharing or float16")
+    if recipe.low_memory or stages != "no":
+        _require(
+            recipe, "plain_step", not recipe.plain_step, "false with low_memory or model_parallel"
+        )
 
 
 def sharing_of(recipe: Recipe) -> str:
-    return _METHODS[recipe.method][0] if recipe.sharing == "auto" else recipe.sharing
+    return _METHODS[recipe.method].sharing if recipe.sharing == "auto" else recipe.sharing
 
 
 def decoder_of(recipe: Recipe) -> str:
-    return _METHODS[recipe.method][1] if recipe.decoder == "auto" else recipe.decoder
+    return _METHODS[recipe.method].decoder if recipe.decoder == "auto" else recipe.decoder
 
 
 def method_label(recipe: Recipe) -> str:
@@ -147,11 +159,26 @@ def method_label(recipe: Recipe) -> str:
         "mlp_layers": recipe.mlp_layers != Recipe.mlp_layers,
     }
     changes = [f"{name}={getattr(recipe, name)}" for name, differs in changed.items() if differs]
-    return recipe.method + (f" ({', '.join(changes)})" if changes else "")
+    return f"{recipe.method} ({', '.join(changes)})" if changes else recipe.method
 
 
-def arch_label(arch: str, depth: int, width: int, stem: str = "imagenet") -> str:
-    return f"{arch}{depth}" + f"-w{width}" * (width != 64) + f"-{stem}" * (stem != "imagenet")
+def architecture_of(recipe: Recipe) -> "StagedArchitecture":
+    from locodet.backbones.families import all_families  # not at the top: it imports torch
+
+    family: Any = all_families()[recipe.arch]
+    return family(recipe.depth, recipe.width, recipe.stem)
+
+
+def as_stored(recipe: Recipe) -> dict[str, Any]:
+    """The recipe as checkpoints and records hold it.
+
+    ``plain_step`` is left out unless it is set. A checkpoint's hash goes into the fingerprint of
+    each run on it, and a seed must keep giving the same one.
+    """
+    stored = asdict(recipe)
+    if not recipe.plain_step:
+        del stored["plain_step"]
+    return stored
 
 
 def load_recipe(name_or_path: StrPath, overrides: Mapping[str, Any] | None = None) -> Recipe:

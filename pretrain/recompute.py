@@ -5,9 +5,23 @@ import contextlib
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from pretrain.recipe import Recipe
+
+
+def with_recomputation(blocks: list[nn.Module], recipe: Recipe) -> list[nn.Module]:
+    """Wrap the stem, or every block too, in gradient checkpointing, as the recipe asks."""
+    stem, first = blocks[0].children()
+    others = blocks[1:]
+    if recipe.low_memory or (recipe.recompute_stem and recipe.stem != "cifar"):
+        stem = Recomputed(stem)
+    if recipe.low_memory:
+        first = Recomputed(first)
+        others = [Recomputed(block) for block in others]
+    return [nn.Sequential(stem, first), *others]
+
 
 class Recomputed(nn.Module):
-    """Keeps only its input. BN's running statistics still move once a step."""
+    """Runs a module and keeps only its input. BN's running statistics still move once a step."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -25,7 +39,10 @@ class Recomputed(nn.Module):
 
 
 class _SpareBuffers:
-    """A class, since a shared stage enters it once for each of its two backward passes."""
+    """Inside this context, a module updates copies of its buffers, which are then discarded.
+
+    It is a class, since a shared stage enters it once for each of its two backward passes.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         self._buffers = [

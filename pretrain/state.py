@@ -1,10 +1,8 @@
 """Everything that changes during pretraining, and the step that changes it."""
 
 import math
-from dataclasses import asdict
-from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,18 +15,58 @@ from locodet.common.distributed import (
     sum_over_processes,
 )
 from locodet.common.errors import RunError
+from locodet.common.memory_format import channels_last_is_safe
 from locodet.common.sync_norm import synchronise_norms
 from pretrain.checkpoint import Checkpoint
+from pretrain.fast_step import fast_step
 from pretrain.learner import LocalLearner
 from pretrain.optimizer import Lars, rate_factor
 from pretrain.pipeline import Pipeline
-from pretrain.recipe import Recipe
+from pretrain.recipe import Recipe, as_stored
+from pretrain.step import LossScale, plain_step
 from pretrain.views import INPUT
 
 _ADVICE = "Any last.pth is from before this. Start a new run with a lower learning_rate."
 
 
+class StepReport(NamedTuple):
+    step: int
+    learning_rate: float
+    losses: dict[str, Any]  # by unit: tensors until they are reported, then floats
+
+
+def add_gradients(
+    model: LocalLearner,
+    views: Tensor,
+    scale: LossScale = lambda loss: loss,
+    pipeline: Pipeline | None = None,
+) -> dict[str, Tensor]:
+    """Run the step that the model's recipe chooses, and return the losses by name."""
+    views = views.contiguous(memory_format=_memory_format(model, views.device))
+    if model.recipe.plain_step:
+        losses = plain_step(model, views, scale)
+    else:
+        losses = fast_step(model, views, scale, pipeline)
+    penalty = model.tying_penalty()
+    if penalty is not None:
+        scale(penalty).backward()
+        losses["tying"] = penalty.detach()
+    return losses
+
+
+def _memory_format(model: LocalLearner, device: torch.device) -> torch.memory_format:
+    if device.type == "cpu":
+        suits = channels_last_is_safe(model)
+    else:
+        suits = model.recipe.precision != "float32"
+    if model.recipe.channels_last and suits:
+        return torch.channels_last
+    return torch.contiguous_format
+
+
 class TrainingState:
+    """The model, its optimiser and the step count of this process."""
+
     def __init__(self, recipe: Recipe, data: dict[str, Any], device: torch.device) -> None:
         self.recipe, self._data = recipe, data
         self.steps_per_epoch = data["images"] // recipe.batch_size
@@ -45,7 +83,7 @@ class TrainingState:
             synchronise_norms(self.model)
         self._own = self._own_modules().to(device)
         self._device = device
-        self._unreported: list[tuple[int, float, dict[str, Tensor]]] = []
+        self._unreported: list[StepReport] = []
         self._optimizer = Lars(self.model.parameters(), recipe.learning_rate, recipe.weight_decay)
         self._scaler = torch.amp.GradScaler(device.type, enabled=recipe.precision == "float16")
 
@@ -55,7 +93,7 @@ class TrainingState:
         if self.pipeline and views is None:
             views = self.pipeline.receive_from_below()
         assert views is not None
-        losses = self.model.local_step(views, self._scaler.scale, self.pipeline)
+        losses = add_gradients(self.model, views, self._scaler.scale, self.pipeline)
         if not self.pipeline:
             average_gradients(self.model.parameters())
 
@@ -65,38 +103,49 @@ class TrainingState:
         self._scaler.step(self._optimizer)
         self._scaler.update()
         self.step += 1
-        self._unreported.append((self.step, rate, losses))
+        self._unreported.append(StepReport(self.step, rate, losses))
         if self.pipeline:
             self.pipeline.finish_step()
 
-    def report(self) -> list[tuple[int, float, dict[str, float]]]:
-        """The step, rate and whole batch's losses of each update since the last report."""
-        steps, self._unreported = self._unreported, []
-        names = [unit.name for unit in self.model.units] if self.pipeline else list(steps[0][2])
+    def report(self) -> list[StepReport]:
+        """Report each update since the last call, with the losses of the whole batch."""
+        updates, self._unreported = self._unreported, []
+        if self.pipeline:  # each loss is on one process
+            names, sharers = [unit.name for unit in self.model.units], 1
+        else:
+            names, sharers = list(updates[0].losses), processes()
         absent = torch.zeros((), device=self._device)
-        own = torch.stack(
-            [losses.get(name, absent).double() for *_, losses in steps for name in names]
-        )
-        whole = sum_over_processes(own) / (1 if self.pipeline else processes())
+        own = [update.losses.get(name, absent).double() for update in updates for name in names]
+        whole = sum_over_processes(torch.stack(own)) / sharers
         reports = []
-        for (step, rate, _), values in zip(steps, whole.view(len(steps), -1).tolist(), strict=True):
+        for update, values in zip(updates, whole.view(len(updates), -1).tolist(), strict=True):
             losses = dict(zip(names, values, strict=True))
             if not all(map(math.isfinite, values)):
-                raise RunError(f"The loss is not finite at step {step}: {losses}. {_ADVICE}")
-            reports.append((step, rate, losses))
+                raise RunError(f"The loss is not finite at step {update.step}: {losses}. {_ADVICE}")
+            reports.append(update._replace(losses=losses))
         return reports
 
     def save(self, path: Path) -> None:
-        """Call this from every process."""
+        """Write the checkpoint. Call this from every process."""
         weights, optimizer = self.model.state_dict(), self._optimizer.state_dict()
         if self.pipeline:
-            own = {id(tensor) for tensor in self._own.state_dict(keep_vars=True).values()}
-            tensors = self.model.state_dict(keep_vars=True).items()
-            weights = dict(from_all([(k, v.detach().cpu()) for k, v in tensors if id(v) in own]))
-            indices = [i for i, weight in enumerate(self.model.parameters()) if id(weight) in own]
-            states = [(i, {k: v.cpu() for k, v in optimizer["state"][i].items()}) for i in indices]
-            optimizer["state"] = dict(sorted(from_all(states), key=lambda item: item[0]))
+            weights, optimizer["state"] = self._gather_stages(optimizer["state"])
         on_first(lambda: self._write(path, weights, optimizer))
+
+    def _gather_stages(self, velocities: dict[int, Any]) -> tuple[dict[str, Any], dict[int, Any]]:
+        """Collect each weight and its optimiser state from the process that trains it."""
+        own = {id(tensor) for tensor in self._own.state_dict(keep_vars=True).values()}
+        weights = [
+            (key, tensor.detach().cpu())
+            for key, tensor in self.model.state_dict(keep_vars=True).items()
+            if id(tensor) in own
+        ]
+        states = [
+            (index, {name: tensor.cpu() for name, tensor in velocities[index].items()})
+            for index, weight in enumerate(self.model.parameters())
+            if id(weight) in own
+        ]
+        return dict(from_all(weights)), dict(sorted(from_all(states), key=lambda item: item[0]))
 
     def _write(self, path: Path, weights: dict[str, Tensor], optimizer: dict[str, Any]) -> None:
         def part(prefix: str) -> dict[str, Tensor]:
@@ -106,7 +155,7 @@ class TrainingState:
         if not all(tensor.isfinite().all() for tensor in weights.values()):
             raise RunError(f"The weights are not finite after step {self.step}. {_ADVICE}")
         Checkpoint(
-            recipe=asdict(self.recipe),
+            recipe=as_stored(self.recipe),
             epoch=self.step // self.steps_per_epoch,
             step=self.step,
             encoder=part("encoder."),
@@ -119,10 +168,10 @@ class TrainingState:
         ).save(path)
 
     def _own_modules(self) -> nn.Module:
-        """In a pipeline, the other processes' weights stay unused in host memory."""
+        """What this process trains. In a pipeline, the rest stays unused in host memory."""
         if not self.pipeline:
             return self.model
-        blocks, own = list(chain.from_iterable(self.model.encoder.blocks())), self.pipeline.blocks
+        blocks, own = self.model.blocks(), self.pipeline.blocks
         units = [unit for unit in self.model.units if unit.blocks[-1] in own]
         return nn.ModuleList(
             [*(blocks[i] for i in own), *(self.model.decoders[u.name] for u in units)]

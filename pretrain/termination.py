@@ -23,5 +23,8 @@ def deferred_sigterm() -> Iterator[threading.Event]:
 
 
 def outlast_sigterm(worker_id: int) -> None:
-    """Loader processes get the signal too, and their death would abort the step under way."""
+    """Let a loader process live on for a while after SIGTERM.
+
+    It gets the signal too, and its death would abort the step under way.
+    """
     signal.signal(signal.SIGTERM, lambda *_: signal.alarm(_WORKER_GRACE_SECONDS))

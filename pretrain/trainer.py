@@ -23,10 +23,11 @@ from locodet.common.errors import RunError, UserError
 from locodet.common.files import StrPath, remove_leftovers
 from locodet.common.folders import claimed
 from locodet.common.images import ImageList, find_images, fingerprint
+from locodet.common.pretrainer import EXECUTION_FIELDS
 from locodet.common.progress import say
 from pretrain.checkpoint import Checkpoint
 from pretrain.log import open_log
-from pretrain.recipe import EXECUTION, Recipe
+from pretrain.recipe import Recipe
 from pretrain.state import TrainingState
 from pretrain.termination import deferred_sigterm, outlast_sigterm
 from pretrain.views import Batch, Batches, batch_keys
@@ -70,6 +71,7 @@ def train(
 def _run(
     state: TrainingState, images: ImageList, path: Path, device: torch.device, tensorboard: bool
 ) -> None:
+    """Train from ``state.step`` to the end or to SIGTERM, and save after each epoch."""
     with ExitStack() as stack:
         terminated = stack.enter_context(deferred_sigterm())
         log = None
@@ -78,7 +80,7 @@ def _run(
                 open_log(path.parent, state.step, state.total_steps, tensorboard)
             )
         unreadable: list[int] = []
-        for batch in _batches(state, images, device):
+        for batch in load_batches(state, images, device):
             try:
                 state.update(batch.finished(device) if batch else None)
             except torch.OutOfMemoryError as error:
@@ -86,7 +88,8 @@ def _run(
                     "The batch does not fit on the GPU. Use more processes, a smaller batch_size, "
                     "or --set low_memory=true precision=bfloat16."
                 ) from error
-            unreadable += batch.unreadable if batch else []
+            if batch:
+                unreadable += batch.unreadable
             ends_epoch = state.step % state.steps_per_epoch == 0
             if state.pipeline and state.step % _PIPELINE_STEPS and not ends_epoch:
                 continue
@@ -94,7 +97,7 @@ def _run(
                 if log:
                     log(*entry)
 
-            # Every process must take the same turn, whichever of them saw the cause.
+            # All processes must save or stop together, whichever of them saw the cause.
             flags = torch.tensor([len(unreadable), terminated.is_set()], device=device)
             any_unreadable, stop = sum_over_processes(flags).tolist()
             if any_unreadable:
@@ -107,9 +110,10 @@ def _run(
                 break
 
 
-def _batches(
+def load_batches(
     state: TrainingState, images: ImageList, device: torch.device
 ) -> Iterable[Batch | None]:
+    """This process's remaining batches. Above the first of a pipeline, each is None."""
     if state.pipeline and rank() > 0:
         return [None] * (state.total_steps - state.step)
     sharers = 1 if state.pipeline else processes()
@@ -126,6 +130,7 @@ def _batches(
 def _list_images(
     data: StrPath | Sequence[StrPath], batch_size: int
 ) -> tuple[ImageList, dict[str, Any]]:
+    """The images, and the count and fingerprint that a checkpoint keeps of them."""
     if isinstance(data, str | os.PathLike):
         paths = find_images(Path(data))
     else:
@@ -139,6 +144,7 @@ def _list_images(
 
 
 def _saved_run(path: Path, recipe: Recipe, data: dict[str, Any]) -> Checkpoint | None:
+    """Read the checkpoint to resume from, if there is one. It must be of this same run."""
     remove_leftovers(path)
     if not path.exists():
         return None
@@ -147,7 +153,7 @@ def _saved_run(path: Path, recipe: Recipe, data: dict[str, Any]) -> Checkpoint |
     changes = [
         f"{key} was {before[key]} and is now {value}"
         for key, value in asdict(recipe).items()
-        if value != before[key] and key not in EXECUTION
+        if value != before[key] and key not in EXECUTION_FIELDS
     ]
     if saved.data != data:
         changes.append("the images differ")
@@ -164,5 +170,6 @@ def _note_unreadable(state: TrainingState, images: ImageList, indices: list[int]
 
 
 def _tell(message: str) -> None:
+    """Print a message once, however many processes there are."""
     if rank() == 0:
         say(message)

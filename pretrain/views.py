@@ -1,6 +1,6 @@
 """From images to batches of augmented views."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from random import Random
 
@@ -13,7 +13,7 @@ from torchvision.transforms import v2
 
 from locodet.common.errors import UserError
 from locodet.common.images import ImageList
-from pretrain.augmentation import crop, draw_parameters, finish_batch, finish_one
+from pretrain.augmentation import ViewParameters, crop, draw_parameters, finish_batch, finish_one
 from pretrain.recipe import Recipe
 
 # Views are RGB in [0, 1]. On the 0 to 255 scale that detectors use, that is:
@@ -27,16 +27,17 @@ _MOST_TRIES = 30
 
 @dataclass
 class Batch:
-    """Rows are every image's first view, then every second."""
+    """The views of one step: every image's first view, then every second."""
 
     views: Tensor  # (2N, 3, H, W): bytes if there are parameters left to apply, else floats
-    parameters: Tensor | None
+    parameters: Sequence[ViewParameters] | None
     unreadable: list[int]
 
     def pin_memory(self) -> "Batch":
         return Batch(self.views.pin_memory(), self.parameters, self.unreadable)
 
     def finished(self, device: torch.device) -> Tensor:
+        """Move the views to ``device``, and apply any augmentations that are left."""
         views = self.views.to(device, non_blocking=True)
         return views if self.parameters is None else finish_batch(views, self.parameters)
 
@@ -53,24 +54,23 @@ class Batches(torch.utils.data.Dataset):
 
     def __getitem__(self, keys: list[Key]) -> Batch:
         unreadable: list[int] = []
-        pairs = []
+        first: list[tuple[Image.Image, ViewParameters]] = []
+        second: list[tuple[Image.Image, ViewParameters]] = []
         for index, seed in keys:
-            image = self._read(index, random := Random(seed), unreadable)
-            pairs.append(
-                [
-                    (crop(image, self._recipe, random), draw_parameters(self._recipe, random))
-                    for _ in range(2)
-                ]
-            )
-        pictures, parameters = zip(*(pair[view] for view in (0, 1) for pair in pairs), strict=True)
+            random = Random(seed)
+            image = self._read(index, random, unreadable)
+            for half in (first, second):
+                picture = crop(image, self._recipe, random)
+                half.append((picture, draw_parameters(self._recipe, random)))
+        pictures, parameters = zip(*first, *second, strict=True)
         views = list(torch.from_numpy(np.stack(pictures)).permute(0, 3, 1, 2))
         # Unlike torch.stack, default_collate fails at once when shared memory is full.
         if self._recipe.batched_augmentation:
-            return Batch(default_collate(views), torch.tensor(parameters), unreadable)
+            return Batch(default_collate(views), parameters, unreadable)
         return Batch(default_collate(list(map(finish_one, views, parameters))), None, unreadable)
 
     def _read(self, index: int, random: Random, unreadable: list[int]) -> Image.Image:
-        """Another image stands in for an unreadable one, so that every batch is full."""
+        """Read an image or, so that every batch is full, a random other one in its place."""
         for _ in range(_MOST_TRIES):
             if (image := self._images.read(index)) is not None:
                 return image

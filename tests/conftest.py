@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from huggingface_hub import hf_hub_download
 from hypothesis import settings
 
 import pretrain
@@ -25,6 +26,16 @@ def real_data():
         stop = pytest.fail if os.environ.get("LOCO_REQUIRE_TEST_DATA") else pytest.skip
         stop(f"no real data in {folder}; set LOCO_TEST_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def hub():
+    """For tests that download published weights from Hugging Face."""
+    try:
+        hf_hub_download("timm/resnet18.a1_in1k", "config.json")
+    except OSError as error:
+        stop = pytest.fail if os.environ.get("LOCO_REQUIRE_TEST_DATA") else pytest.skip
+        stop(f"Hugging Face cannot be reached: {error}")
 
 
 @pytest.fixture

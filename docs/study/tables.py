@@ -41,7 +41,7 @@ def on_separate_shots(labels: str, metric: str, a: str, b: str) -> list[float]:
 
     def by_split(method: str) -> dict[Seeds, float]:
         names = sorted(name for name in runs if name.startswith(f"{labels}/{method}/"))
-        return {(split, 0): runs[name][metric] for split, name in enumerate(names)}
+        return {Seeds(split, 0): runs[name][metric] for split, name in enumerate(names)}
 
     gap = paired_difference(by_split(a), by_split(b))
     assert gap is not None

@@ -1,1 +1,9 @@
-"""Encoders, each as a sequence of stages. Private."""
+"""The contract that every backbone keeps, and one module for each family of them.
+
+Start with ``architecture.py``. Only ``in_mmdet.py`` imports the mm packages.
+"""
+
+from locodet.backbones.architecture import Architecture
+from locodet.backbones.families import register_family
+
+__all__ = ["Architecture", "register_family"]

@@ -1,102 +1,150 @@
-"""The architectures that a backbone file can name, and their forms in mmdet."""
+"""The contract between a backbone and the rest of locodet. docs/architecture.md has an example."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from mmdet.registry import MODELS
-from torch import nn
+from torch import Tensor, nn
 
-from locodet.backbones.resnet import LAYOUTS, stage_channels
-from locodet.common.errors import UserError
-from pretrain.recipe import arch_label
+from locodet.common.errors import RunError, UserError
 
-# torchvision's ShuffleNets, by the channels of their first stage.
-TORCHVISION_SHUFFLENETS = {48: "x0_5", 116: "x1_0", 176: "x1_5", 244: "x2_0"}
-# The modules that lead to each of the four maps that the FPN reads, after the stem.
-LEVELS = {
-    "resnet": (("layer1",), ("layer2",), ("layer3",), ("layer4",)),
-    "shufflenet": (("layer1",), ("layer2",), ("layer3",), ("layer4", "conv5")),
-    "shufflenet_v2": ((), ("layer2",), ("layer3",), ("layer4", "conv5")),
-    "presnet": (("layer1",), ("layer2", "layer3"), ("layer4",), ("layer5", "layer6")),
-}
-_TYPES = {
-    "shufflenet": "ShuffleNetV2",
-    "shufflenet_v2": "TorchvisionShuffleNetV2",
-    "presnet": "PResNet",
-}
-
-
-def frozen_modules(family: str, frozen_stages: int) -> list[str]:
-    """As for mmdet's ResNet: -1 is nothing, 0 the stem, and 4 the whole network."""
-    if frozen_stages < 0:
-        return []
-    return ["conv1", "bn1", *(name for level in LEVELS[family][:frozen_stages] for name in level)]
+# ``frozen_stages`` is as in mmdet's ResNet: -1 freezes nothing, 0 the stem, and k all that leads
+# to the first k maps. This value freezes the whole network, however many maps it has.
+ALL_FROZEN = 4
+FPN_STRIDES = (4, 8, 16, 32)
 
 
 @dataclass(frozen=True)
-class Architecture:
-    """docs/file-formats.md explains the fields."""
+class Architecture(ABC):
+    """One network of a family, without its weights.
 
-    family: str
-    depth: int
-    width: int
-    stem: str = "imagenet"
-    groups: int = 1
-    width_per_group: int = 64
-    stride_on: str = "3x3"
+    A family is a frozen dataclass that inherits from this one. Its fields are plain data, which a
+    backbone file stores as ``meta["arch"]``. It must define ``family``, ``label``, ``channels``
+    and ``build``; the rest is optional. The input's normalisation and the origin belong to the
+    weights, so ``BackboneFile`` has those.
+    """
 
-    def __post_init__(self) -> None:
-        depths = {"resnet": LAYOUTS, "shufflenet_v2": [16]}.get(self.family, [50])
-        if self.family not in LEVELS or self.depth not in depths or self.width < 1:
-            raise UserError(
-                f"There is no {self.family} of depth {self.depth} and width {self.width}. A resnet "
-                "has depth 18, 34, 50, 101 or 152, and a shufflenet or presnet has 50."
-            )
+    family: ClassVar[str]  # its name in backbone files
+    # Which of the fast paths "fold_norms" and "channels_last" leave its features unchanged.
+    fast_paths: ClassVar[tuple[str, ...]] = ()
+    # For `loco convert`: a key that only this family's weights have, and the modules to drop.
+    signature: ClassVar[str | None] = None
+    heads: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """The network's name in tables. Networks that differ need labels that differ."""
+
+    @property
+    @abstractmethod
+    def channels(self) -> tuple[int, ...]:
+        """The number of channels in each map, finest first."""
+
+    @abstractmethod
+    def build(self) -> nn.Module:
+        """Build the network, with the backbone file's keys and new weights.
+
+        It maps normalised (N, 3, H, W) images to a sequence of (N, C, H, W) maps, finest first.
+        """
+
+    @property
+    def strides(self) -> tuple[int, ...]:
+        """The side of one cell of each map, in pixels of the image."""
+        return FPN_STRIDES
+
+    @property
+    def pad_multiple(self) -> int:
+        """The image's height and width must be multiples of this."""
+        return 1
+
+    @property
+    def stages(self) -> tuple[tuple[str, ...], ...]:
+        """The names of the modules in the stem, then of those that lead to each map.
+
+        Without these, the network can be frozen whole or tuned whole, but not in part.
+        """
+        return ()
+
+    @classmethod
+    def from_label(cls, label: str) -> "Architecture | None":
+        """The network that ``--backbone random:LABEL`` names, if it is of this family."""
+        return None
+
+    @classmethod
+    def from_weights(cls, weights: Mapping[str, Tensor]) -> "Architecture | None":
+        """The network that these tensors fit, judged by a few shapes, if it is of this family."""
+        return None
+
+    @property
+    def unproved_fields(self) -> tuple[str, ...]:
+        """The fields that change the features but not the shapes, so that a converter guesses."""
+        return ()
+
+    def build_untrained(self) -> nn.Module:
+        """Build a network whose weights serve as the random baseline."""
+        return self.build()
+
+    def build_reference(self) -> nn.Module:
+        """Build the network as its authors do, under their keys, to verify a conversion against."""
+        return self.build()
+
+    def mmdet_options(self) -> dict[str, Any] | None:
+        """The config of a dedicated mmdet backbone. With None, mmdet runs what ``build`` gives."""
+        return None
+
+    def at_layer(self, layer: int) -> "Architecture":
+        """The same network, with its features taken from another layer."""
+        raise UserError(f"A {self.label} always gives the same maps, so it takes no layer.")
+
+    # What follows is derived from the above.
 
     def as_meta(self) -> dict[str, Any]:
-        """Without the fields that have their usual value."""
-        values = ((field, getattr(self, field.name)) for field in fields(self))
-        return {field.name: value for field, value in values if value != field.default}
+        """The family, and each field that differs from its default."""
+        meta: dict[str, Any] = {"family": self.family}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value != field.default:
+                meta[field.name] = value
+        return meta
 
-    @property
-    def has_bottlenecks(self) -> bool:
-        return self.family == "resnet" and self.depth >= 50
-
-    @property
-    def label(self) -> str:
-        if self.family == "shufflenet_v2":
-            return f"shufflenet_v2_{TORCHVISION_SHUFFLENETS[self.width]}"
-        label = arch_label(self.family, self.depth, self.width, self.stem)
-        if self.groups > 1:
-            label = f"{label.replace('resnet', 'resnext')}_{self.groups}x{self.width_per_group}d"
-        elif self.width_per_group != 64:
-            label = f"wide_{label}_2"
-        return label + "-caffe" * (self.stride_on == "1x1")
-
-    @property
-    def channels(self) -> list[int]:
-        if self.family == "resnet":
-            return stage_channels(self.depth, self.width)
+    def count_parameters(self) -> int:
         with torch.device("meta"):
-            channels: Any = self.build_in_mmdet().channels
-        return channels
+            return sum(weight.numel() for weight in self.build().parameters())
 
-    @property
-    def mmdet_options(self) -> dict[str, Any]:
-        style = "caffe" if self.stride_on == "1x1" else "pytorch"
-        options = dict(type="ResNet", depth=self.depth, base_channels=self.width, style=style)
-        if self.family != "resnet":
-            options.update(type=_TYPES[self.family])
-        elif self.groups > 1:
-            options.update(type="ResNeXt", groups=self.groups, base_width=self.width_per_group)
-        elif self.width_per_group != 64:
-            options.update(type="WideResNet")
-        elif self.stem == "cifar":
-            return {**options, "type": "CifarResNet"}
-        return options if self.stem == "imagenet" else {**options, "stem": self.stem}
+    def is_frozen(self, name: str, frozen_stages: int) -> bool:
+        """Whether ``frozen_stages`` covers the tensor or module with this dotted name."""
+        if frozen_stages < 0:
+            return False
+        if frozen_stages >= ALL_FROZEN:
+            return True
+        if not self.stages:
+            raise UserError(
+                f"A {self.label} states no stages, so it cannot be frozen in part "
+                f"(frozen_stages={frozen_stages}). Use a frozen protocol."
+            )
+        modules = [module for stage in self.stages[: frozen_stages + 1] for module in stage]
+        return any(name == module or name.startswith(f"{module}.") for module in modules)
 
-    def build_in_mmdet(self, **options: Any) -> nn.Module:
-        import locodet.backbones.in_mmdet  # noqa: F401  (that package imports this one)
+    def check_maps(self, images: Tensor, maps: tuple[Tensor, ...]) -> None:
+        """Raise unless the maps have the stated channels and strides.
 
-        return MODELS.build({**self.mmdet_options, **options, "_scope_": "mmdet"})
+        With another stride, a detector would look for objects in the wrong place, and only score
+        too low. A side may be rounded either way.
+        """
+        height, width = images.shape[2:]
+        fits = len(maps) == len(self.channels) == len(self.strides) and all(
+            level.ndim == 4
+            and level.shape[1] == channels
+            and abs(level.shape[2] - height / stride) < 1
+            and abs(level.shape[3] - width / stride) < 1
+            for level, channels, stride in zip(maps, self.channels, self.strides, strict=True)
+        )
+        if not fits:
+            raise RunError(
+                f"{self.label} states the channels {self.channels} at the strides {self.strides}, "
+                f"but for an input of {height}x{width} its maps have the shapes "
+                f"{[tuple(level.shape[1:]) for level in maps]}."
+            )

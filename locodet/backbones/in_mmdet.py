@@ -1,40 +1,50 @@
-"""The backbones that mmdet lacks. Each gives four maps, at strides 4, 8, 16 and 32."""
+"""Any architecture as an mmdet backbone. Importing this registers the types that mmdet lacks."""
 
-import math
-from collections.abc import Sequence
+import locodet.compat  # noqa: F401  (must precede mmdet)
+
+# isort: split
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torchvision
 from mmcv.cnn import build_norm_layer
-from mmdet.models.backbones.resnet import Bottleneck, ResNet
+from mmdet.models.backbones import resnet as mmdet_resnet
 from mmdet.registry import MODELS
 from mmengine.model import BaseModule
 from torch import Tensor, nn
-from torch.nn import functional
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from locodet.backbones import presnet, shufflenet
-from locodet.backbones.architecture import LEVELS, TORCHVISION_SHUFFLENETS, frozen_modules
+from locodet.backbones.architecture import ALL_FROZEN, Architecture
+from locodet.backbones.families import architecture_from_meta
+from locodet.backbones.four_maps import shrink_for_cifar_stem
+
+_RESNET_OPTIONS = ("depth", "base_channels", "style")  # that the bundled configs state
+# The options of ``model.backbone`` that follow from the architecture.
+ARCHITECTURE_OPTIONS = ("type", *_RESNET_OPTIONS, "stem", "groups", "base_width", "arch")
 
 
-def _for_cifar_stem(images: Tensor) -> Tensor:
-    """That stem keeps the resolution. Shrinking its input gives the usual strides and cost."""
-    return functional.avg_pool2d(images, 4, ceil_mode=True)
+def backbone_config(architecture: Architecture, stated: Mapping[str, Any]) -> dict[str, Any]:
+    """A config's ``model.backbone``, as ``stated`` there but for this architecture."""
+    if dedicated := architecture.mmdet_options():
+        return {**stated, **dedicated}
+    kept = {name: value for name, value in stated.items() if name not in ARCHITECTURE_OPTIONS}
+    return {**kept, "type": "LocoBackbone", "arch": architecture.as_meta()}
 
 
-class _Adapter(BaseModule):
-    """A network defined elsewhere, with the options of mmdet's ResNet."""
+def build_in_mmdet(architecture: Architecture, **options: Any) -> nn.Module:
+    """Build the backbone as a detector would, with options such as ``frozen_stages``."""
+    return MODELS.build({**backbone_config(architecture, options), "_scope_": "mmdet"})
 
-    _family: str
-    _depth = 50
-    channels: list[int]  # of the four maps
+
+@MODELS.register_module()
+class LocoBackbone(BaseModule):
+    """The network of any family, with the options of mmdet's ResNet.
+
+    ``arch`` is as in a backbone file.
+    """
 
     def __init__(
         self,
-        depth: int | None = None,
-        base_channels: int = 64,
-        stem: str = "imagenet",
-        style: str = "pytorch",
+        arch: Mapping[str, Any],
         out_indices: Sequence[int] = (0, 1, 2, 3),
         frozen_stages: int = -1,
         norm_cfg: dict[str, Any] | None = None,
@@ -42,35 +52,22 @@ class _Adapter(BaseModule):
         init_cfg: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(init_cfg)
-        if depth not in (None, self._depth) or style != "pytorch":
-            raise ValueError(f"it has depth {self._depth} and style 'pytorch' only")
-        if frozen_stages > 4 or not {*out_indices} <= {0, 1, 2, 3}:
+        if frozen_stages > ALL_FROZEN or not {*out_indices} <= {0, 1, 2, 3}:
             raise ValueError("frozen_stages is at most 4, and out_indices are from 0 to 3")
         self.out_indices, self.frozen_stages, self.norm_eval = out_indices, frozen_stages, norm_eval
-        self._stem = stem
-        parts, self.channels = self._build(base_channels, stem)
-        for name, part in parts.items():
-            self.add_module(name, part)
-        for parent in list(self.modules()):
-            for name, child in list(parent.named_children()):
-                if isinstance(child, _BatchNorm):
-                    norm = build_norm_layer(norm_cfg or dict(type="BN"), child.num_features)[1]
-                    norm.load_state_dict(child.state_dict(), strict=False)  # its initial values
-                    setattr(parent, name, norm)
+        self.architecture = architecture_from_meta(arch)
+        network = self.architecture.build()
+        _apply_norm_cfg(network, norm_cfg or dict(type="BN"))
+        # Share the network's tables of parts instead of holding it as a child, so that the keys
+        # are the backbone file's, with no prefix.
+        for table in ("_modules", "_parameters", "_buffers", "_non_persistent_buffers_set"):
+            object.__setattr__(self, table, getattr(network, table))
+        object.__setattr__(self, "_network", network)
         self._freeze()  # now, since DDP notes which parameters train before train() is called
 
-    def _build(self, width: int, stem: str) -> tuple[dict[str, nn.Module], list[int]]:
-        raise NotImplementedError
-
-    def _on_grid(self, features: Tensor, size: list[int]) -> Tensor:
-        return features
-
-    def _freeze(self) -> None:
-        for name in frozen_modules(self._family, self.frozen_stages):
-            self.get_submodule(name).eval().requires_grad_(False)
-
-    def train(self, mode: bool = True) -> "_Adapter":
+    def train(self, mode: bool = True) -> "LocoBackbone":
         super().train(mode)
+        self._network.training = mode
         self._freeze()
         if self.norm_eval:
             for module in self.modules():
@@ -79,67 +76,78 @@ class _Adapter(BaseModule):
         return self
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        x = _for_cifar_stem(images) if self._stem == "cifar" else images
-        x = self.maxpool(functional.relu(self.bn1(self.conv1(x)), inplace=True))
-        outputs = []
-        for level, names in enumerate(LEVELS[self._family]):
-            for name in names:
-                x = self.get_submodule(name)(x)
-            if level in self.out_indices:
-                size = [math.ceil(side / 2 ** (level + 2)) for side in images.shape[2:]]
-                outputs.append(self._on_grid(x, size))
-        return tuple(outputs)
+        maps = tuple(self._network(images))
+        self.architecture.check_maps(images, maps)
+        return tuple(level for index, level in enumerate(maps) if index in self.out_indices)
+
+    def _freeze(self) -> None:
+        for name, weight in self._network.named_parameters():
+            if self.architecture.is_frozen(name, self.frozen_stages):
+                weight.requires_grad_(False)
+        for name, module in self._network.named_modules():
+            if self.architecture.is_frozen(name, self.frozen_stages):
+                module.training = False
 
 
-@MODELS.register_module()
-class ShuffleNetV2(_Adapter):
-    """ShuffleNet v2-50. The last map is that of the final 1x1 convolution."""
-
-    _family = "shufflenet"
-
-    def _build(self, width: int, stem: str) -> tuple[dict[str, nn.Module], list[int]]:
-        network = shufflenet.ShuffleNet(width, stem)
-        return dict(network.named_children()), network.channels
-
-
-@MODELS.register_module()
-class TorchvisionShuffleNetV2(_Adapter):
-    """It has no stage at stride 4, so the first map is the stem's."""
-
-    _family, _depth = "shufflenet_v2", 16
-
-    def _build(self, width: int, stem: str) -> tuple[dict[str, nn.Module], list[int]]:
-        network = torchvision.models.get_model(f"shufflenet_v2_{TORCHVISION_SHUFFLENETS[width]}")
-        parts = {"conv1": network.conv1[0], "bn1": network.conv1[1], "maxpool": network.maxpool}
-        parts.update({f"layer{n}": network.get_submodule(f"stage{n}") for n in (2, 3, 4)})
-        channels = [network.conv1[0].out_channels, width, 2 * width, network.fc.in_features]
-        return {**parts, "conv5": network.conv5}, channels
+def _apply_norm_cfg(network: nn.Module, norm_cfg: dict[str, Any]) -> None:
+    """Replace each ordinary BN layer by one of ``norm_cfg``'s kind, with the same values."""
+    for parent in list(network.modules()):
+        for name, child in list(parent.named_children()):
+            # A subclass may do more, as timm's does, which includes the activation.
+            if type(child) is nn.BatchNorm2d and child.affine and child.track_running_stats:
+                _, norm = build_norm_layer({"eps": child.eps, **norm_cfg}, child.num_features)
+                norm.load_state_dict(child.state_dict(), strict=False)
+                setattr(parent, name, norm)
 
 
-@MODELS.register_module()
-class PResNet(_Adapter):
-    """res2, res4, res5 and res7, resampled so that anchors and RoIAlign line up with them."""
+class _WithResNetOptions(LocoBackbone):
+    """One family under a type of its own, which configs describe as they do mmdet's ResNet."""
 
-    _family = "presnet"
+    family: str
+    usual_depth = 50
 
-    def _build(self, width: int, stem: str) -> tuple[dict[str, nn.Module], list[int]]:
-        network = presnet.PResNet(width, stem)
-        return dict(network.named_children()), [network.channels[stage] for stage in (0, 2, 3, 5)]
+    def __init__(
+        self,
+        depth: int | None = None,
+        base_channels: int = 64,
+        stem: str = "imagenet",
+        style: str = "pytorch",
+        **options: Any,
+    ) -> None:
+        if depth not in (None, self.usual_depth) or style != "pytorch":
+            raise ValueError(f"it has depth {self.usual_depth} and style 'pytorch' only")
+        arch = {"family": self.family, "depth": self.usual_depth, "width": base_channels}
+        if stem != "imagenet":
+            arch["stem"] = stem
+        super().__init__(arch, **options)
 
-    def _on_grid(self, features: Tensor, size: list[int]) -> Tensor:
-        return functional.interpolate(features, size, mode="bilinear", align_corners=False)
+
+@MODELS.register_module(name="ShuffleNetV2")
+class MmdetShuffleNet(_WithResNetOptions):
+    family = "shufflenet"
 
 
-class _WideBottleneck(Bottleneck):
+@MODELS.register_module(name="TorchvisionShuffleNetV2")
+class MmdetTorchvisionShuffleNet(_WithResNetOptions):
+    family, usual_depth = "shufflenet_v2", 16
+
+
+@MODELS.register_module(name="PResNet")
+class MmdetPResNet(_WithResNetOptions):
+    family = "presnet"
+
+
+class _WideBottleneck(mmdet_resnet.Bottleneck):
     expansion = 2
 
 
 @MODELS.register_module()
-class WideResNet(ResNet):
-    """Bottlenecks twice as wide inside, and as wide as usual outside."""
+class WideResNet(mmdet_resnet.ResNet):
+    """mmdet's ResNet with bottlenecks twice as wide inside, and as wide as usual outside."""
 
     arch_settings = {  # noqa: RUF012
-        depth: (_WideBottleneck, ResNet.arch_settings[depth][1]) for depth in (50, 101, 152)
+        depth: (_WideBottleneck, mmdet_resnet.ResNet.arch_settings[depth][1])
+        for depth in (50, 101, 152)
     }
 
     def __init__(self, base_channels: int = 64, **options: Any) -> None:
@@ -147,11 +155,13 @@ class WideResNet(ResNet):
 
 
 @MODELS.register_module()
-class CifarResNet(ResNet):
+class CifarResNet(mmdet_resnet.ResNet):
+    """mmdet's ResNet with a 3x3 stem that has no stride and no pooling."""
+
     def _make_stem_layer(self, in_channels: int, stem_channels: int) -> None:
         super()._make_stem_layer(in_channels, stem_channels)
         self.conv1 = nn.Conv2d(in_channels, stem_channels, kernel_size=3, padding=1, bias=False)
         self.maxpool = nn.Identity()
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        return super().forward(_for_cifar_stem(images))
+        return super().forward(shrink_for_cifar_stem(images))

@@ -2,33 +2,85 @@
 
 import math
 from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from torch.nn import functional
 from torchvision.models.resnet import BasicBlock, Bottleneck
 
+from locodet.backbones.architecture import Architecture
+from locodet.backbones.four_maps import (
+    STEM,
+    convolution_shape,
+    count_blocks,
+    has_shuffle_units,
+    read_stem,
+)
 from locodet.backbones.resnet import initialised, residual_block
-from locodet.backbones.staged import Backbone, scaled
+from locodet.backbones.staged import StagedArchitecture, StagedEncoder, scaled
 
-# Block, its inner channels, its groups, and the side of its map for a 224-pixel input.
+
+class _Stage(NamedTuple):
+    block_type: Any
+    inner_channels: int
+    groups: int
+    side: int  # of its map, for a 224-pixel input
+
+
 _STAGES = [
-    (BasicBlock, 56, 1, 56),
-    (BasicBlock, 96, 1, 36),
-    (Bottleneck, 144, 1, 24),
-    (Bottleneck, 256, 2, 16),
-    (Bottleneck, 512, 16, 12),
-    (Bottleneck, 1024, 128, 8),
+    _Stage(BasicBlock, 56, groups=1, side=56),
+    _Stage(BasicBlock, 96, groups=1, side=36),
+    _Stage(Bottleneck, 144, groups=1, side=24),
+    _Stage(Bottleneck, 256, groups=2, side=16),
+    _Stage(Bottleneck, 512, groups=16, side=12),
+    _Stage(Bottleneck, 1024, groups=128, side=8),
 ]
+_COUNTS = (3,) * len(_STAGES)
 
 
-class PResNet(Backbone):
-    def __init__(self, width: int = 64, stem: str = "imagenet") -> None:
-        widths = [scaled(planes, width) * kind.expansion for kind, planes, _, _ in _STAGES]
-        super().__init__(stem, 7, scaled(32, width), widths, counts=(3,) * len(_STAGES))
+@dataclass(frozen=True)
+class PResNet(StagedArchitecture):
+    """Its maps are res2, res4, res5 and res7, resampled so that anchors and RoIAlign line up."""
+
+    family = "presnet"
+    mmdet_type = "PResNet"
+    resamples = True
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        res2, _, res4, res5, _, res7 = _stage_widths(self.width)
+        return res2, res4, res5, res7
+
+    @property
+    def stages(self) -> tuple[tuple[str, ...], ...]:
+        return STEM, ("layer1",), ("layer2", "layer3"), ("layer4",), ("layer5", "layer6")
+
+    def build_encoder(self) -> StagedEncoder:
+        return PResNetEncoder(self)
+
+    @classmethod
+    def from_weights(cls, weights: Mapping[str, Tensor]) -> Architecture | None:
+        _, stem = read_stem(weights)
+        if has_shuffle_units(weights) or count_blocks(weights) != _COUNTS:
+            return None
+        inner_channels = convolution_shape(weights, "layer6.1.conv1.weight")[0]
+        return cls(50, max(1, inner_channels * 64 // _STAGES[-1].inner_channels), stem)
+
+
+def _stage_widths(width: int) -> list[int]:
+    return [scaled(stage.inner_channels, width) * stage.block_type.expansion for stage in _STAGES]
+
+
+class PResNetEncoder(StagedEncoder):
+    def __init__(self, presnet: PResNet) -> None:
+        width = presnet.width
+        super().__init__(presnet.stem, 7, scaled(32, width), _stage_widths(width), _COUNTS)
 
     def _new_block(self, stage: int, inputs: int, first: bool, downsample: bool) -> nn.Module:
-        kind, _, groups, side = _STAGES[stage]
-        block = residual_block(kind, inputs, self.widths[stage], stride=1)
+        block = residual_block(_STAGES[stage].block_type, inputs, self.widths[stage], stride=1)
+        groups = _STAGES[stage].groups
         if groups > 1:
             # A stage's first block mixes the groups in its last convolution and its shortcut.
             for name in ("conv1", "conv2") if first else ("conv1", "conv2", "conv3"):
@@ -36,7 +88,8 @@ class PResNet(Backbone):
         block = initialised(block)
         if not downsample:
             return block
-        return nn.Sequential(OrderedDict(resize=_Resize(side / _STAGES[stage - 1][3]), block=block))
+        resize = _Resize(_STAGES[stage].side / _STAGES[stage - 1].side)
+        return nn.Sequential(OrderedDict(resize=resize, block=block))
 
 
 def _grouped(dense: nn.Conv2d, groups: int) -> nn.Conv2d:
@@ -46,7 +99,7 @@ def _grouped(dense: nn.Conv2d, groups: int) -> nn.Conv2d:
 
 
 class _Resize(nn.Module):
-    """Bilinear, by a ratio, so that any input size works."""
+    """Resizes bilinearly by a ratio, so that any input size works."""
 
     def __init__(self, ratio: float) -> None:
         super().__init__()

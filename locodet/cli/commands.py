@@ -6,16 +6,18 @@ from argparse import Namespace
 from typing import Any
 
 from locodet.common.errors import UserError
+from locodet.common.pretrainer import require_pretrainer
 
 
 def demo(args: Namespace) -> None:
+    require_pretrainer()
     from locodet.demo import run_demo
     from locodet.results import make_table
-    from locodet.results.records.result import HEADLINE_METRICS
+    from locodet.results.records.tasks import MASKS
 
     folder = run_demo(data=args.data, out=args.out)
     runs = [folder / "loco", folder / "random"]
-    print(f"\n{make_table(runs, metrics=HEADLINE_METRICS)}")
+    print(f"\n{make_table(runs, metrics=MASKS.headline_metrics)}")
     if args.data is None:
         print("These are generated scenes: they show that the chain works, not how methods rank.")
     print(f"Predicted masks: {folder / 'predictions.png'}")
@@ -32,6 +34,7 @@ def doctor(args: Namespace) -> int:
 
 
 def pretrain(args: Namespace) -> None:
+    require_pretrainer()
     import pretrain
 
     recipe = pretrain.load_recipe(args.recipe, dict(args.set))
@@ -39,9 +42,10 @@ def pretrain(args: Namespace) -> None:
 
 
 def probe(args: Namespace) -> None:
-    import pretrain
+    require_pretrainer()
+    from locodet.probes import probe
 
-    result = pretrain.probe(
+    result = probe(
         args.checkpoint,
         args.data,
         out=args.out,
@@ -60,6 +64,7 @@ def probe(args: Namespace) -> None:
 
 
 def cost(args: Namespace) -> None:
+    require_pretrainer()
     import pretrain
 
     recipe = pretrain.load_recipe(args.recipe, dict(args.set))
@@ -82,15 +87,16 @@ def cost(args: Namespace) -> None:
 
 
 def plot_losses(args: Namespace) -> None:
-    import pretrain
+    from locodet.probes import plot_losses
 
-    pretrain.plot_losses(args.runs, args.out)
+    plot_losses(args.runs, args.out)
 
 
 def plot_tsne(args: Namespace) -> None:
-    import pretrain
+    require_pretrainer()
+    from locodet.probes import plot_tsne
 
-    pretrain.plot_tsne(args.checkpoints, args.data, args.out)
+    plot_tsne(args.checkpoints, args.data, args.out)
 
 
 def convert(args: Namespace) -> None:
@@ -183,7 +189,7 @@ def sweep(args: Namespace) -> None:
     from locodet.sweep import run_sweep, sweep_status
     from locodet.sweep.plan import find_plan
 
-    if args.dry_run + args.status + args.print > 1:
+    if [args.dry_run, args.status, args.print].count(True) > 1:
         raise UserError("Choose one of --dry-run, --status and --print.")
     if args.print:
         sys.stdout.buffer.write(find_plan(args.plan).read_bytes())

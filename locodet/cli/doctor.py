@@ -17,7 +17,7 @@ class Finding:
 
 
 def diagnose() -> list[Finding]:
-    """Each check needs those before it, so the list ends at the first failure."""
+    """Run the checks in order, up to the first failure, since each needs those before it."""
     findings = [Finding(name, True, found) for name, found in versions().items() if found]
     reinstall = "Reinstall locodet in a new virtual environment."
     checks: list[tuple[str, Callable[[], str], str]] = [

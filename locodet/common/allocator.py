@@ -8,9 +8,10 @@ HUGE_PAGES = "THP_MEM_ALLOC_ENABLE"
 
 
 def prefer_huge_pages() -> None:
-    """Each large tensor is new memory, which is slow to fault in 4 kB at a time.
+    """Ask PyTorch for huge pages, unless the variable is set already or it is too late.
 
-    PyTorch reads this at its first allocation. Set it to 0 to opt out.
+    Each large tensor is new memory, which is slow to fault in 4 kB at a time. PyTorch reads the
+    variable at its first allocation. Set it to 0 to opt out.
     """
     if "torch" not in sys.modules and Path("/sys/kernel/mm/transparent_hugepage").is_dir():
         os.environ.setdefault(HUGE_PAGES, "1")

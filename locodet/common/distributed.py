@@ -38,7 +38,7 @@ def local_device() -> torch.device:
 
 
 def require_single_process(job: str) -> None:
-    """Under torchrun, each rank would work alone and overwrite the files of the others."""
+    """Raise under torchrun, where each rank would work alone and overwrite the others' files."""
     if os.environ.get("WORLD_SIZE", "1") != "1":
         raise UserError(
             f"WORLD_SIZE is {os.environ['WORLD_SIZE']}, but {job} runs on one process only. "
@@ -72,19 +72,23 @@ def on_first(job: Callable[[], _T]) -> _T:
     """Run ``job`` on the first process. All get its result, or its error."""
     if processes() == 1:
         return job()
-    outcome: list[Any] = [None, None]
+    result: Any = None
+    failure: Any = None
     if rank() == 0:
         try:
-            outcome[0] = job()
+            result = job()
         except (UserError, RunError, OSError) as error:
-            outcome[1] = error
-    distributed.broadcast_object_list(outcome)
-    if outcome[1] is not None:
-        raise outcome[1]
-    return outcome[0]
+            failure = error
+    message = [result, failure]
+    distributed.broadcast_object_list(message)
+    result, failure = message
+    if failure is not None:
+        raise failure
+    return result
 
 
 def from_all(items: list[_T]) -> list[_T]:
+    """Join every process's list, in order of rank."""
     if processes() == 1:
         return items
     lists: list[Any] = [None] * processes()
@@ -100,7 +104,10 @@ def sum_over_processes(tensor: Tensor) -> Tensor:
 
 
 def average_gradients(parameters: Iterable[Tensor]) -> None:
-    """DistributedDataParallel expects one backward pass a step, and local learning has many."""
+    """Replace each gradient by its mean over the processes.
+
+    DistributedDataParallel expects one backward pass a step, and local learning has many.
+    """
     if processes() > 1:
         gradients = [weight.grad for weight in parameters if weight.grad is not None]
         flat = torch.cat([gradient.flatten() for gradient in gradients])

@@ -13,7 +13,7 @@ class RunError(Exception):
 
 
 def message_of(error: Exception) -> str:
-    """An error from a data-loading process arrives with that process's traceback as its text."""
+    """An error's message, without the traceback that a data-loading process puts before it."""
     return str(error).rpartition(f"{UserError.__module__}.UserError: ")[2].strip()
 
 
@@ -25,11 +25,18 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def first_few(items: Sequence[object], limit: int = 3) -> str:
-    """``a, b, c and 7 more``."""
+    """List a few items and count the rest, as in ``a, b, c and 7 more``."""
     rest = f" and {len(items) - limit} more" if len(items) > limit else ""
     return ", ".join(str(item) for item in items[:limit]) + rest
 
 
+def first_lines(lines: Sequence[str], limit: int = 10) -> list[str]:
+    """The first lines of a long list of faults, and one that counts the rest."""
+    if len(lines) <= limit:
+        return list(lines)
+    return [*lines[:limit], f"and {len(lines) - limit} more"]
+
+
 def counted(count: int, noun: str) -> str:
-    """``1 run`` or ``2 runs``."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    """A count with its noun, as in ``1 run`` or ``2 runs``."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -67,7 +67,10 @@ def read_rgb(path: Path) -> Image.Image:
 
 
 def _upright(image: Image.Image) -> Image.Image:
-    """Pillow's exif_transpose rewrites all the EXIF data, and fails on any odd tag in it."""
+    """Turn an image as its EXIF orientation says.
+
+    Pillow's exif_transpose rewrites all the EXIF data, and fails on any odd tag in it.
+    """
     try:
         turn = _TURNS.get(image.getexif()[ExifTags.Base.Orientation])
     except Exception:  # no orientation, or damaged EXIF data beside good pixels
@@ -76,7 +79,7 @@ def _upright(image: Image.Image) -> Image.Image:
 
 
 class ImageList:
-    """Paths in one array. A million objects would be copied into each loader process."""
+    """Image paths in one array, since a million objects would be copied into each loader."""
 
     def __init__(self, paths: Iterable[Path]) -> None:
         self._paths = np.array([os.fsencode(path) for path in paths])
@@ -94,7 +97,7 @@ class ImageList:
             return None
 
     def require_few_unreadable(self, indices: set[int]) -> None:
-        """A few bad files are normal. Many mean a failed copy, or a file system in trouble."""
+        """Raise if many files are unreadable, as after a failed copy."""
         if len(indices) > min(max(5, len(self) // 100), len(self) // 4):
             paths = [self.path(index) for index in sorted(indices)]
             raise UserError(

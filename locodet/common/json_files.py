@@ -19,7 +19,7 @@ _MOST_BYTES = 4 * 2**30  # COCO's largest has 0.44 GiB, and parsing takes seven 
 
 @contextmanager
 def no_collection() -> Iterator[None]:
-    """Python's cycle collector would walk millions of new records again and again."""
+    """Pause Python's cycle collector, which would walk millions of new records again and again."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -30,7 +30,7 @@ def no_collection() -> Iterator[None]:
 
 
 def read_json(path: Path) -> Any:
-    """Accepts UTF-8, UTF-16 and UTF-32, with or without a byte-order mark, and Windows-1252."""
+    """Parse a file in UTF-8, -16 or -32, with or without a byte-order mark, or in Windows-1252."""
     if not path.is_file():
         raise UserError(f"{path} is not a file.")
     if (size := path.stat().st_size) > _MOST_BYTES:
@@ -58,7 +58,7 @@ def _text(path: Path) -> str:
 
 
 def digest(content: Any) -> str:
-    """Stored fingerprints depend on this form."""
+    """The SHA-256 of a value as JSON. Stored fingerprints depend on this exact form."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -71,7 +71,7 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
 
 
 def write_detections(path: Path, detections: list[dict[str, Any]]) -> None:
-    """On COCO, the standard library would take longer to write them than hotcoco to score them."""
+    """Write detections with orjson. On COCO, the standard library is slower than the scoring."""
     try:
         write_atomically(path, orjson.dumps(detections))
     except orjson.JSONEncodeError:  # an id beyond 64 bits

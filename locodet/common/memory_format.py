@@ -4,8 +4,9 @@ from torch import nn
 
 
 def channels_last_is_safe(model: nn.Module) -> bool:
-    """Not with a strided 1x1 convolution of under 16 channels, which only narrow networks have.
+    """Whether the model can train with channels last on a CPU.
 
+    It cannot with a strided 1x1 convolution of under 16 channels, which only narrow networks have.
     In torch 2.14, oneDNN then overruns a buffer while it computes the weights' gradient, and
     crashes or gets it wrong (uxlfoundation/oneDNN, report 6035).
     """

@@ -1,4 +1,4 @@
-"""A killed parent frees a run's folder, so its children must not go on writing there."""
+"""Ending with the parent. Its death frees a run's folder, so nothing may go on writing there."""
 
 import os
 import threading

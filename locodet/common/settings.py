@@ -15,7 +15,7 @@ _T = TypeVar("_T")
 
 
 class _Loader(yaml.SafeLoader):
-    """PyYAML alone keeps the last of two equal keys without a word, and reads 1e-6 as text."""
+    """A safe YAML loader that refuses a repeated key, and reads 1e-6 as a number."""
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
         node, seen = super().compose_mapping_node(anchor), []
@@ -57,7 +57,7 @@ def convert_fields(settings: Any) -> None:
 
 
 def _as_type(name: str, value: Any, kind: type) -> Any:
-    """From ``--set``, numbers arrive as text."""
+    """Convert a value, which from ``--set`` is text, to a string, a boolean or a number from 0."""
     if kind is str:
         return str(value)
     if kind is bool:

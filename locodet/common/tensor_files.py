@@ -16,7 +16,7 @@ DAMAGED = "it is truncated, damaged or not a PyTorch checkpoint."
 
 
 def to_bytes(content: dict[str, Any]) -> bytes:
-    """For ``write_atomically``. torch's own writer would not report a full disk as one."""
+    """Serialise as ``torch.save`` does, but in memory: its own writer would hide a full disk."""
     buffer = io.BytesIO()
     torch.save(content, buffer)
     return buffer.getvalue()
@@ -40,7 +40,7 @@ def load_tensors(path: Path) -> dict[str, Any]:
 
 
 def failed_download(path: Path) -> str | None:
-    """What stands in place of a file that never arrived."""
+    """Say what the file is if it only stands in for one that never arrived."""
     with path.open("rb") as file:
         start = file.read(512).removeprefix(codecs.BOM_UTF8).lstrip()
     if not start:

@@ -32,7 +32,10 @@ class _CpuDataParallel(MMDistributedDataParallel):
 
 class _Runner(Runner):
     def wrap_model(self, model_wrapper_cfg: Any, model: nn.Module) -> nn.Module:
-        """mmengine 0.10.7 assumes a GPU for each process, and torch's SyncBN refuses CPUs."""
+        """Wrap the model for several processes, on CPUs too.
+
+        mmengine 0.10.7 assumes a GPU for each process, and torch's SyncBN refuses CPUs.
+        """
         if not self.distributed or local_device().type == "cuda":
             return super().wrap_model(model_wrapper_cfg, model)
         synchronise_on_cpu(model)
@@ -40,7 +43,7 @@ class _Runner(Runner):
         return _CpuDataParallel(model, broadcast_buffers=False, find_unused_parameters=unused)
 
     def scale_lr(self, optim_wrapper: OptimWrapper, auto_scale_lr: Any = None) -> None:
-        """It would multiply the batch by the number of processes, and ours is the whole batch."""
+        """Scale the learning rate by our batch size, which counts all processes already."""
         if auto_scale_lr and auto_scale_lr.get("enable"):
             base = auto_scale_lr["base_batch_size"] * self.world_size
             super().scale_lr(optim_wrapper, {**auto_scale_lr, "base_batch_size": base})

@@ -59,10 +59,16 @@ def _single_precision_features(module: nn.Module, args: tuple[Any, ...]) -> tupl
 
 
 def _single_precision_outputs(module: nn.Module, args: Any, outputs: Any) -> tuple[Any, ...]:
-    """Rounded scores would tie, and mmcv 2.1's NMS fails on 10,000 or more of them."""
+    """Cast the RPN's outputs to float32.
+
+    Rounded scores would tie, and mmcv 2.1's NMS fails on 10,000 or more of them.
+    """
     return tuple([level.float() for level in levels] for levels in outputs)
 
 
 def _single_precision_if_empty(module: nn.Module, args: tuple[Tensor]) -> tuple[Tensor]:
-    """In torch 2.14, a rank with no RoI sends its statistics in the input's type, unlike others."""
+    """Cast SyncBN's input to float32 if it is empty.
+
+    In torch 2.14, a rank with no RoI sends its statistics in the input's type, unlike the others.
+    """
     return args if args[0].numel() else (args[0].float(),)

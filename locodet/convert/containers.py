@@ -28,7 +28,7 @@ _WRAPPERS = ("module", "_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped
 
 @dataclass
 class Contents:
-    """Keys are the names on the way down through nested containers, joined by dots."""
+    """All that a checkpoint holds. A key joins the names of nested containers with dots."""
 
     tensors: dict[str, Tensor] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)  # numbers and text
@@ -72,7 +72,7 @@ def _load(file: IO[bytes], names: set[str]) -> Any:
 
 
 def _from_zip(file: IO[bytes], names: set[str]) -> Any:
-    """torch's format since 1.6. Unlike torch, zipfile checks each record's checksum."""
+    """Read torch's format since 1.6. Unlike torch, zipfile checks each record's checksum."""
     with zipfile.ZipFile(file) as archive:
         records = {info.filename.partition("/")[2]: info for info in archive.infolist()}
         if "constants.pkl" in records:

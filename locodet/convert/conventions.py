@@ -29,7 +29,7 @@ CONVENTIONS: dict[str, dict[str, Any]] = {
 
 
 def asked_settings(convention: str | None, **given: Any) -> dict[str, Any]:
-    """The user's options, checked. Single ones override the named convention."""
+    """Check the user's options, and merge them. Single ones override the named convention."""
     if convention is not None and convention not in CONVENTIONS:
         raise UserError(
             f"There is no convention {convention!r}. {suggest(convention, CONVENTIONS)}"
@@ -100,9 +100,10 @@ def _literal(node: ast.expr) -> Any:
 
 def doubts(weights: dict[str, Tensor], mean: list[float], std: list[float]) -> list[str]:
     """Signs, in the first norm layer's statistics, that training saw input of another scale."""
-    kernel, centre, variance = (
-        weights[key].double() for key in ("conv1.weight", "bn1.running_mean", "bn1.running_var")
-    )
+    keys = ("conv1.weight", "bn1.running_mean", "bn1.running_var")
+    if not all(key in weights for key in keys):  # it does not start as a ResNet does
+        return []
+    kernel, centre, variance = (weights[key].double() for key in keys)
     if not centre.any() or len(kernel) < 8:  # no statistics, or too few to fit
         return []
     # A filter's mean response is the sum of its weights times the input's mean.

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from locodet.backbones.architecture import Architecture
-from locodet.backbones.file import Backbone
+from locodet.backbones.file import BackboneFile
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, sha256_of, write_atomically
 from locodet.common.progress import say
@@ -60,7 +60,7 @@ def converted(
     encoder: str | None = None,
     convention: str | None = None,
     **settings: Any,
-) -> tuple[Backbone, str, Path]:
+) -> tuple[BackboneFile, str, Path]:
     """``convert`` without its writing: the backbone, the account, and the file that was read."""
     if epochs is not None and epochs < 0:
         raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
@@ -71,7 +71,7 @@ def converted(
     return *to_backbone(labelled, asked), source.path
 
 
-def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[Backbone, str]:
+def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[BackboneFile, str]:
     """The verified backbone, and an account of the conversion."""
     architecture, settings, assumed = _settle(source, asked)
     weights = fill(source.encoder, architecture, source.path)
@@ -89,33 +89,33 @@ def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[Backbone, str]:
         warnings += doubts(weights, settings["mean"], settings["std"])
     if warnings:
         meta["warnings"] = warnings
-    backbone = Backbone(weights, meta)
+    backbone = BackboneFile(weights, meta)
     return backbone, "\n".join(conversion_lines(source, backbone, difference))
 
 
 def _settle(
     source: Source, asked: dict[str, Any]
 ) -> tuple[Architecture, dict[str, Any], list[str]]:
-    """The user's word comes first, then the file's, then the family's habit."""
+    """Decide what the weights do not show. Returns the network, all settings, and those assumed.
+
+    Options override the checkpoint's metadata, which overrides the defaults of its layout.
+    """
     architecture = architecture_of(source.encoder, source.path)
     known = {**source.stated, **asked}
-    needed = ["mean", "std", "channel_order", *["stride_on"] * architecture.has_bottlenecks]
+    defaults = CONVENTIONS[source.convention or "torchvision"]
+    needed = ["mean", "std", "channel_order", *architecture.unproved_fields]
     assumed = [name for name in needed if name not in known]
-    if assumed and source.convention is None:
+    if source.convention is None and any(name in defaults for name in assumed):
         raise UserError(
             f"{source.path} has Detectron2's keys but no author that tells how it was trained. Run "
             "`loco convert` with --convention torchvision if it was exported from an RGB network, "
             "or with --convention detectron2."
         )
-    habit = CONVENTIONS[source.convention or "torchvision"]
-    settings = {**habit, **known}
-    usual_order = source.stated.get("channel_order", habit["channel_order"])
+    settings = {**defaults, **known}
+    usual_order = source.stated.get("channel_order", defaults["channel_order"])
     if settings["channel_order"] != usual_order:  # values that were not given follow the channels
         settings.update({name: settings[name][::-1] for name in {"mean", "std"} - {*asked}})
-    if architecture.has_bottlenecks:
-        architecture = replace(architecture, stride_on=settings["stride_on"])
-    if "stem" in known:
-        architecture = replace(architecture, stem=known["stem"])
-    elif architecture.stem == "cifar":
-        assumed.append("stem")
-    return architecture, settings, assumed
+    changes = {name: settings[name] for name in architecture.unproved_fields if name in settings}
+    if "stem" in known and hasattr(architecture, "stem"):  # ShuffleNet's stems have equal shapes
+        changes["stem"] = known["stem"]
+    return replace(architecture, **changes), settings, assumed

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from locodet.backbones.families import all_families
+
 
 @dataclass(frozen=True)
 class Naming:
@@ -54,7 +56,16 @@ TORCHVISION_SHUFFLENET = Naming(
     body=r"conv\d|stage\d",
     renames=((r"^conv1\.0\.", "conv1."), (r"^conv1\.1\.", "bn1."), (r"^stage", "layer")),
 )
-_NAMINGS = (BY_NAME, BY_INDEX, DETECTRON2, TORCHVISION_SHUFFLENET)
+
+
+def _namings() -> list[Naming]:
+    """That of each family with a signature, then those of ResNets and their kin."""
+    own = []
+    for family in all_families().values():
+        if family.signature:
+            not_a_head = "".join(rf"(?!{re.escape(head)}(\.|$))" for head in family.heads)
+            own.append(Naming(family.family, block=re.escape(family.signature), body=not_a_head))
+    return [*own, BY_NAME, BY_INDEX, DETECTRON2, TORCHVISION_SHUFFLENET]
 
 
 @dataclass(frozen=True)
@@ -79,9 +90,9 @@ def joined(prefix: str, key: str) -> str:
 
 
 def find_encoders(tensors: dict[str, Tensor]) -> list[Encoder]:
-    """Incomplete ones too, so that a damaged encoder is never passed over for its twin."""
+    """Find every encoder, also an incomplete one, so that it is never passed over for its twin."""
     found: dict[str, Naming] = {}
-    for naming in _NAMINGS:
+    for naming in _namings():
         pattern = re.compile(rf"(?:(.*)\.)?{naming.block}", re.DOTALL)
         for key in tensors:
             if match := pattern.fullmatch(key):

@@ -1,4 +1,4 @@
-"""Known checkpoint layouts. They name the family and choose between twin encoders."""
+"""Known checkpoint layouts. They name their source and choose between twin encoders."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ from locodet.convert.encoders import DETECTRON2, Encoder, joined
 
 @dataclass(frozen=True)
 class Layout:
-    family: str
+    name: str  # of the method or library that saves this way
     encoder: str  # how the prefix of the encoder to use ends
     twins: tuple[str, ...] = ()  # the other encoders that may stand in its place
     signs: tuple[str, ...] = ()  # keys beside it or at the top, of which one must exist
@@ -91,7 +91,7 @@ def _fits(layout: Layout, encoder: Encoder, encoders: list[Encoder], keys: list[
 
 
 def _named(encoders: list[Encoder], asked: str, path: Path) -> Encoder:
-    """By its whole prefix, or by an ending that only one has."""
+    """Find an encoder by its whole prefix, or by an ending that only one has."""
     name = plain_key(asked.replace("/", "."))
     found = [one for one in encoders if one.prefix == name] or [
         one for one in encoders if name and _head(one.prefix, name) is not None

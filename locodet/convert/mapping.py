@@ -6,6 +6,7 @@ from pathlib import Path
 from torch import Tensor
 
 from locodet.backbones.architecture import Architecture
+from locodet.backbones.in_mmdet import build_in_mmdet
 from locodet.common.errors import UserError, first_few
 from locodet.convert.encoders import Encoder
 from locodet.convert.shapes import SUPPORTED, looks_like, read_architecture
@@ -28,7 +29,8 @@ def architecture_of(encoder: Encoder, path: Path) -> Architecture:
 
 
 def fill(encoder: Encoder, architecture: Architecture, path: Path) -> dict[str, Tensor]:
-    target, weights = architecture.build_in_mmdet().state_dict(), renamed(encoder)
+    """Return the backbone's state dict with the encoder's values, or raise with every misfit."""
+    target, weights = build_in_mmdet(architecture).state_dict(), renamed(encoder)
     uses = Counter(map(encoder.naming.to_mmdet, encoder.weights))
     shared = [key for key in target if key in weights and not key.endswith(COUNTER)]
     faults = {
@@ -36,7 +38,11 @@ def fill(encoder: Encoder, architecture: Architecture, path: Path) -> dict[str, 
         "given twice": [key for key, count in uses.items() if count > 1],
         "unexpected": [key for key in weights if key not in target],
         "of another shape": [key for key in shared if weights[key].shape != target[key].shape],
-        "not in floating point": [key for key in shared if not weights[key].is_floating_point()],
+        "not in floating point": [
+            key
+            for key in shared
+            if target[key].is_floating_point() and not weights[key].is_floating_point()
+        ],
         "holding NaN or infinity": [k for k in shared if not weights[k].float().isfinite().all()],
         "with a negative variance": [
             key for key in shared if key.endswith("running_var") and (weights[key].real < 0).any()

@@ -33,7 +33,7 @@ _STORAGE_TYPES = {
 
 
 class StandIn(dict):
-    """A dictionary, because pickles fill subclasses of one item by item."""
+    """Records how a pickle used a class. As a dictionary, it can be filled item by item."""
 
     origin = ""  # the dotted name that the pickle asked for
     args: tuple[Any, ...]
@@ -79,7 +79,7 @@ class Unpickler(pickle.Unpickler):
 
 @dataclass
 class Storage:
-    """In torch's older format, the bytes follow the pickle, so ``values`` is filled late."""
+    """The values behind tensors. In torch's older format they follow the pickle, so come late."""
 
     dtype: torch.dtype
     values: Tensor | None = None

@@ -1,14 +1,13 @@
 """Reading an architecture from the shapes of its tensors, and naming those that are refused."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 
 from torch import Tensor
 
-from locodet.backbones.architecture import TORCHVISION_SHUFFLENETS, Architecture
-from locodet.backbones.resnet import LAYOUTS
-from locodet.backbones.staged import scaled
+from locodet.backbones.architecture import Architecture
+from locodet.backbones.families import all_families
+from locodet.backbones.four_maps import count_blocks
 from locodet.common.errors import UserError
 
 SUPPORTED = "ResNet, wide ResNet, ResNeXt, ShuffleNet v2 and PResNet"
@@ -44,41 +43,19 @@ def looks_like(names: Iterable[str]) -> str:
 
 
 def read_architecture(weights: dict[str, Tensor]) -> Architecture:
-    """From a few tensors, under mmdet's keys. The converter then checks every other shape."""
-
-    def shape(key: str) -> tuple[int, ...]:
-        if key not in weights or weights[key].ndim != 4 or not weights[key].numel():
-            raise UserError(f"the convolution {key} is missing")
-        return tuple(weights[key].shape)
-
-    width, colours, kernel, _ = shape("conv1.weight")
-    if colours != 3:
-        raise UserError(f"its input has {colours} channels, not 3")
-    blocks = {match.groups() for key in weights if (match := re.match(r"layer(\d)\.(\d+)\.", key))}
-    by_layer = Counter(int(layer) for layer, _ in blocks)
-    counts = tuple(by_layer[layer] for layer in range(1, max([4, *by_layer]) + 1))
-    stem = "cifar" if kernel == 3 else "imagenet"
-
-    if any(".branch2." in key for key in weights):
-        if counts == (3, 4, 6, 3):
-            return Architecture("shufflenet", 50, width)
-        first = 2 * shape("layer2.0.branch2.0.weight")[0]
-        if counts == (0, 4, 8, 4) and first in TORCHVISION_SHUFFLENETS:
-            return Architecture("shufflenet_v2", 16, first)
-    elif counts == (3,) * 6:
-        width = max(1, shape("layer6.1.conv1.weight")[0] // scaled(1024, 1))
-        return Architecture("presnet", 50, width, stem)
-    else:
-        expansion = 4 if any(".conv3." in key for key in weights) else 1
-        for depth, (block_type, layout) in LAYOUTS.items():
-            if (block_type.expansion, layout) == (expansion, counts):
-                inner, per_group, *_ = shape("layer1.0.conv2.weight")
-                if (inner, per_group) == (width, width):
-                    return Architecture("resnet", depth, width, stem)
-                standard = (expansion, width, stem) == (4, 64, "imagenet")
-                if not standard or inner % per_group or inner == per_group != 128:
-                    raise UserError(f"its first block is {inner} wide after a stem of {width}")
-                return Architecture("resnet", depth, width, stem, inner // per_group, per_group)
+    """Ask the families which network these tensors fit. The converter then checks every shape."""
+    families = list(all_families().values())
+    signed = [family for family in families if family.signature in weights]
+    for family in signed or [family for family in families if family.signature is None]:
+        try:
+            architecture = family.from_weights(weights)
+        except KeyError as error:
+            raise UserError(f"the tensor {error} is missing") from error
+        if architecture:
+            return architecture
+    if signed:
+        raise UserError(f"it has the keys of a {signed[0].family}, but not its shapes")
     raise UserError(
-        f"its stages have {counts} blocks, so a layer is missing or it is another network"
+        f"its stages have {count_blocks(weights)} blocks, so a layer is missing or it is another "
+        "network"
     )

@@ -6,14 +6,13 @@ from typing import Any
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
+from locodet.common.pretrainer import PRETRAINING_FORMAT, require_pretrainer
 from locodet.convert import zoo
 from locodet.convert.containers import Contents, read_contents
 from locodet.convert.conventions import CONVENTIONS, stated_in_config
 from locodet.convert.encoders import BY_NAME, Encoder, find_encoders
 from locodet.convert.layouts import choose_encoder
 from locodet.convert.shapes import SUPPORTED, looks_like
-from pretrain import Recipe, checkpoint
-from pretrain.recipe import method_label
 
 # These export torchvision-style networks under Detectron2's names.
 _TORCHVISION_AUTHORS = ("torchvision", "moco", "mmselfsup", "openselfsup")
@@ -24,7 +23,7 @@ class Source:
     path: Path
     contents: Contents
     encoder: Encoder
-    family: str
+    layout: str  # the name of the checkpoint's layout, such as "MoCo v3"
     convention: str | None  # to assume for what is not stated; None if no guess is safe
     stated: dict[str, Any]  # any of mean, std, channel_order, stride_on and stem
     method: str
@@ -38,7 +37,7 @@ def read_source(src: StrPath, encoder: str | None = None) -> Source:
         path, warnings = zoo.fetch(name)
         return replace(
             recognise(path, read_contents(path), encoder),
-            family="torchvision",
+            layout="torchvision",
             stated={**CONVENTIONS["torchvision"], "stem": "imagenet"},
             method="supervised",
             epochs=90 if name.startswith("resnet") else None,
@@ -51,7 +50,7 @@ def read_source(src: StrPath, encoder: str | None = None) -> Source:
 def recognise(path: Path, contents: Contents, asked: str | None) -> Source:
     if contents.is_backbone_file:
         raise UserError(f"{path} is a backbone file already. Pass it to `loco train --backbone`.")
-    if contents.values.get("format") == checkpoint.FORMAT:
+    if contents.values.get("format") == PRETRAINING_FORMAT:
         return _ours(path, contents)
     if not (encoders := find_encoders(contents.tensors)):
         keys = first_few([*contents.tensors, *contents.values]) or "none"
@@ -62,7 +61,7 @@ def recognise(path: Path, contents: Contents, asked: str | None) -> Source:
         )
     encoder, layout = choose_encoder(encoders, contents, asked, path)
     convention: str | None = layout.convention
-    if layout.family == "Detectron2":
+    if layout.name == "Detectron2":
         author = str(contents.values.get("__author__", "")).lower()
         if author in _TORCHVISION_AUTHORS:
             convention = "torchvision"
@@ -71,11 +70,16 @@ def recognise(path: Path, contents: Contents, asked: str | None) -> Source:
     stated = stated_in_config(contents.values.get("meta.cfg", contents.values.get("meta.config")))
     # Keys do not tell how a network was trained, so the file's name is the label.
     method = Path(path.name.removesuffix(".tar")).stem
-    return Source(path, contents, encoder, layout.family, convention, stated, method)
+    return Source(path, contents, encoder, layout.name, convention, stated, method)
 
 
 def _ours(path: Path, contents: Contents) -> Source:
-    saved = checkpoint.Checkpoint.read(path)
+    """Read a checkpoint of ``loco pretrain``, which states all that the converter needs."""
+    require_pretrainer()  # no other source needs that package
+    from pretrain.checkpoint import Checkpoint
+    from pretrain.recipe import Recipe, method_label
+
+    saved = Checkpoint.read(path)
     saved.warn_if_unfinished(path)
     recipe = Recipe(**saved.recipe)
     encoder = Encoder("encoder", BY_NAME, saved.encoder)

@@ -9,7 +9,7 @@ from typing import Any
 
 from pycocotools import mask as coco_mask
 
-from locodet.common.errors import UserError, first_few
+from locodet.common.errors import UserError, first_few, first_lines
 from locodet.common.files import check_format_version
 from locodet.common.json_files import no_collection, read_json
 from locodet.data import fields
@@ -22,7 +22,7 @@ _SPLIT_FIELDS = {"seed": int, "size": int, "source_images": int, "source_sha256"
 
 @dataclass(frozen=True)
 class Annotations:
-    """Images and annotations are in the file's order, and none is left out."""
+    """A checked COCO file. Images and annotations are in the file's order, and none is left out."""
 
     images: list[Record]  # id, file_name, width, height
     annotations: list[Record]  # id, image_id, category_id, bbox, segmentation, area, iscrowd
@@ -48,7 +48,7 @@ class Annotations:
 
 
 def read_annotations(path: Path, masks: bool = True) -> Annotations:
-    """docs/data.md lists what is accepted and refused. Without ``masks``, boxes are enough."""
+    """Read and check a COCO file, as docs/data.md describes. Without ``masks``, boxes suffice."""
     return parse_annotations(read_json(path), path, masks)
 
 
@@ -92,10 +92,11 @@ def parse_each(
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             name = _name(record.get("id") if isinstance(record, dict) else None, index)
             cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
-            faults.append(f"\n  {kind} {name}: {cause[:200]}")
+            faults.append(f"{kind} {name}: {cause[:200]}")
     if faults:
-        rest = f"\n  and {len(faults) - 10} more" * (len(faults) > 10)
-        raise UserError(f"{path} has records that cannot be used:{''.join(faults[:10])}{rest}")
+        raise UserError(
+            "\n  ".join([f"{path} has records that cannot be used:", *first_lines(faults)])
+        )
     return parsed
 
 
@@ -151,7 +152,7 @@ def _annotation(
 
 
 def _oddities(annotations: list[Record], images: dict[Id, Record]) -> list[str]:
-    """What mmdet would leave out of training without a word. COCO itself has a few of these."""
+    """Warn of objects that mmdet would silently leave out of training. COCO itself has a few."""
     found = defaultdict(list)
     for index, item in enumerate(annotations):
         (x, y, width, height), image = item["bbox"], images[item["image_id"]]

@@ -58,7 +58,8 @@ def _describe(files: dict[str, Annotations]) -> str:
             lines.append(f"  {len(empty)} images have no annotation: ids {first_few(empty, 5)}")
         by_id = Counter(item["category_id"] for item in file.annotations)
         counts.append({name: by_id[key] for name, key in file.categories.items()})
-    lines.append(f"\nInstances by class{', in train and val' * (len(files) > 1)}:")
+    where = ", in train and val" if len(files) > 1 else ""
+    lines.append(f"\nInstances by class{where}:")
     for name in dict.fromkeys(name for by_name in counts for name in by_name):
         shown = name if name.isprintable() else repr(name)
         lines.append("".join(f"{by_name.get(name, 0):>8}" for by_name in counts) + f"  {shown}")

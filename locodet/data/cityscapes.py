@@ -28,7 +28,7 @@ def instance_file(folder: Path, file_name: str) -> Path:
 
 
 def read_instance_ids(path: Path) -> np.ndarray:
-    """A pixel holds its class's id or, if it is part of one object, 1000 x that id + a number."""
+    """Read a map in which a pixel holds its class's id or, in an object, 1000 x that + a number."""
     try:
         with Image.open(path) as picture:
             ids = np.array(picture)

@@ -29,7 +29,7 @@ def whole(value: Any, name: str) -> int:
 
 
 def identifier(value: Any, name: str) -> Id:
-    """``7``, ``7.0`` and ``"7"`` are one id. Other text stays text."""
+    """Normalise an id: ``7``, ``7.0`` and ``"7"`` are one, and other text stays text."""
     if type(value) is int:
         return value
     if isinstance(value, str) and not value.strip().removeprefix("-").isdecimal():
@@ -38,7 +38,7 @@ def identifier(value: Any, name: str) -> Id:
 
 
 def in_order(key: Id) -> tuple[bool, Id]:
-    """For sorting ids of both types."""
+    """A key for sorting ids of both types."""
     return isinstance(key, str), key
 
 

@@ -12,7 +12,10 @@ _QUARTER_TURNS = (5, 6, 7, 8)  # EXIF orientations that swap width and height
 
 
 def check_images(images: list[Record], folder: Path, decode: bool) -> None:
-    """Resized or rotated files would be used without complaint. Headers suffice to find them."""
+    """Raise if an image is missing, unreadable, or of another size than its annotation.
+
+    Resized or rotated files would be used without complaint. Headers suffice to find them.
+    """
     if not folder.is_dir():
         raise UserError(f"The image folder {folder} does not exist.")
     with ThreadPoolExecutor(8) as pool:  # a network file system answers slowly

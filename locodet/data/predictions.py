@@ -18,7 +18,10 @@ def read_predictions(path: Path, truth: Annotations, masks: bool) -> list[Record
 
 @no_collection()
 def parse_predictions(content: Any, path: Path, truth: Annotations, masks: bool) -> list[Record]:
-    """Scorers skip a detection of an unknown class, so shifted labels would only lower the AP."""
+    """Check detections against the ground truth, and bring them into one form.
+
+    Scorers skip a detection of an unknown class, so shifted labels would only lower the AP.
+    """
     if not isinstance(content, list):
         raise UserError(f"{path} is not a list of detections. Give the ground truth first.")
     images = {image["id"]: image for image in truth.images}

@@ -29,7 +29,7 @@ class Sampler:
             self._objects[annotation["image_id"]].append(position)
 
     def count(self, size: int | str) -> int:
-        """``1000``, or ``"10%"`` rounded down."""
+        """The number of images in a size such as ``1000``, or ``"10%"`` rounded down."""
         total, text = len(self.source.images), str(size).strip()
         if not re.fullmatch(r"\d+|(\d+\.?\d*|\.\d+) ?%", text):
             raise UserError(f"A split's size is a number of images or a percentage, not {size!r}.")

@@ -1,84 +1,99 @@
-"""Putting a backbone file, a checkpoint or a random backbone into a config."""
+"""Choosing a run's backbone, and fitting a config to it."""
 
+import copy
 import hashlib
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mmengine import Config
 
-from locodet.backbones.architecture import Architecture
-from locodet.backbones.file import Backbone, read_backbone
-from locodet.backbones.untrained import RANDOM, random_backbone
+from locodet.backbones.architecture import FPN_STRIDES, Architecture
+from locodet.backbones.families import architecture_from_label, architecture_from_meta
+from locodet.backbones.file import BackboneFile
+from locodet.backbones.in_mmdet import backbone_config
+from locodet.backbones.untrained import random_label, untrained_backbone
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, sha256_of
-from locodet.common.progress import say
-from locodet.convert import zoo
-from locodet.convert.containers import read_contents
-from locodet.convert.conversion import to_backbone
-from locodet.convert.sources import Source, read_source, recognise
+from locodet.convert.loading import open_backbone
 from locodet.detection.run_folder import CONVERTED_BACKBONE, RANDOM_BACKBONE
 
 
 @dataclass(frozen=True)
 class ChosenBackbone:
-    backbone: Backbone
+    backbone: BackboneFile
     sha256: str
     name: str  # for the run's default folder
     file: Path  # a relative one does not exist yet: the run saves it in its own folder
 
     @classmethod
-    def unsaved(cls, backbone: Backbone, name: str, file: str) -> "ChosenBackbone":
+    def unsaved(cls, backbone: BackboneFile, name: str, file: str) -> "ChosenBackbone":
         return cls(backbone, hashlib.sha256(backbone.to_bytes()).hexdigest(), name, Path(file))
-
-    @property
-    def architecture(self) -> Architecture:
-        return Architecture(**self.backbone.meta["arch"])
-
-    @property
-    def is_random(self) -> bool:
-        return self.backbone.meta["source_sha256"] is None
 
     def describe(self) -> dict[str, Any]:
         return {"file": self.file.name, "sha256": self.sha256, **self.backbone.meta}
 
 
 def choose_backbone(cfg: Config, asked: StrPath | None) -> ChosenBackbone:
-    """The one that was asked for, else the config's. A missing file never means a random one."""
-    if isinstance(asked, str) and asked.partition(":")[0] == RANDOM:
-        backbone = random_backbone(cfg, asked.partition(":")[2])
-        return ChosenBackbone.unsaved(backbone, asked.replace(":", "_"), RANDOM_BACKBONE)
-    named = asked if asked is not None else (cfg.model.backbone.init_cfg or {}).get("checkpoint")
-    if isinstance(named, str) and named.startswith(zoo.SCHEME):
-        return _converted(read_source(named), named.replace("://", "_"))
-    if not named or not Path(named).expanduser().is_file():
+    """Open the backbone that was asked for, else the one that the config names."""
+    label = random_label(asked)
+    if label is not None:
+        name = str(asked).replace(":", "_")
+        return ChosenBackbone.unsaved(_random(cfg, label), name, RANDOM_BACKBONE)
+    if asked is None:
+        asked = (cfg.model.backbone.init_cfg or {}).get("checkpoint")
+    opened = open_backbone(asked)
+    if opened.path is None:
+        return ChosenBackbone.unsaved(opened.backbone, opened.name, CONVERTED_BACKBONE)
+    return ChosenBackbone(opened.backbone, sha256_of(opened.path), opened.name, opened.path)
+
+
+def _random(cfg: Config, label: str) -> BackboneFile:
+    """Draw a backbone from the run's seed, for the config's input normalisation."""
+    preprocessor = cfg.model.data_preprocessor
+    normalisation = {
+        "mean": preprocessor.mean,
+        "std": preprocessor.std,
+        "channel_order": "rgb" if preprocessor.bgr_to_rgb else "bgr",
+    }
+    architecture = architecture_from_label(label) if label else _configured(cfg.model.backbone)
+    return untrained_backbone(architecture, cfg.randomness.seed, normalisation)
+
+
+def _configured(options: Any) -> Architecture:
+    """The network that a config's ``model.backbone`` describes."""
+    if "arch" in options:
+        return architecture_from_meta(options.arch)
+    width = options.get("base_channels", 64)
+    return architecture_from_label(f"{options.type.lower()}{options.get('depth')}-w{width}")
+
+
+def with_backbone(cfg: Config, meta: dict[str, Any], path: Path | None) -> Config:
+    """Copy ``cfg``, with a backbone, neck and preprocessor that fit a backbone file's ``meta``.
+
+    mmdet loads the weights from ``path``. Without one, the caller must load them.
+    """
+    architecture = architecture_from_meta(meta["arch"])
+    if tuple(architecture.strides) != FPN_STRIDES:
         raise UserError(
-            f"There is no backbone file {f'at {named}' if named else 'named'}. Pass a checkpoint "
-            "or a converted file with --backbone, or ask for `--backbone random`."
+            f"The FPN needs maps at the strides {FPN_STRIDES}, and those of {architecture.label} "
+            f"are at {architecture.strides}."
         )
-    path = Path(named).expanduser().absolute()
-    contents = read_contents(path)
-    if contents.is_backbone_file:
-        return ChosenBackbone(read_backbone(path), sha256_of(path), path.stem, path)
-    name = path.parent.name if path.stem == "last" else path.stem
-    return _converted(recognise(path, contents, None), name)
-
-
-def apply_backbone(cfg: Config, meta: dict[str, Any], path: Path | None) -> None:
-    """``meta`` is a backbone file's. Without a ``path``, the caller loads the weights."""
-    architecture = Architecture(**meta["arch"])
-    cfg.model.backbone.update(architecture.mmdet_options)
-    cfg.model.backbone.init_cfg = path and dict(type="Pretrained", checkpoint=str(path))
-    channels = architecture.channels
-    levels = cfg.model.backbone.get("out_indices", range(4))
-    cfg.model.neck.in_channels = [width for level, width in enumerate(channels) if level in levels]
+    cfg = copy.deepcopy(cfg)
+    model = cfg.model
+    model.backbone = backbone_config(architecture, model.backbone)
+    model.backbone.init_cfg = path and dict(type="Pretrained", checkpoint=str(path))
+    levels = model.backbone.get("out_indices", range(len(FPN_STRIDES)))
+    model.neck.in_channels = [
+        channels for level, channels in enumerate(architecture.channels) if level in levels
+    ]
     # The pipeline decodes to BGR, and the preprocessor normalises after it swaps channels.
-    cfg.model.data_preprocessor.update(
+    preprocessor = model.data_preprocessor
+    preprocessor.update(
         mean=meta["mean"], std=meta["std"], bgr_to_rgb=meta["channel_order"] == "rgb"
     )
-
-
-def _converted(source: Source, name: str) -> ChosenBackbone:
-    backbone, report = to_backbone(source, {})
-    say(f"Converting {source.path}\n{report}")
-    return ChosenBackbone.unsaved(backbone, name, CONVERTED_BACKBONE)
+    divisor = preprocessor.get("pad_size_divisor", 1)
+    if divisor % architecture.pad_multiple:
+        preprocessor.pad_size_divisor = math.lcm(divisor, architecture.pad_multiple)
+    return cfg

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 from mmengine import Config
 
+from locodet.backbones.in_mmdet import ARCHITECTURE_OPTIONS
 from locodet.common.errors import UserError, first_few, suggest
 from locodet.common.files import StrPath
 
@@ -26,7 +28,6 @@ _REQUIRED_KEYS = (
     "randomness.seed",
     "model.backbone.frozen_stages",
     "model.backbone.norm_eval",
-    "model.backbone.base_channels",
     "model.roi_head.mask_head.type",
     "val_evaluator.type",
     "train_dataloader.dataset.ann_file",
@@ -37,13 +38,14 @@ _REQUIRED_KEYS = (
 
 
 def bundled_configs() -> dict[str, Path]:
-    """A wheel has them inside the package; a checkout has them beside it."""
+    """The bundled configs by name: inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     folder = next(filter(Path.is_dir, [package / "det_configs", package.parent / "det_configs"]))
     return {file.stem: file for file in sorted(folder.glob("*.py"))}
 
 
 def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None) -> Config:
+    """Read a bundled config or a file, and apply options as ``--cfg-options`` gives them."""
     path = Path(name_or_path)
     if not path.is_file():
         bundled = bundled_configs()
@@ -73,6 +75,7 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
 
 
 def _at(cfg: Config, key: str) -> Any:
+    """The value under a dotted key, or None."""
     try:
         return functools.reduce(
             lambda node, part: node[int(part) if isinstance(node, list) else part],
@@ -84,7 +87,10 @@ def _at(cfg: Config, key: str) -> Any:
 
 
 def _with_tuples(value: Any, present: Any) -> Any:
-    """YAML has only lists, and mmcv's transforms insist on tuples where the config has them."""
+    """Turn lists into tuples where the ``present`` value has tuples.
+
+    YAML has only lists, and mmcv's transforms insist on tuples.
+    """
     if not isinstance(value, list) or not isinstance(present, list | tuple) or not present:
         return value
     items = [_with_tuples(item, present[0]) for item in value]
@@ -92,7 +98,7 @@ def _with_tuples(value: Any, present: Any) -> Any:
 
 
 def _require_known(cfg: Config, key: str) -> None:
-    """Other unknown keys reach a constructor, which refuses them."""
+    """Refuse a misspelt key where mmdet would ignore it. Its constructors refuse the others."""
     node, parts = cfg.to_dict(), key.split(".")
     for depth, part in enumerate(parts):
         if not isinstance(node, dict):
@@ -122,17 +128,19 @@ def flatten(value: Any, key: str = "") -> dict[str, Any]:
 def _as_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_as_json(item) for item in value]
-    if isinstance(value, float) and value - value != 0:  # JSON has no infinity or NaN
+    if isinstance(value, float) and not math.isfinite(value):  # JSON has no infinity or NaN
         return str(value)
     return value if value is None or isinstance(value, int | float | str) else str(value)
 
 
-def require_kept(cfg: Config, options: Mapping[str, Any]) -> None:
-    """A setting that the backbone file or the data overrode would be ignored silently."""
+def require_kept(cfg: Config, asked: Mapping[str, Any]) -> None:
+    """Raise if the backbone or the data overrode a setting that the user ``asked`` for."""
     resolved = flatten(cfg)
-    for key, asked in flatten(dict(options)).items():
-        if resolved.get(key, asked) != asked:
+    for key, value in flatten(dict(asked)).items():
+        if resolved.get(key, value) != value:
             raise UserError(
-                f"{key}={asked} conflicts with {resolved[key]}, which comes from the backbone, "
+                f"{key}={value} conflicts with {resolved[key]}, which comes from the backbone, "
                 "the data or another option (such as --data-root). Leave that setting out."
             )
+        if key not in resolved and key in (f"model.backbone.{n}" for n in ARCHITECTURE_OPTIONS):
+            raise UserError(f"{key}={value} has no effect on this backbone. Leave it out.")

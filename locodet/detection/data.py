@@ -1,6 +1,8 @@
-"""Pointing a config at a data set, after checking that data set."""
+"""Checking a data set, and fitting a config to it."""
 
+import copy
 import hashlib
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,65 +18,81 @@ from locodet.data.splits import Sampler, split_bytes, split_name
 from locodet.scoring.cityscapes import require_ground_truth
 
 
-def apply_data(cfg: Config) -> tuple[dict[str, Any], bytes | None]:
-    """Fill in the files and classes under ``cfg.data_root``, and describe them for the result.
+@dataclass(frozen=True)
+class CheckedData:
+    """What a record says of a run's data."""
 
-    Also returns the file of a split that was drawn for this run, which the caller must save.
-    """
+    name: str  # of the data folder
+    classes: list[str]
+    annotations: dict[str, dict[str, Any]]  # for "train" and "val"; see docs/file-formats.md
+    # By setting: the data set's own file or folder, and the one used instead.
+    substitutes: dict[str, tuple[str, str]] = field(default_factory=dict)
+    split: str = "full"
+    drawn_split: bytes | None = None  # the file of a split drawn for this run, which it must save
+
+
+def with_data(cfg: Config) -> tuple[Config, CheckedData]:
+    """Check the data under ``cfg.data_root``. Returns a copy of ``cfg`` with files and classes."""
+    cfg = copy.deepcopy(cfg)
     root = _root(cfg)
     splits = {role: _locate(cfg, root, role) for role in ("train", "val")}
     train, drawn = _training_annotations(cfg.split, splits["train"].annotation_file)
+    if train.split and not drawn:  # the training file is a split already
+        cfg.split.seed = train.split["seed"]
+        if isinstance(cfg.split.size, int):  # a file of another size departs from the protocol
+            cfg.split.size = train.split["size"]
     files = {"train": train, "val": read_annotations(splits["val"].annotation_file)}
     check_dataset(splits, files, decode=["val"])  # else a damaged one shows when training is over
-    classes = list(train.categories)
-    data = _apply(cfg, root, classes, splits, files)
-    data["val"]["also_in_train"] = shared_images(splits, files)
+    data = _fill_in(cfg, root, list(train.categories), splits, files)
+    data.annotations["val"]["also_in_train"] = shared_images(splits, files)
 
     # Another training file is no departure: it is a split, and the result names it.
-    other_file = data["substitutes"].pop("train_file", None)
-    data["split"] = splits["train"].annotation_file.stem if other_file else "full"
+    other_file = data.substitutes.pop("train_file", None)
+    name = splits["train"].annotation_file.stem if other_file else "full"
     if train.split:
-        data["split"] = split_name(train.split)
-        data["train"].update(
-            {key: train.split[key] for key in ("source_images", "source_sha256")},
+        name = split_name(train.split)
+        data.annotations["train"].update(
+            source_images=train.split["source_images"],
+            source_sha256=train.split["source_sha256"],
             split_seed=train.split["seed"],
         )
     if drawn:
-        data["train"].update(file=f"{data['split']}.json", sha256=hashlib.sha256(drawn).hexdigest())
-    return data, drawn
+        data.annotations["train"].update(
+            file=f"{name}.json", sha256=hashlib.sha256(drawn).hexdigest()
+        )
+    return cfg, replace(data, split=name, drawn_split=drawn)
 
 
-def apply_validation_data(cfg: Config, classes: list[str]) -> dict[str, Any]:
-    """The same for evaluating a detector that was trained on ``classes``."""
+def with_validation_data(cfg: Config, classes: list[str]) -> tuple[Config, CheckedData]:
+    """Do the same for evaluating a detector that was trained on ``classes``."""
+    cfg = copy.deepcopy(cfg)
     root = _root(cfg)
     split = _locate(cfg, root, "val")
     file = read_annotations(split.annotation_file)
     require_classes(file, split.annotation_file, classes, "the detector")
     check_split(split, file, decode=True)
-    return _apply(cfg, root, classes, {"val": split}, {"val": file})
+    return cfg, _fill_in(cfg, root, classes, {"val": split}, {"val": file})
 
 
 def _training_annotations(asked: ConfigDict, path: Path) -> tuple[Annotations, bytes | None]:
-    """The whole file; or the split that it is, or that the config asks to draw from it."""
+    """Read the training file, or draw the split that is ``asked`` for and return its file too."""
     if asked.size is None:
-        file = read_annotations(path)
-    elif not (file := (sampler := Sampler(path)).source).split:
-        content = sampler.draw(sampler.count(asked.size), asked.seed)
-        return parse_annotations(content, path), split_bytes(content)
-    if file.split:
-        asked.seed = file.split["seed"]
-        if isinstance(asked.size, int):  # a file of another size departs from the protocol
-            asked.size = file.split["size"]
-    return file, None
+        return read_annotations(path), None
+    sampler = Sampler(path)
+    if sampler.source.split:
+        return sampler.source, None
+    content = sampler.draw(sampler.count(asked.size), asked.seed)
+    return parse_annotations(content, path), split_bytes(content)
 
 
-def _apply(
+def _fill_in(
     cfg: Config,
     root: Path,
     classes: list[str],
     splits: dict[str, Split],
     files: dict[str, Annotations],
-) -> dict[str, Any]:
+) -> CheckedData:
+    """Write the files and classes into ``cfg``, and describe them."""
     cfg.val_evaluator.ann_file = str(splits["val"].annotation_file)
     if folder := cfg.val_evaluator.get("cityscapes"):
         require_ground_truth(files["val"], root / folder)
@@ -82,12 +100,11 @@ def _apply(
     for head in ("bbox_head", "mask_head"):
         cfg.model.roi_head[head].num_classes = len(classes)
 
-    data: dict[str, Any] = {"name": root.resolve().name, "classes": classes}
-    substitutes = {}  # by setting: the data set's own file or folder, and the one used instead
+    data = CheckedData(root.resolve().name, classes, annotations={})
     for role, split in splits.items():
         dataset, file = cfg[f"{role}_dataloader"].dataset, files[role]
         dataset.update(data_root=str(root), metainfo=dict(classes=tuple(classes)))
-        data[role] = {
+        data.annotations[role] = {
             "file": str(dataset.ann_file),
             "sha256": sha256_of(split.annotation_file),
             "image_folder": str(dataset.data_prefix.img),
@@ -102,8 +119,8 @@ def _apply(
             ("image_folder", own.image_folder, split.image_folder),
         ):
             if usual.resolve() != used.resolve():
-                substitutes[f"{role}_{name}"] = (usual.name, data[role][name])
-    return {**data, "substitutes": substitutes}
+                data.substitutes[f"{role}_{name}"] = (usual.name, data.annotations[role][name])
+    return data
 
 
 def _root(cfg: Config) -> Path:
@@ -123,7 +140,7 @@ def _own_split(root: Path, role: str) -> Split | None:
 
 
 def _locate(cfg: Config, root: Path, role: str) -> Split:
-    """What the config leaves open is taken from the folder's layout."""
+    """Find a split's files. What ``cfg`` leaves open is filled in from the folder's layout."""
     dataset = cfg[f"{role}_dataloader"].dataset
     if dataset.ann_file is None:
         dataset.ann_file = str(find_split(root, role).annotation_file.relative_to(root))

@@ -1,5 +1,6 @@
 """``loco test``: score a trained detector, and draw its predictions."""
 
+import copy
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -7,22 +8,27 @@ from typing import Any
 
 from mmengine import Config
 
+from locodet.backbones.families import architecture_from_meta
+from locodet.common.distributed import on_first
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.folders import claimed
-from locodet.common.json_files import read_json
+from locodet.common.json_files import read_json, write_json
 from locodet.common.progress import say
+from locodet.compat.runner import detector_of
 from locodet.data.annotations import read_annotations
 from locodet.detection import run_folder
-from locodet.detection.backbone import apply_backbone, choose_backbone
+from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import load_config, require_kept
-from locodet.detection.data import apply_validation_data
-from locodet.detection.job import Job
-from locodet.detection.launch import Cluster, launch
+from locodet.detection.data import with_validation_data
+from locodet.detection.job import Job, environment, evaluated_images, open_job
+from locodet.detection.launch import launch, open_cluster
 from locodet.detection.protocol import departures, protocol_settings, stated_settings
 from locodet.results.plots.drawing import MIN_SCORE, draw_each_image
 from locodet.results.records.evaluated import PREDICTIONS
+from locodet.results.records.tasks import MASKS
 
+_FORMAT = {"format": "loco-evaluation", "format_version": 1}
 _TRAINING_ONLY = ("model.train_cfg", "model.backbone.frozen_stages", "model.backbone.norm_")
 _OF_EVALUATION = ("model.test_cfg", "val_")
 
@@ -51,18 +57,23 @@ def evaluate(
     if data_root is not None:
         cfg.data_root = str(data_root)
 
-    def prepare(cluster: Cluster, stack: ExitStack) -> Job:
-        record = _resolve(cfg, checkpoint, backbone, folder)
-        require_kept(cfg, cfg_options or {})
-        if cluster.leads:
-            stack.enter_context(claimed(folder))
-            (folder / run_folder.EVALUATION).unlink(missing_ok=True)
-        return Job(cfg.to_dict(), record, detector=str(checkpoint))
+    with ExitStack() as claim, open_cluster(processes) as cluster:
 
-    if not launch(prepare, processes):
+        def prepare() -> Job:
+            job = _resolve(cfg, checkpoint, backbone, folder)
+            require_kept(Config(job.settings), cfg_options or {})
+            if cluster.leads:
+                claim.enter_context(claimed(folder))
+                (folder / run_folder.EVALUATION).unlink(missing_ok=True)
+            return job
+
+        job = on_first(prepare)
+        launch(evaluate_and_record, job, cluster)
+    if not cluster.leads:
         return {}
     record = read_json(folder / run_folder.EVALUATION)
     if show_dir is not None:
+        cfg = Config(job.settings)
         dataset = cfg.val_dataloader.dataset
         draw_each_image(
             read_annotations(Path(cfg.val_evaluator.ann_file)),
@@ -75,13 +86,32 @@ def evaluate(
     return record
 
 
-def _resolve(cfg: Config, path: Path, backbone: StrPath | None, folder: Path) -> dict[str, Any]:
+def evaluate_and_record(job: Job) -> None:
+    """Do the part of an evaluation that every process takes."""
+    cfg = job.config("evaluation_config.py")
+    saved = run_folder.read_detector(Path(str(job.detector)))
+    architecture = architecture_from_meta(saved["run"]["backbone"]["arch"])
+    with open_job(cfg, architecture, None) as (runner, metric):
+        try:  # mmengine's own loading would only log a mismatch
+            detector_of(runner).load_state_dict(saved["state_dict"])
+        except RuntimeError as error:
+            raise UserError(f"{job.detector} does not fit this config: {error}") from error
+        runner.val()
+        ids = evaluated_images(runner)
+    record = {**_FORMAT, **job.record, **metric.scores, **environment(), "image_ids": ids}
+    on_first(lambda: write_json(job.folder / run_folder.EVALUATION, record, indent=2))
+
+
+def _resolve(cfg: Config, path: Path, backbone: StrPath | None, folder: Path) -> Job:
+    """Check that the config and the data fit the detector in ``path``, and make the job."""
     saved = run_folder.read_detector(path)
     run = saved["run"]
     if backbone is not None:
+        cfg = copy.deepcopy(cfg)
         cfg.randomness.seed = run["seed"]
         if choose_backbone(cfg, backbone).sha256 != run["backbone"]["sha256"]:
             raise UserError(f"{path} was not trained on the backbone {backbone}. Leave it out.")
+    cfg = with_backbone(cfg, run["backbone"], None)
     # Settings such as the anchors leave the weights' shapes alone, and would only lower the AP.
     now, then = protocol_settings(stated_settings(cfg)), run["settings"]
     if changed := [
@@ -98,17 +128,20 @@ def _resolve(cfg: Config, path: Path, backbone: StrPath | None, folder: Path) ->
     if (steps := saved["meta"]["iter"]) < saved["steps"]:
         say(f"Warning: {path} is unfinished, at {steps} of {saved['steps']} steps.")
 
-    data = apply_validation_data(cfg, run["classes"])
-    apply_backbone(cfg, run["backbone"], None)
+    cfg, data = with_validation_data(cfg, run["classes"])
     cfg.update(train_dataloader=None, train_cfg=None, optim_wrapper=None, param_scheduler=None)
     cfg.update(load_from=None, work_dir=str(folder))
     cfg.val_evaluator.outfile_prefix = str(folder / PREDICTIONS)
     listed = [d for d in run["departures"] if not d["setting"].startswith(_OF_EVALUATION)]
-    listed += [d for d in departures(cfg, data) if d["setting"].startswith(_OF_EVALUATION)]
-    return {
+    listed += [
+        d for d in departures(cfg.protocol, now, data) if d["setting"].startswith(_OF_EVALUATION)
+    ]
+    record = {
+        "task": MASKS.name,
         **{key: run[key] for key in ("method", "arch", "pretrain_epochs", "protocol", "seed")},
-        "dataset": data["name"],
+        "dataset": data.name,
         "departures": listed,
         "detector": {"sha256": sha256_of(path), "steps": steps, "fingerprint": run["fingerprint"]},
-        "annotations": {"val": data["val"]},
+        "annotations": data.annotations,
     }
+    return Job(cfg.to_dict(), record, detector=str(path))

@@ -8,8 +8,7 @@ from mmengine.hooks import Hook
 from mmengine.runner import Runner
 from torch import Tensor
 
-from locodet.backbones.architecture import frozen_modules
-from locodet.backbones.file import Backbone
+from locodet.backbones.file import BackboneFile
 from locodet.common.distributed import sum_over_processes
 from locodet.common.errors import RunError, first_few
 from locodet.compat.runner import detector_of
@@ -22,15 +21,14 @@ class BackboneGuard(Hook):
 
     priority = "LOWEST"  # after any hook that might touch the weights
 
-    def __init__(self, backbone: Backbone, frozen_stages: int, norm_eval: bool) -> None:
+    def __init__(self, backbone: BackboneFile, frozen_stages: int, norm_eval: bool) -> None:
         self._weights = backbone.state_dict
         # From what the config claims, not from requires_grad: that flag is what is under test.
-        modules = frozen_modules(backbone.meta["arch"]["family"], frozen_stages)
+        architecture = backbone.architecture
         self._frozen = [
             key
             for key in self._weights
-            if frozen_stages >= 4
-            or key.split(".")[0] in modules
+            if architecture.is_frozen(key, frozen_stages)
             or (norm_eval and key.endswith(_STATISTICS))
         ]
         self._started = False
@@ -74,7 +72,10 @@ def _backbone(runner: Runner) -> dict[str, Tensor]:
 
 
 class FiniteLossGuard(Hook):
-    """A diverged detector would finish, and score an AP of 0 that blames the backbone."""
+    """Stops a run whose loss is not finite.
+
+    A diverged detector would finish, and score an AP of 0 that blames the backbone.
+    """
 
     priority = "HIGHEST"  # before a checkpoint is saved
 

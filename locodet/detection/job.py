@@ -10,6 +10,7 @@ from mmengine import Config
 from mmengine.runner import Runner
 from mmengine.utils import import_modules_from_strings
 
+from locodet.backbones.architecture import Architecture
 from locodet.common.distributed import processes, rank
 from locodet.common.environment import hardware, versions
 from locodet.common.errors import UserError
@@ -24,22 +25,33 @@ from locodet.scoring.coco import require_objects
 
 @dataclass(frozen=True)
 class Job:
-    """Plain values only, so that it can be sent to other processes."""
+    """A run or an evaluation. It holds plain values only, so other processes can be sent it."""
 
     settings: dict[str, Any]  # the resolved config
     record: dict[str, Any]  # the part of the result that is known beforehand
     detector: str | None = None  # a checkpoint to evaluate; without one, the job trains
 
+    @property
+    def folder(self) -> Path:
+        return Path(self.settings["work_dir"])
+
     def config(self, name: str) -> Config:
-        """The Runner saves it under ``name``."""
+        """Make a config of the settings, which the Runner will save under ``name``."""
         if imports := self.settings.get("custom_imports"):
             import_modules_from_strings(**imports)
         text = Config(self.settings).pretty_text
         return Config(self.settings, cfg_text=text, filename=name)
 
 
+@dataclass(frozen=True)
+class Outcome:
+    measured: dict[str, Any]  # the rest of the result; only the first process has the scores
+    image_ids: list[Id]  # of the validation images that were scored
+
+
 @contextlib.contextmanager
 def config_faults() -> Iterator[None]:
+    """Report the errors with which mmdet's constructors refuse a config as the user's."""
     try:
         yield
     except (TypeError, KeyError, ValueError, AssertionError) as error:
@@ -47,11 +59,14 @@ def config_faults() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def open_job(cfg: Config, resume_from: Path | None) -> Iterator[tuple[Runner, ExactCocoMetric]]:
+def open_job(
+    cfg: Config, architecture: Architecture, resume_from: Path | None
+) -> Iterator[tuple[Runner, ExactCocoMetric]]:
+    """Build the Runner with its fast paths, and yield it and its metric."""
     with contextlib.ExitStack() as stack:
         with config_faults():
             runner = stack.enter_context(open_runner(cfg, resume_from))
-            speed_up(detector_of(runner), cfg.get("fast") or {})
+            speed_up(detector_of(runner), architecture, cfg.get("fast") or {})
             metric = runner.val_evaluator.metrics[0]
             runner.val_dataloader.dataset[0]
         if not isinstance(metric, ExactCocoMetric):

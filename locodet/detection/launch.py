@@ -1,4 +1,4 @@
-"""Running a job in this process, in the torchrun that started it, or in a torchrun of its own."""
+"""The second step of a run: in this process, in the user's torchrun, or in one of its own."""
 
 import logging
 import os
@@ -6,8 +6,9 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,35 +17,63 @@ from torch.distributed import run as torchrun
 from torch.distributed.elastic.multiprocessing.api import SignalException
 from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
-from locodet.common.distributed import on_first, processes, rank
-from locodet.common.errors import RunError, UserError
-from locodet.common.tensor_files import to_bytes
+from locodet.common.distributed import joined, processes, rank
+from locodet.common.errors import RunError, UserError, message_of
+from locodet.common.files import write_atomically
+from locodet.common.tensor_files import load_tensors, to_bytes
 from locodet.detection.job import Job
-from locodet.detection.worker import JOB_FILE, execute, first_error, joined_for_detection
+
+_JOB_FILE = "job.pth"
+_LONGEST_WAIT = 30  # minutes, for the first process to check COCO's images or to score
 
 
 @dataclass(frozen=True)
 class Cluster:
+    """The processes that a job runs on."""
+
     processes: int  # on all nodes
     leads: bool  # whether this process writes the run's folder
+    to_start: int | None = None  # on this node; None if this process is itself one of them
+    nodes: int = 1
+    node: int = 0
 
 
-def launch(prepare: Callable[[Cluster, ExitStack], Job | None], per_node: int | None) -> bool:
-    """Prepare a job once, and run it. Returns whether this process leads.
-
-    ``prepare`` returns None if nothing is left to do. What it puts on the stack lasts for the job.
-    """
-    with ExitStack() as stack:
-        if per_node is None:
-            with joined_for_detection():
-                if job := on_first(lambda: prepare(Cluster(processes(), leads=True), stack)):
-                    execute(job)
-                return rank() == 0
+@contextmanager
+def open_cluster(to_start: int | None) -> Iterator[Cluster]:
+    """Join the processes that are there, or plan ``to_start`` new ones on each node."""
+    if to_start is None:
+        with joined(minutes=_LONGEST_WAIT):
+            yield Cluster(processes(), leads=rank() == 0)
+    else:
         nodes, node = _setting("NNODES", 1), _setting("NODE_RANK", 0)
-        _check_layout(per_node, nodes, node)
-        if job := prepare(Cluster(nodes * per_node, leads=node == 0), stack):
-            _start(job, per_node, nodes, node)
-        return node == 0
+        _check_layout(to_start, nodes, node)
+        yield Cluster(nodes * to_start, node == 0, to_start, nodes, node)
+
+
+def launch(work: Callable[[Job], None], job: Job, cluster: Cluster) -> None:
+    """Call ``work(job)`` in each process of the cluster. ``worker.py`` must know ``work``."""
+    if cluster.to_start is None:
+        work(job)
+    else:
+        _start(work.__name__, job, cluster.to_start, cluster.nodes, cluster.node)
+
+
+def read_job(folder: Path) -> Job:
+    """In a process that ``launch`` started: read the job that it left in ``folder``."""
+    return Job(**load_tensors(folder / _JOB_FILE))
+
+
+def leave_error(folder: Path, error: Exception) -> None:
+    """In such a process: leave an error in ``folder``, for ``launch`` to raise."""
+    kind = "input" if isinstance(error, UserError) else "run"
+    write_atomically(folder / f"{time.time_ns()}.{kind}.error", message_of(error))
+
+
+def _first_error(folder: Path) -> Exception | None:
+    for file in sorted(folder.glob("*.error")):
+        kind = UserError if ".input." in file.name else RunError
+        return kind(file.read_text("utf-8"))
+    return None
 
 
 def _setting(name: str, default: int) -> int:
@@ -65,7 +94,8 @@ def _check_layout(per_node: int, nodes: int, node: int) -> None:
         raise UserError(f"{per_node} processes need a GPU each, and this node has {gpus}.")
 
 
-def _start(job: Job, per_node: int, nodes: int, node: int) -> None:
+def _start(work: str, job: Job, per_node: int, nodes: int, node: int) -> None:
+    """Run ``worker.py`` in this node's processes through torchrun, and wait for them."""
     arguments = [f"--nnodes={nodes}", f"--nproc-per-node={per_node}"]
     # Defaults for the processes. torchrun would give each a single thread, with a warning.
     defaults = {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // per_node))}
@@ -86,8 +116,8 @@ def _start(job: Job, per_node: int, nodes: int, node: int) -> None:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
             if threading.current_thread() is threading.main_thread():  # torchrun leaves its own
                 restore.callback(signal.signal, number, signal.getsignal(number))
-        Path(folder, JOB_FILE).write_bytes(to_bytes(vars(job)))
-        arguments += [f"--log-dir={folder}", "-m", "locodet.detection.worker_main", folder]
+        Path(folder, _JOB_FILE).write_bytes(to_bytes(vars(job)))
+        arguments += [f"--log-dir={folder}", "-m", "locodet.detection.worker", work, folder]
         try:
             torchrun.run(torchrun.parse_args(arguments))
         except SignalException as error:
@@ -97,7 +127,7 @@ def _start(job: Job, per_node: int, nodes: int, node: int) -> None:
             cause = (
                 f"Process {failed} ended with status {failure.exitcode}, so the job was stopped."
             )
-            raise first_error(Path(folder)) or RunError(
+            raise _first_error(Path(folder)) or RunError(
                 f"{cause} --resume continues it."
             ) from error
         except torch.distributed.DistError as error:

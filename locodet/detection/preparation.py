@@ -1,6 +1,11 @@
-"""From a config, options, a backbone and data to a run's settings and the start of its record."""
+"""The first step of a run: from a config, options, a backbone and data to all that it needs.
 
+Nothing here writes a file or changes its arguments, so a sweep can prepare runs to check them.
+"""
+
+import copy
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,56 +13,75 @@ from mmengine import Config
 
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath
-from locodet.common.json_files import digest
 from locodet.common.tensor_files import load_tensors
-from locodet.detection.backbone import ChosenBackbone, apply_backbone
+from locodet.detection.backbone import ChosenBackbone, with_backbone
 from locodet.detection.config import load_config, require_kept
-from locodet.detection.protocol import (
-    departures,
-    own_derived_settings,
-    protocol_settings,
-    released_value,
-    stated_settings,
-)
+from locodet.detection.data import CheckedData
+from locodet.detection.protocol import own_derived_settings
+from locodet.detection.record import start_record
 from locodet.results.records.evaluated import PREDICTIONS
 
 
-def configure(
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for."""
+
+    cfg: Config  # with the options applied
+    own_settings: dict[str, Any]  # by dotted name; nothing may override these silently
+
+    def with_seed(self, seed: int) -> "Request":
+        cfg = copy.deepcopy(self.cfg)
+        cfg.randomness.seed = seed
+        return replace(self, cfg=cfg)
+
+
+@dataclass(frozen=True)
+class PreparedRun:
+    cfg: Config  # as mmdet will run it
+    record: dict[str, Any]  # the part of the result that is known before training
+    files: dict[Path, bytes]  # inputs that were made for this run, and that it must save
+
+
+def read_request(
     config: StrPath,
     data_root: StrPath | None,
     cfg_options: Mapping[str, Any] | None,
     split_seed: int | None,
-) -> tuple[Config, dict[str, Any]]:
-    """The config with the user's options applied, and the settings that are the user's own."""
+) -> Request:
     options = dict(cfg_options or {})
     if split_seed is not None:
         options["split.seed"] = split_seed
     cfg = load_config(config, options)
     if data_root is not None:
         cfg.data_root = str(data_root)
-    return cfg, {**own_derived_settings(cfg), **options}
+    if cfg.precision == "float16" and cfg.optim_wrapper.get("type") == "AmpOptimWrapper":
+        cfg.optim_wrapper.type = "OptimWrapper"  # the resolved config of such a run has it
+    return Request(cfg, {**own_derived_settings(cfg), **options})
 
 
 def check_settings(cfg: Config, processes: int) -> None:
+    """Refuse settings that cannot run on this many processes, or that would change the protocol."""
     seed, batch, parts = cfg.randomness.seed, cfg.train_dataloader.get("batch_size"), cfg.accumulate
     if not isinstance(seed, int) or not 0 <= seed < 2**32:
         raise UserError(f"The seed must be from 0 to 2**32 - 1, not {seed!r}.")
     if not all(isinstance(count, int) and count >= 1 for count in (batch, parts)):
         raise UserError(f"The batch ({batch}) and --accumulate ({parts}) must be at least 1.")
     if batch % (processes * parts):
+        shares = f"{processes} processes"
+        if parts > 1:
+            shares += f" and {parts} accumulated parts"
         raise UserError(
-            f"The batch of {batch} cannot be split evenly over {processes} processes"
-            f"{f' and {parts} accumulated parts' * (parts > 1)}. It is part of the protocol, so "
-            "change their number."
+            f"The batch of {batch} cannot be split evenly over {shares}. It is part of the "
+            "protocol, so change their number."
         )
     if (cfg.train_dataloader.get("batch_sampler") or {}).get("type") != "GlobalBatchSampler":
         raise UserError(
             "The batch sampler must be GlobalBatchSampler, which keeps the whole batch."
         )
+    if not isinstance(frozen := cfg.model.backbone.frozen_stages, int):
+        raise UserError(f"frozen_stages must be a whole number from -1 to 4, not {frozen!r}.")
     if cfg.precision not in ("float32", "bfloat16", "float16"):
         raise UserError(f"The precision is float32, bfloat16 or float16, not {cfg.precision!r}.")
-    if cfg.precision == "float16" and cfg.optim_wrapper.get("type") == "AmpOptimWrapper":
-        cfg.optim_wrapper.type = "OptimWrapper"  # as a run's resolved config has it
     wrapper = cfg.optim_wrapper
     if wrapper.get("accumulative_counts", 1) != 1 or wrapper.get("type") == "AmpOptimWrapper":
         raise UserError("Use --accumulate and --precision in place of optim_wrapper's options.")
@@ -66,72 +90,36 @@ def check_settings(cfg: Config, processes: int) -> None:
 
 
 def resolve(
-    cfg: Config,
-    chosen: ChosenBackbone,
-    data: dict[str, Any],
-    drawn: bytes | None,
-    work_dir: StrPath | None,
-    asked: dict[str, Any],
-) -> tuple[dict[str, Any], dict[Path, bytes]]:
-    """Fill in ``cfg``. Returns the start of the record, and the inputs that the run must save.
-
-    ``data`` and ``drawn`` are from ``apply_data``. ``asked`` are the user's own settings.
-    """
-    is_split = "split_seed" in data["train"]
-    if "split.seed" in asked and not is_split:
+    request: Request, chosen: ChosenBackbone, data: CheckedData, work_dir: StrPath | None
+) -> PreparedRun:
+    """Put a run together. The request's config and ``data`` are from ``with_data``."""
+    cfg, own_settings = request.cfg, dict(request.own_settings)
+    train = data.annotations["train"]
+    if "split.seed" in own_settings and "split_seed" not in train:
         raise UserError(f"{cfg.protocol} trains on all labels, so --split-seed has no effect.")
-    names = [
-        chosen.name,
-        *[data["split"]] * (data["split"] != "full"),
-        f"seed{cfg.randomness.seed}",
-    ]
-    default_folder = Path("runs", cfg.protocol, data["name"], "_".join(names))
-    folder = Path(work_dir or cfg.get("work_dir") or default_folder).expanduser().absolute()
+    folder = Path(work_dir or cfg.get("work_dir") or _default_folder(cfg, chosen, data))
+    folder = folder.expanduser().absolute()
+
+    cfg = with_backbone(cfg, chosen.backbone.meta, folder / chosen.file)
+    cfg.work_dir = str(folder)
+    cfg.val_evaluator.outfile_prefix = str(folder / PREDICTIONS)
+    own_settings.pop("val_evaluator.cityscapes", None)  # it is now an absolute path
+    if chosen.backbone.is_random and "random_frozen_stages" in cfg:
+        cfg.model.backbone.frozen_stages = cfg.random_frozen_stages
 
     files = {}
     if not chosen.file.is_absolute():
         files[folder / chosen.file] = chosen.backbone.to_bytes()
-    if drawn:
-        files[folder / data["train"]["file"]] = drawn
-        cfg.train_dataloader.dataset.ann_file = str(folder / data["train"]["file"])
-        asked.pop("train_dataloader.dataset.ann_file", None)
-    apply_backbone(cfg, chosen.backbone.meta, folder / chosen.file)
-    cfg.work_dir = str(folder)
-    cfg.val_evaluator.outfile_prefix = str(folder / PREDICTIONS)
-    asked.pop("val_evaluator.cityscapes", None)  # it is now an absolute path
-
-    if chosen.is_random and "random_frozen_stages" in cfg:
-        # frozen_stages has no effect on this run, so it is recorded with its released value.
-        cfg.model.backbone.frozen_stages = released_value(cfg, "model.backbone.frozen_stages")
-        record = _describe(cfg, chosen, data)
-        cfg.model.backbone.frozen_stages = cfg.random_frozen_stages
-    else:
-        record = _describe(cfg, chosen, data)
-    require_kept(cfg, asked)
-    return record, files
+    if data.drawn_split:
+        files[folder / train["file"]] = data.drawn_split
+        cfg.train_dataloader.dataset.ann_file = str(folder / train["file"])
+        own_settings.pop("train_dataloader.dataset.ann_file", None)
+    require_kept(cfg, own_settings)
+    return PreparedRun(cfg, start_record(cfg, request.cfg, chosen, data), files)
 
 
-def _describe(cfg: Config, chosen: ChosenBackbone, data: dict[str, Any]) -> dict[str, Any]:
-    """The part of the result that is known before training."""
-    settings = protocol_settings(stated_settings(cfg))
-    hashes = [
-        data[role][key] for role in ("train", "val") for key in ("sha256", "image_fingerprint")
-    ]
-    return {
-        "method": chosen.backbone.meta["method"],
-        "arch": chosen.architecture.label,
-        "pretrain_epochs": chosen.backbone.meta["epochs"],
-        "protocol": cfg.protocol,
-        "dataset": data["name"],
-        "split": data["split"],
-        "seed": cfg.randomness.seed,
-        "departures": departures(cfg, data),
-        "backbone": chosen.describe(),
-        "annotations": {role: data[role] for role in ("train", "val")},
-        "classes": data["classes"],
-        "settings": settings,
-        "settings_sha256": digest(settings),
-        "fingerprint": digest(
-            [cfg.protocol, digest(settings), cfg.randomness.seed, chosen.sha256, *hashes]
-        ),
-    }
+def _default_folder(cfg: Config, chosen: ChosenBackbone, data: CheckedData) -> Path:
+    name = chosen.name
+    if data.split != "full":
+        name += f"_{data.split}"
+    return Path("runs", cfg.protocol, data.name, f"{name}_seed{cfg.randomness.seed}")

@@ -1,7 +1,7 @@
 """What runs would record, for checking many of them without starting any."""
 
-import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from mmdet.registry import MODELS
@@ -11,13 +11,13 @@ from mmengine.optim import build_optim_wrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 
 from locodet.detection.backbone import choose_backbone
-from locodet.detection.data import apply_data
+from locodet.detection.data import with_data
 from locodet.detection.job import config_faults
-from locodet.detection.preparation import check_settings, configure, resolve
+from locodet.detection.preparation import check_settings, read_request, resolve
 
 
 class Preview:
-    """The data are checked once, for all backbones and seeds. Arguments are those of ``train``."""
+    """Prepares the runs of one protocol, and checks their data once. Arguments are ``train``'s."""
 
     def __init__(
         self,
@@ -27,27 +27,26 @@ class Preview:
         split_seed: int | None,
         processes: int | None,
     ) -> None:
-        self._cfg, self._asked = configure(config, data_root, cfg_options, split_seed)
-        check_settings(self._cfg, processes or 1)
-        self._data = apply_data(self._cfg)
-        train = self._data[0]["train"]
+        request = read_request(config, data_root, cfg_options, split_seed)
+        check_settings(request.cfg, processes or 1)
+        cfg, self._data = with_data(request.cfg)
+        self._request = replace(request, cfg=cfg)
+        train = self._data.annotations["train"]
         self.uses_all_labels = train["images"] == train.get("source_images", train["images"])
         self._built: set[str] = set()
 
     def record(self, backbone: str, seed: int) -> dict[str, Any]:
-        cfg = copy.deepcopy(self._cfg)
-        cfg.randomness.seed = seed
-        chosen = choose_backbone(cfg, backbone)
-        record, _ = resolve(cfg, chosen, *self._data, None, dict(self._asked))
-        if record["arch"] not in self._built:
+        request = self._request.with_seed(seed)
+        run = resolve(request, choose_backbone(request.cfg, backbone), self._data, None)
+        if run.record["arch"] not in self._built:
             with config_faults(), DefaultScope.overwrite_default_scope("mmdet"):
-                _build(cfg)
-            self._built.add(record["arch"])
-        return record
+                _build(run.cfg)
+            self._built.add(run.record["arch"])
+        return run.record
 
 
 def _build(cfg: Config) -> None:
-    """Their constructors refuse a misspelt option."""
+    """Build the parts of a run, since only their constructors refuse a misspelt option."""
     optimizer = build_optim_wrapper(MODELS.build(cfg.model), cfg.optim_wrapper)
     schedulers = cfg.get("param_scheduler") or []
     for scheduler in [schedulers] if isinstance(schedulers, dict) else schedulers:

@@ -1,18 +1,15 @@
 """Which settings make up a protocol, and where a run departs from the one it names."""
 
 import re
-from functools import cache
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 from mmengine import Config
 
-from locodet.common.json_files import read_json, write_json
+from locodet.backbones.in_mmdet import ARCHITECTURE_OPTIONS
 from locodet.detection.config import bundled_configs, flatten, load_config
-
-# The bundled configs as released. In a checkout users edit the configs themselves, and a run
-# compared with its own config would never depart from it.
-_RELEASED = Path(__file__).with_name("protocols.json")
+from locodet.detection.data import CheckedData
+from locodet.detection.released import Settings, add_protocols, released_protocols
 
 
 def _keys(pattern: str) -> re.Pattern[str]:
@@ -30,8 +27,8 @@ _INCIDENTAL = _keys(
 )
 # What the run fills in from the backbone file and the data.
 _DERIVED = _keys(
-    r"""\w+_dataloader\.dataset\.(?:data_root|metainfo) | model\.roi_head\.\w+\.num_classes
-    | model\.backbone\.(?:type|depth|base_channels|style|stem|groups|base_width)
+    rf"""\w+_dataloader\.dataset\.(?:data_root|metainfo) | model\.roi_head\.\w+\.num_classes
+    | model\.backbone\.(?:{"|".join(ARCHITECTURE_OPTIONS)})
     | model\.neck\.in_channels
     | model\.data_preprocessor\.(?:mean|std|bgr_to_rgb)"""
 )
@@ -39,32 +36,29 @@ _DERIVED = _keys(
 _DATA = _keys(r"\w+_dataloader\.dataset\.(?:ann_file|data_prefix) | expected_data")
 
 
-def stated_settings(cfg: Config) -> dict[str, Any]:
+def stated_settings(cfg: Config) -> Settings:
+    """Every setting of the config that could affect a result."""
     leaves = flatten(cfg).items()
     return {k: v for k, v in leaves if not _INCIDENTAL.match(k) and v not in (None, [])}
 
 
-def protocol_settings(stated: dict[str, Any]) -> dict[str, Any]:
+def protocol_settings(stated: Settings) -> Settings:
+    """Those of the stated settings that depend neither on the backbone nor on the data."""
     return {k: v for k, v in stated.items() if not _DERIVED.match(k) and not _DATA.match(k)}
 
 
-@cache
-def released_protocols() -> dict[str, dict[str, Any]]:
-    return read_json(_RELEASED)
-
-
-def released_value(cfg: Config, key: str) -> Any:
+def protocol_value(cfg: Config, key: str) -> Any:
     """The value in the protocol that ``cfg`` names or, for a user's own, in ``cfg`` itself."""
     return released_protocols().get(cfg.protocol, stated_settings(cfg)).get(key)
 
 
 def release_protocols() -> None:
-    """For maintainers, after adding a config. A released protocol's values do not change."""
-    stated = {name: stated_settings(load_config(file)) for name, file in bundled_configs().items()}
-    write_json(_RELEASED, stated, indent=1)
+    """Add each new bundled config to the released protocols. This is for maintainers."""
+    configs = bundled_configs().items()
+    add_protocols({name: stated_settings(load_config(file)) for name, file in configs})
 
 
-def own_derived_settings(cfg: Config) -> dict[str, Any]:
+def own_derived_settings(cfg: Config) -> Settings:
     """Settings that the run will fill in, but for which the user's config has other values."""
     return {
         key: value
@@ -73,19 +67,23 @@ def own_derived_settings(cfg: Config) -> dict[str, Any]:
     }
 
 
-def departures(cfg: Config, data: dict[str, Any]) -> list[dict[str, Any]]:
-    """Differences from the released protocol that ``cfg.protocol`` names, however they were made.
+def departures(
+    protocol: str, settings: Mapping[str, Any], data: CheckedData
+) -> list[dict[str, Any]]:
+    """List where a run's settings and data differ from the released protocol of that name.
 
-    ``data`` describes the data set. A protocol of the user's own has no settings to depart from.
+    A protocol of the user's own has no settings to depart from.
     """
-    pairs = dict(data["substitutes"])
-    if released := released_protocols().get(cfg.protocol):
-        expected, actual = protocol_settings(released), protocol_settings(stated_settings(cfg))
-        pairs.update({key: (expected.get(key), actual.get(key)) for key in {*expected, *actual}})
+    pairs: dict[str, tuple[Any, Any]] = dict(data.substitutes)
+    if released := released_protocols().get(protocol):
+        expected = protocol_settings(released)
+        pairs.update(
+            {key: (expected.get(key), settings.get(key)) for key in {*expected, *settings}}
+        )
         for key, count in released.items():
             if match := re.fullmatch(r"expected_data\.(train|val)_(\w+)", key):
-                found = data.get(match[1], {}).get(match[2])
-                pairs[f"{match[1]}_{match[2]}"] = (count, found)
+                role, counted = match.groups()
+                pairs[f"{role}_{counted}"] = (count, data.annotations.get(role, {}).get(counted))
     return [
         {"setting": key, "protocol": wanted, "run": found}
         for key, (wanted, found) in sorted(pairs.items())

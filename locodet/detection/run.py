@@ -1,22 +1,26 @@
-"""``loco train``: check all that a run needs, claim its folder, and launch it."""
+"""``loco train``. A run has four steps: prepare, launch, train and record."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from locodet.common.distributed import on_first
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
 from locodet.common.progress import say
-from locodet.detection import run_folder
 from locodet.detection.backbone import choose_backbone
-from locodet.detection.data import apply_data
+from locodet.detection.data import with_data
 from locodet.detection.job import Job
-from locodet.detection.launch import Cluster, launch
-from locodet.detection.preparation import check_settings, configure, resolve
+from locodet.detection.launch import Cluster, launch, open_cluster
+from locodet.detection.preparation import Request, check_settings, read_request, resolve
+from locodet.detection.record import write_record
+from locodet.detection.run_folder import CHECKPOINT, check_folder
+from locodet.detection.training import train_detector
 from locodet.results.records.result import RESULT, read_result
 
 
@@ -43,33 +47,51 @@ def train(
     call this from every process instead. Only the first process of the first node gets the record;
     the others get an empty one.
     """
-    cfg, asked = configure(config, data_root, cfg_options, split_seed)
+    request = read_request(config, data_root, cfg_options, split_seed)
     if seed is not None:
-        cfg.randomness.seed = seed
+        request = request.with_seed(seed)
+    with ExitStack() as claim, open_cluster(processes) as cluster:
+        job = on_first(lambda: _prepare(request, backbone, work_dir, resume, cluster, claim))
+        if not on_first((job.folder / RESULT).exists):
+            launch(train_and_record, job, cluster)
+    return read_result(job.folder) if cluster.leads else {}
 
-    def prepare(cluster: Cluster, stack: ExitStack) -> Job | None:
-        check_settings(cfg, cluster.processes)
-        if cfg.precision == "float16" and not torch.cuda.is_available():
-            raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
-        chosen = choose_backbone(cfg, backbone)
-        record, files = resolve(cfg, chosen, *apply_data(cfg), work_dir, asked)
-        folder = Path(cfg.work_dir)
-        if cluster.leads:
-            stack.enter_context(claimed(folder))
-        run_folder.check_folder(folder, record["fingerprint"], resume)
-        if (folder / RESULT).exists():
-            say(f"{folder} is finished already.")
-            return None
-        if cluster.leads:
-            remove_leftovers(folder / run_folder.CHECKPOINT)
-            for path, content in files.items():
-                write_atomically(path, content)
-            say(
-                "{protocol} on {dataset} ({annotations[train][images]} training images, "
-                "{0} classes), {method} {arch}, in {1}".format(
-                    len(record["classes"]), folder, **record
-                )
-            )
-        return Job(cfg.to_dict(), record)
 
-    return read_result(cfg.work_dir) if launch(prepare, processes) else {}
+def train_and_record(job: Job) -> None:
+    """Do the part of a run that every process takes."""
+    outcome = train_detector(job)
+    on_first(lambda: write_record(job, outcome))  # by now, every process has passed its guards
+
+
+def _prepare(
+    request: Request,
+    backbone: StrPath | None,
+    work_dir: StrPath | None,
+    resume: bool,
+    cluster: Cluster,
+    claim: ExitStack,
+) -> Job:
+    """Check all that the run needs, and make its folder ready. ``claim`` gets its lock."""
+    check_settings(request.cfg, cluster.processes)
+    if request.cfg.precision == "float16" and not torch.cuda.is_available():
+        raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
+    chosen = choose_backbone(request.cfg, backbone)
+    cfg, data = with_data(request.cfg)
+    run = resolve(replace(request, cfg=cfg), chosen, data, work_dir)
+
+    folder, record = Path(run.cfg.work_dir), run.record
+    if cluster.leads:
+        claim.enter_context(claimed(folder))
+    check_folder(folder, record["fingerprint"], resume)
+    if (folder / RESULT).exists():
+        say(f"{folder} is finished already.")
+    elif cluster.leads:
+        remove_leftovers(folder / CHECKPOINT)
+        for path, content in run.files.items():
+            write_atomically(path, content)
+        images = data.annotations["train"]["images"]
+        say(
+            f"{cfg.protocol} on {data.name} ({images} training images, {len(data.classes)} "
+            f"classes), {record['method']} {record['arch']}, in {folder}"
+        )
+    return Job(run.cfg.to_dict(), record)

@@ -18,7 +18,7 @@ _CHECKPOINT_VERSION = 1
 
 
 def checkpoint_stamp(record: dict[str, Any], steps: int) -> dict[str, Any]:
-    """``record`` is the part of the result that is known before training."""
+    """What a run adds to each checkpoint: the format, and its ``record`` so far."""
     version = {"format": _CHECKPOINT_FORMAT, "format_version": _CHECKPOINT_VERSION}
     return {**version, "run": record, "steps": steps}
 
@@ -32,7 +32,7 @@ def read_detector(path: Path) -> dict[str, Any]:
 
 
 def check_folder(folder: Path, fingerprint: str, resume: bool) -> None:
-    """Earlier work is never overwritten, and is continued only by the same run."""
+    """Raise unless the folder is free, or holds this same run and ``resume`` is set."""
     if (folder / RESULT).exists():
         state, found = "a finished run", read_result(folder)["fingerprint"]
     elif (folder / CHECKPOINT).exists():

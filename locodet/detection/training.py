@@ -1,4 +1,4 @@
-"""The part of a run that every process takes: training and evaluating with mmdet's Runner."""
+"""The third step of a run, in every process: training and evaluating with mmdet's Runner."""
 
 import contextlib
 import copy
@@ -18,20 +18,26 @@ from locodet.compat.step import TrainStep
 from locodet.detection import run_folder
 from locodet.detection.guards import BackboneGuard, FiniteLossGuard
 from locodet.detection.hooks import StampHook
-from locodet.detection.job import Job, config_faults, environment, evaluated_images, open_job
-from locodet.results.records.evaluated import write_evaluated
-from locodet.results.records.result import CONFIG, write_result
+from locodet.detection.job import (
+    Job,
+    Outcome,
+    config_faults,
+    environment,
+    evaluated_images,
+    open_job,
+)
+from locodet.results.records.result import CONFIG
 
 
-def run_training(job: Job) -> None:
+def train_detector(job: Job) -> Outcome:
+    """Train under the guards, from the last checkpoint if there is one, and then evaluate."""
     started, cfg = time.monotonic(), job.config(CONFIG)
-    folder = Path(cfg.work_dir)
     backbone = read_backbone(Path(cfg.model.backbone.init_cfg.checkpoint))
-    checkpoint = folder / run_folder.CHECKPOINT
+    checkpoint = job.folder / run_folder.CHECKPOINT
     resumed = on_first(checkpoint.exists)
     if cfg.precision == "float16":  # for its loss scaling
         cfg.optim_wrapper.type = "AmpOptimWrapper"
-    with open_job(cfg, checkpoint if resumed else None) as (runner, metric):
+    with open_job(cfg, backbone.architecture, checkpoint if resumed else None) as (runner, metric):
         with config_faults():
             _check_training(runner)
         frozen = cfg.model.backbone
@@ -49,7 +55,7 @@ def run_training(job: Job) -> None:
         if not metric.evaluations:  # resumed after the last step
             runner.val()
         ids = evaluated_images(runner)
-        outcome: dict[str, Any] = {
+        training: dict[str, Any] = {
             "steps": runner.iter,
             "batch_size": cfg.train_dataloader.batch_size,
             "processes": processes(),
@@ -63,13 +69,11 @@ def run_training(job: Job) -> None:
             "seconds": round(time.monotonic() - started, 1),
             "finished_at": datetime.now(timezone.utc).isoformat(timespec="seconds"),
         }
-    record = {**job.record, **metric.scores, "training": outcome, **environment()}
-    on_first(lambda: write_evaluated(folder, cfg.val_dataloader.dataset.data_root, ids))
-    on_first(lambda: write_result(folder, record))  # by now, every process has passed its guards
+    return Outcome({**metric.scores, "training": training, **environment()}, ids)
 
 
 def _check_training(runner: Runner) -> None:
-    """The Runner builds its parts on first use. Build them now, to find faults before training."""
+    """Build the parts that the Runner would build on first use, to find faults before training."""
     if runner.max_iters < 1:
         raise UserError("The schedule has no training steps.")
     runner.train_dataloader.dataset[0]

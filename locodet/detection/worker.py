@@ -1,47 +1,29 @@
-"""What each process of a job does."""
+"""The module that torchrun starts in each process of ``--processes N``."""
 
 import os
-import time
-from contextlib import AbstractContextManager
+import sys
 from pathlib import Path
 
-import torch
-
-from locodet.common.distributed import joined, on_first
-from locodet.common.errors import RunError, UserError, message_of
-from locodet.common.files import write_atomically
+from locodet.common.distributed import on_first
+from locodet.common.errors import RunError, UserError
 from locodet.common.orphans import end_with
-from locodet.common.tensor_files import load_tensors
-from locodet.detection.evaluate_process import run_evaluation
-from locodet.detection.job import Job
-from locodet.detection.training import run_training
+from locodet.detection.evaluation import evaluate_and_record
+from locodet.detection.launch import leave_error, open_cluster, read_job
+from locodet.detection.run import train_and_record
 
-JOB_FILE = "job.pth"
-
-
-def joined_for_detection() -> AbstractContextManager[torch.device]:
-    """The longest wait is for the first process to check COCO's images or to score."""
-    return joined(minutes=30)
+_WORK = {work.__name__: work for work in (train_and_record, evaluate_and_record)}
 
 
-def execute(job: Job) -> None:
-    (run_evaluation if job.detector else run_training)(job)
-
-
-def work(folder: Path) -> int:
-    """Run the job that the launcher left in ``folder``. An error is left there for it to report."""
+def _main(work: str, folder: Path) -> int:
     end_with(os.getppid())
     try:
-        with joined_for_detection():
-            execute(on_first(lambda: Job(**load_tensors(folder / JOB_FILE))))
+        with open_cluster(None):
+            _WORK[work](on_first(lambda: read_job(folder)))
     except (UserError, RunError, OSError) as error:
-        kind = "input" if isinstance(error, UserError) else "run"
-        write_atomically(folder / f"{time.time_ns()}.{kind}.error", message_of(error))
+        leave_error(folder, error)
         return 1
     return 0
 
 
-def first_error(folder: Path) -> Exception | None:
-    for file in sorted(folder.glob("*.error")):
-        return (UserError if ".input." in file.name else RunError)(file.read_text("utf-8"))
-    return None
+if __name__ == "__main__":
+    sys.exit(_main(sys.argv[1], Path(sys.argv[2])))

@@ -19,13 +19,15 @@ from locodet.common.settings import convert_fields, from_mapping
 from locodet.probes.classifiers import accuracy, fit_linear, knn_votes
 from locodet.probes.features import FrozenEncoder, LabelledImages
 from locodet.probes.labelled import read_splits
+from locodet.results.records.tasks import CLASSIFICATION
+from pretrain.recipe import as_stored
 
 _FORMAT = {"format": "loco-probe", "format_version": 1}
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Settings:
-    """The linear probe's defaults are the paper's protocol."""
+    """The probe's settings. The linear probe's defaults are the paper's protocol."""
 
     epochs: int = 100
     learning_rate: float = 30.0
@@ -79,6 +81,7 @@ def probe(
     used = {key: value for key, value in asdict(chosen).items() if linear or key == "k"}
     record = {
         **_FORMAT,
+        "task": CLASSIFICATION.name,
         "method": encoder.method,
         "arch": encoder.arch,
         "pretrain_epochs": encoder.epochs,
@@ -92,7 +95,7 @@ def probe(
         ],
         "warnings": warnings,
         "settings": used,
-        "recipe": asdict(encoder.recipe),
+        "recipe": as_stored(encoder.recipe),
         "pretraining_data": encoder.pretraining_data,
         "checkpoint_sha256": checkpoint_hash,
         "classes": len(classes),
@@ -112,7 +115,7 @@ def probe(
 
 
 def _require_writable(path: Path) -> None:
-    """Before the work, which can take a day."""
+    """Raise now if the record could not be written after the work, which can take a day."""
     if path.exists():
         raise UserError(f"{path} exists. Choose another --out, or delete it.")
     folder = next(parent for parent in path.absolute().parents if parent.exists())
@@ -127,7 +130,7 @@ def _measure(
     settings: _Settings,
     linear: bool,
 ) -> dict[str, float]:
-    """Each figure is shown as soon as it is known, so that a later failure does not lose it."""
+    """Compute the accuracies, and print each at once, so that a later failure does not lose it."""
     bank, bank_labels = images["train"].all_features(encoder, settings.workers, "training features")
     queries, labels = images["val"].all_features(encoder, settings.workers, "held-out features")
     if not all(part.isfinite().all() for part in (*bank.split(4096), queries)):

@@ -35,8 +35,9 @@ def knn_votes(
 
 
 def linear_rate(epoch: int, epochs: int, peak: float) -> float:
-    """A tenth after 30%, 60% and 90% of the epochs: the paper's 30, 60 and 90 of 100."""
-    return peak * 0.1 ** sum(10 * epoch >= tenths * epochs for tenths in (3, 6, 9))
+    """The learning rate, cut tenfold after 30%, 60% and 90% of the epochs, as in the paper."""
+    passed = [tenths for tenths in (3, 6, 9) if 10 * epoch >= tenths * epochs]
+    return peak * 0.1 ** len(passed)
 
 
 def fit_linear(
@@ -45,7 +46,7 @@ def fit_linear(
     epochs: int,
     peak_rate: float,
 ) -> None:
-    """Plain SGD, with no momentum and no weight decay. ``batches`` gives one epoch at each call."""
+    """Train ``layer`` by SGD without momentum or weight decay. ``batches()`` gives one epoch."""
     nn.init.normal_(layer.weight, std=0.01)
     nn.init.zeros_(layer.bias)
     optimizer = torch.optim.SGD(layer.parameters(), peak_rate)
@@ -63,6 +64,6 @@ def fit_linear(
 
 
 def accuracy(scores: Tensor, labels: Tensor, top: int = 1) -> float:
-    """In points."""
+    """The top-k accuracy, in points."""
     guesses = scores.topk(min(top, scores.shape[1])).indices.cpu()
     return 100 * (guesses == labels[:, None]).sum().item() / len(labels)

@@ -10,14 +10,13 @@ from torch.optim.swa_utils import update_bn
 from torch.utils.data import DataLoader, default_collate
 from torchvision.transforms import v2
 
-from locodet.backbones.resnet import switch_on_residuals
+from locodet.backbones.staged import switch_on_residuals
 from locodet.common.distributed import local_device
 from locodet.common.images import ImageList
 from locodet.common.progress import progress_bar, say
 from locodet.probes.labelled import Labelled
 from pretrain.checkpoint import Checkpoint
-from pretrain.encoder import build_backbone
-from pretrain.recipe import Recipe, arch_label, method_label
+from pretrain.recipe import Recipe, architecture_of, method_label
 from pretrain.views import TO_INPUT
 
 _BICUBIC = v2.InterpolationMode.BICUBIC
@@ -29,14 +28,14 @@ class FrozenEncoder:
     def __init__(self, path: Path, untrained: bool = False) -> None:
         saved = Checkpoint.read(path)
         self.recipe = recipe = Recipe(**saved.recipe)
-        self.arch = arch_label(recipe.arch, recipe.depth, recipe.width, recipe.stem)
+        self.arch = architecture_of(recipe).label
         self.method, self.epochs = (
             ("random", 0) if untrained else (method_label(recipe), saved.epoch)
         )
         self.pretraining_data = saved.data
         self.device = local_device()
         torch.manual_seed(recipe.seed)
-        network = build_backbone(recipe)
+        network = architecture_of(recipe).build_encoder()
         if untrained:
             switch_on_residuals(network)
         else:
@@ -46,7 +45,7 @@ class FrozenEncoder:
         self._network = network.to(self.device).eval().requires_grad_(False)
 
     def estimate_norm_statistics(self, batches: Iterable[Tensor]) -> None:
-        """For an untrained network. Unnormalised, its features would vanish or explode."""
+        """Set an untrained network's BN statistics, so that its features keep a usable size."""
         update_bn(batches, self._network, self.device)
 
     def __call__(self, images: Tensor) -> Tensor:
@@ -63,24 +62,19 @@ class LabelledImages(torch.utils.data.Dataset):
         size = recipe.image_size
         # ImageNet's practice is the central 224 of 256 pixels. Small images are used whole.
         resized = size if recipe.stem == "cifar" else round(size * 256 / 224)
-        self._transforms = {
-            False: v2.Compose([v2.Resize(resized, _BICUBIC), v2.CenterCrop(size), TO_INPUT]),
-            True: v2.Compose(
-                [
-                    v2.RandomResizedCrop(size, interpolation=_BICUBIC),
-                    v2.RandomHorizontalFlip(),
-                    TO_INPUT,
-                ]
-            ),
-        }
+        self._centre = v2.Compose([v2.Resize(resized, _BICUBIC), v2.CenterCrop(size), TO_INPUT])
+        crop = v2.RandomResizedCrop(size, interpolation=_BICUBIC)
+        self._augment = v2.Compose([crop, v2.RandomHorizontalFlip(), TO_INPUT])
 
     def __getitem__(self, key: tuple[int, int | None]) -> tuple[int, Tensor | None]:
         index, seed = key
         if (image := self.images.read(index)) is None:
             return index, None
+        if seed is None:
+            return index, self._centre(image)
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed or 0)
-            return index, self._transforms[seed is not None](image)
+            torch.default_generator.manual_seed(seed)
+            return index, self._augment(image)
 
     def batches(self, keys: Sequence[list[Any]], workers: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Images and labels by batch. A key is an index, and a seed if it is to be augmented."""
@@ -103,7 +97,7 @@ class LabelledImages(torch.utils.data.Dataset):
     def all_features(
         self, encoder: FrozenEncoder, workers: int, label: str
     ) -> tuple[Tensor, Tensor]:
-        """Of every readable image, without augmentation, on the CPU."""
+        """The features and labels of every readable image, without augmentation, on the CPU."""
         keys = [(index, None) for index in range(len(self.images))]
         batches = [keys[start : start + 256] for start in range(0, len(keys), 256)]
         features, labels = torch.empty(len(keys), encoder.dimension), torch.empty_like(self.labels)

@@ -18,7 +18,7 @@ class Labelled:
 
 
 def read_class_folders(folder: Path, classes: list[str] | None = None) -> Labelled:
-    """Labels are positions in ``classes``, by default the sorted names of the class folders."""
+    """List the images. Labels are positions in ``classes``, by default the sorted folder names."""
     paths = find_images(folder)
     if loose := [path.name for path in paths if path.parent == folder]:
         raise UserError(f"{folder} has images outside any class folder: {first_few(loose)}.")

@@ -1,13 +1,16 @@
 """Each decoder's loss over pretraining, as in the paper's appendix."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 
+from locodet.common.errors import UserError
 from locodet.common.figures import PLAIN_TEXT, figure_path, row_of_panels, save_figure, thinned
 from locodet.common.files import StrPath
-from pretrain.log import read_log
+from locodet.common.pretrainer import PRETRAINING_LOG
 
 
 @matplotlib.rc_context(PLAIN_TEXT)
@@ -28,3 +31,24 @@ def plot_losses(runs: Sequence[StrPath], out: StrPath) -> None:
         panel.legend(title="decoder")
     panels[0].set_ylabel("contrastive loss")
     save_figure(figure, path)
+
+
+def read_log(folder: Path) -> list[dict[str, Any]]:
+    """The ``step`` and the ``loss`` by decoder of each line that a pretraining run has logged."""
+    path = folder / PRETRAINING_LOG
+    if not path.is_file():
+        raise UserError(
+            f"{folder} has no {PRETRAINING_LOG}. Give the --out folder of `loco pretrain`."
+        )
+    records = []
+    lines = path.read_bytes().splitlines(keepends=True)
+    for number, line in enumerate(lines, start=1):
+        try:
+            record = json.loads(line)
+            records.append({"step": int(record["step"]), "loss": dict(record["loss"])})
+        except (ValueError, KeyError, TypeError) as error:
+            if line.strip() and line.endswith(b"\n"):  # else blank, or still being written
+                raise UserError(f"{path} is damaged at line {number}.") from error
+    if not records:
+        raise UserError(f"{path} has no steps yet.")
+    return records

@@ -15,7 +15,7 @@ from locodet.scoring.coco import Scores
 
 
 def require_ground_truth(truth: Annotations, folder: Path) -> None:
-    """``folder`` holds the instanceIds files, as gtFine/val does."""
+    """Raise unless ``folder``, such as gtFine/val, has each image's instanceIds file."""
     if truth.categories.keys() != CLASSES.keys():
         raise UserError(f"The official metric needs the classes {', '.join(CLASSES)}.")
     files = [instance_file(folder, image["file_name"]) for image in truth.images]

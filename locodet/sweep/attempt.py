@@ -17,7 +17,7 @@ _OF_ONE_JOB = ("NNODES", "NODE_RANK", "PORT", "MASTER_ADDR")  # runs side by sid
 
 
 def start(cell: Cell, since: float, variables: Mapping[str, str]) -> subprocess.Popen[bytes]:
-    """A cell that has failed after the time ``since`` is not tried again."""
+    """Start the process of a cell. It does nothing if the cell failed after ``since``."""
     environment = {key: value for key, value in os.environ.items() if key not in _OF_ONE_JOB}
     root = Path(locodet.__file__).parents[1]
     if (root / "pyproject.toml").exists():  # a checkout, which need not be installed
@@ -32,7 +32,7 @@ def start(cell: Cell, since: float, variables: Mapping[str, str]) -> subprocess.
 
 
 def record_end(cell: Cell, status: int, since: float) -> None:
-    """A process that was killed could not say so itself."""
+    """Write down the failure of a process that was killed, and so could not do that itself."""
     if status not in (0, BUSY) and not cell.failure(since):
         cause = f"signal {-status}" if status < 0 else f"status {status}"
         write_atomically(cell.folder / FAILURE, f"The run ended with {cause}. See {SWEEP_LOG}.\n")

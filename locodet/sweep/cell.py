@@ -19,7 +19,7 @@ _SUPERSEDED = ".superseded"
 
 @dataclass(frozen=True)
 class Cell:
-    """Plain values only, so that it can be sent to another process."""
+    """One run of a sweep. It holds plain values only, so that it can be sent to another process."""
 
     out: str  # the sweep's folder, as an absolute path
     name: str  # the run's folder, below that
@@ -32,7 +32,7 @@ class Cell:
 
     @contextlib.contextmanager
     def locked(self, seconds: float = 0) -> Iterator[bool]:
-        """Yields whether the lock was free. It ends with the process, however that ends."""
+        """Try to take the cell's lock, and yield whether that worked. It ends with the process."""
         path = Path(self.out, ".locks", self.name)  # outside the folder, which may be moved
         with contextlib.ExitStack() as stack:
             try:
@@ -75,7 +75,7 @@ class Cell:
         return "interrupted" if (self.folder / CONFIG).exists() else "waiting"
 
     def make_folder(self) -> None:
-        """With the lock held. Work on other inputs is set aside, and comes back if they do."""
+        """Make the folder, with the lock held. Work on other inputs is set aside."""
         aside = Path(self.out, _SUPERSEDED, self.name)
         if self.has_changed():
             target = aside / str(self._fingerprint_there())[:16]

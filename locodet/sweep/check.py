@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from locodet.backbones.untrained import RANDOM
+from locodet.backbones.untrained import random_label
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import digest
@@ -23,12 +23,12 @@ BACKBONES = "backbones"
 
 
 def list_cells(plan: Plan) -> list[Cell]:
-    """Unchecked, and without reading any backbone or data."""
+    """List the plan's cells, without checking them or reading any backbone or data."""
     return [cell for *_, cells in _groups(plan) for _, cell in cells]
 
 
 def check_plan(plan: Plan, staging: Path) -> list[Cell]:
-    """Backbones that the sweep's folder lacks are converted into ``staging``."""
+    """Check every cell, and return them. New backbone files are written to ``staging``."""
     faults, files, checked, methods = [], {}, [], set()
     for entry in plan.backbones:
         try:
@@ -124,9 +124,9 @@ def _groups(
 
 
 def _backbone(entry: BackboneEntry, folder: Path, staging: Path) -> tuple[str, str]:
-    """Where the backbone is now, and where it will be when the runs start."""
+    """Convert a source if need be. Returns where it is now, and where it will be for the runs."""
     source, options = entry.source, entry.conversion
-    if source.partition(":")[0] == RANDOM:
+    if random_label(source) is not None:
         if options:
             raise UserError(f"A random backbone takes no {next(iter(options))}.")
         return source, source

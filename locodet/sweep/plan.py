@@ -54,8 +54,9 @@ class ProtocolEntry:
 
     @property
     def folder(self) -> str:
-        size = str(self.split_size).replace("%", "pct")
-        usual = Path(self.config).stem + f"_n{size}" * (self.split_size is not None)
+        usual = Path(self.config).stem
+        if self.split_size is not None:
+            usual += f"_n{self.split_size}".replace("%", "pct")
         return _folder_name(self.name or usual)
 
 
@@ -84,7 +85,7 @@ def find_plan(name_or_path: StrPath) -> Path:
 
 
 def read_plan(name_or_path: StrPath, out: StrPath | None = None) -> Plan:
-    """In the result, ``out`` is set, and each protocol has the plan's defaults filled in."""
+    """Read and check a plan. Its ``out`` is set, and each protocol has the plan's defaults."""
     path = find_plan(name_or_path)
     values = read_yaml(path)
     check_format_version({"format_version": _VERSION, **values}, _VERSION, path)
@@ -132,7 +133,7 @@ def _entries(kind: Any, main_key: str, items: list[Any], what: str) -> list[Any]
 
 
 def _entry(kind: type[_T], values: dict[str, Any]) -> _T:
-    """An empty value means the default, and a single one stands for a list of one."""
+    """Fill a dataclass. An empty value means the default, and a single one a list of one."""
     entry: Any = from_mapping(
         kind, {key: value for key, value in values.items() if value is not None}
     )
@@ -176,7 +177,7 @@ def _plain(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _folder_name(name: str) -> str:
-    """Names that differ give folders that differ, and none is hidden or leaves its parent."""
+    """Make a name safe as a folder. Different names stay different, and none is hidden."""
     safe = re.sub(r"^[.-]|[^\w.-]", "_", name)[:60]
     if safe == name:
         return name

@@ -26,7 +26,7 @@ _LONGEST_GRACE = 3600  # seconds between Slurm's SIGTERM and the end of a job
 
 
 class CellJob(submitit.helpers.Checkpointable):
-    """After pre-emption or its time limit, the job is queued again and the run resumes."""
+    """Runs a cell as a Slurm job, which is queued again after pre-emption or a timeout."""
 
     def __call__(self, cell: Cell, since: float) -> None:
         if os.environ.get(
@@ -47,7 +47,7 @@ class CellJob(submitit.helpers.Checkpointable):
 
 
 def make_executor(out: Path, settings: Mapping[str, Any], processes: int) -> submitit.SlurmExecutor:
-    """Checks the settings, and submits nothing."""
+    """Check the settings and make submitit's executor. This submits nothing."""
     if fixed := sorted(settings.keys() & {*_FIXED, "tasks_per_node"}):
         raise UserError(f"Each run is one task on one node, so {fixed[0]} cannot be set.")
     parameters = {"job_name": "locodet", "time": 24 * 60, "cpus_per_task": 5 * processes}
@@ -101,7 +101,7 @@ def run_on_slurm(
 
 
 def _is_settled(cell: Cell) -> bool:
-    """Listing the folder makes a network file system look again for another node's files."""
+    """Whether a cell has finished or failed. Listing its folder refreshes a network file system."""
     list(cell.folder.iterdir())
     return cell.is_finished() or bool(cell.failure())
 
@@ -112,7 +112,10 @@ def job_of(cell: Cell) -> str | None:
 
 
 def queued_jobs() -> set[str] | None:
-    """None if Slurm does not answer. submitit's own states need accounting, which not all have."""
+    """The ids of the user's jobs in the queue, or None if Slurm does not answer.
+
+    submitit's own states need accounting, which not all clusters have.
+    """
     command = ["squeue", "--noheader", "--array", "--format=%i", f"--user={getpass.getuser()}"]
     try:
         done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120)

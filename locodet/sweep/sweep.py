@@ -119,7 +119,10 @@ def _conclude(plan: Plan, cells: list[Cell]) -> str:
     if failed:
         lines = [f"{len(failed)} of {len(cells)} runs failed. Start the sweep again to retry them."]
         lines += [f"{cell.name}: {cell.failure() or 'It did not finish.'}" for cell in failed[:10]]
-        raise RunError("\n  ".join(lines) + f"\nThe others are in {path}." * bool(table))
+        message = "\n  ".join(lines)
+        if table:
+            message += f"\nThe others are in {path}."
+        raise RunError(message)
     return table
 
 

@@ -4,8 +4,12 @@ from torch import nn
 
 import pretrain
 from locodet import UserError
-from locodet.backbones.architecture import Architecture
+from locodet.backbones.families import architecture_from_meta
+from locodet.backbones.in_mmdet import build_in_mmdet
+from locodet.backbones.presnet import PResNet
 from locodet.backbones.resnet import ResNet
+from locodet.backbones.shufflenet import ShuffleNet
+from locodet.backbones.torchvision_shufflenet import TorchvisionShuffleNet
 from locodet.convert import convert
 from locodet.detection.backbone import choose_backbone
 from locodet.detection.config import load_config
@@ -14,13 +18,13 @@ from tests.convert.support import as_detectron2, under
 from tests.support import TINY_RECIPE, load, randomise_norms
 
 ARCHITECTURES = [
-    Architecture("resnet", 18, 4),  # mmdet's own, which sets the meaning of the options
-    Architecture("resnet", 18, 4, stem="cifar"),
-    Architecture("resnet", 50, 4, width_per_group=128),
-    Architecture("shufflenet", 50, 4),
-    Architecture("shufflenet", 50, 4, stem="cifar"),
-    Architecture("shufflenet_v2", 16, 48),
-    Architecture("presnet", 50, 4),
+    ResNet(18, 4),  # mmdet's own, which sets the meaning of the options
+    ResNet(18, 4, stem="cifar"),
+    ResNet(50, 4, width_per_group=128),
+    ShuffleNet(50, 4),
+    ShuffleNet(50, 4, stem="cifar"),
+    TorchvisionShuffleNet(16, 48),
+    PResNet(50, 4),
 ]
 each_architecture = pytest.mark.parametrize("arch", ARCHITECTURES, ids=lambda arch: arch.label)
 
@@ -32,7 +36,7 @@ def norms(network):
 @each_architecture
 def test_frozen_stages_freezes_all_that_leads_to_that_many_maps(arch):
     for stages in range(-1, 5):
-        network = arch.build_in_mmdet(frozen_stages=stages, norm_eval=False)
+        network = build_in_mmdet(arch, frozen_stages=stages, norm_eval=False)
         frozen = [weight.requires_grad for weight in network.parameters()]
         network.train()
         assert frozen == [weight.requires_grad for weight in network.parameters()]
@@ -47,7 +51,7 @@ def test_frozen_stages_freezes_all_that_leads_to_that_many_maps(arch):
 @each_architecture
 def test_norms_and_outputs_follow_their_options(arch):
     norm_cfg = dict(type="SyncBN", requires_grad=False, eps=1e-3)
-    network = arch.build_in_mmdet(norm_cfg=norm_cfg, norm_eval=True, out_indices=(1, 3))
+    network = build_in_mmdet(arch, norm_cfg=norm_cfg, norm_eval=True, out_indices=(1, 3))
     network.train()
     found = {(type(n).__name__, n.training, n.weight.requires_grad, n.eps) for n in norms(network)}
     assert found == {("SyncBatchNorm", False, False, 1e-3)}
@@ -55,10 +59,40 @@ def test_norms_and_outputs_follow_their_options(arch):
     assert shapes == [(arch.channels[1], 12, 20), (arch.channels[3], 3, 5)]
 
 
+@pytest.mark.parametrize(
+    "arch",
+    [*ARCHITECTURES, ResNet(50, 64, groups=32, width_per_group=4, stride_on="1x1")],
+    ids=lambda arch: arch.label,
+)
+def test_the_plain_network_is_the_one_in_mmdet_and_keeps_the_contract(arch):
+    plain, in_detector = randomise_norms(arch.build()).eval(), build_in_mmdet(arch)
+    in_detector.load_state_dict(plain.state_dict())
+    in_detector.eval()
+    images = torch.rand(1, 3, 70, 100)
+    torch.testing.assert_close(plain(images), in_detector(images), rtol=0, atol=0)
+    arch.check_maps(images, plain(images))
+    assert arch.count_parameters() == sum(weight.numel() for weight in in_detector.parameters())
+    assert architecture_from_meta(arch.as_meta()) == arch
+
+
+@pytest.mark.parametrize(
+    ("arch", "stages"), [(ShuffleNet(50, 4), (0, 1, 2, 3)), (PResNet(50, 4), (0, 2, 3, 5))]
+)
+def test_the_maps_are_the_pretrainers_stage_outputs(arch, stages):
+    encoder, network = randomise_norms(arch.build_encoder()).eval(), arch.build().eval()
+    network.load_state_dict(encoder.state_dict())
+    images = torch.rand(1, 3, 96, 128)
+    for stage, found in zip(stages, network(images), strict=True):
+        expected = nn.functional.interpolate(
+            encoder(images)[stage], found.shape[2:], mode="bilinear"
+        )
+        torch.testing.assert_close(found, expected)
+
+
 @pytest.mark.parametrize("size", [(224, 224), (256, 416), (800, 1216)])
 def test_presnets_maps_line_up_with_the_image(size):
     """With weights that pass two channels through, each map shows where it looks."""
-    network = Architecture("presnet", 50, 4).build_in_mmdet().eval().requires_grad_(False)
+    network = build_in_mmdet(PResNet(50, 4)).eval().requires_grad_(False)
     for name, module in network.named_modules():
         if name == "conv1" or name.endswith("downsample.0"):  # residual branches start at zero
             nn.init.dirac_(module.weight)
@@ -100,7 +134,7 @@ def test_a_checkpoint_is_converted_on_the_way(tiny_run, checkpoint, finished_run
 
 
 def test_a_foreign_checkpoints_convention_and_doubts_reach_the_run(tiny_run, tmp_path):
-    weights = randomise_norms(ResNet(50, width=8)).state_dict()
+    weights = randomise_norms(ResNet(50, width=8).build_encoder()).state_dict()
     weights = under("backbone.bottom_up.", as_detectron2(weights))
     torch.save({"model": weights}, tmp_path / "d2.pth")
     assert tiny_run(tmp_path / "run", backbone=tmp_path / "d2.pth")["arch"] == "resnet50-w8-caffe"
@@ -114,8 +148,8 @@ def test_a_foreign_checkpoints_convention_and_doubts_reach_the_run(tiny_run, tmp
 @pytest.mark.parametrize("label", ["resnet18-w8-cifar", "shufflenet50-w16", "presnet50-w16"])
 def test_a_random_backbone_of_each_kind_has_features_of_a_usable_size(label):
     chosen = choose_backbone(load_config("loco_quick_frozen"), f"random:{label}")
-    assert chosen.architecture.label == label
-    network = chosen.architecture.build_in_mmdet()
+    assert chosen.backbone.architecture.label == label
+    network = build_in_mmdet(chosen.backbone.architecture)
     network.load_state_dict(chosen.backbone.state_dict)
     network.eval()
     for output in network(torch.randn(2, 3, 96, 96)):

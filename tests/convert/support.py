@@ -5,7 +5,8 @@ import torch
 import torchvision
 from torchvision.models.feature_extraction import create_feature_extractor
 
-from locodet.backbones.architecture import Architecture
+from locodet.backbones.families import architecture_from_meta
+from locodet.backbones.in_mmdet import build_in_mmdet
 from locodet.backbones.resnet import ResNet
 from tests.support import load, randomise_norms
 
@@ -17,7 +18,7 @@ STAGES = ["layer1", "layer2", "layer3", "layer4"]
 def small(seed, depth=18):
     """A narrow ResNet's weights. Seed 0 is the right encoder, and the others are decoys."""
     torch.manual_seed(seed)
-    return dict(randomise_norms(ResNet(depth, width=4)).state_dict())
+    return dict(randomise_norms(ResNet(depth, width=4).build_encoder()).state_dict())
 
 
 def torchvision_network(name):
@@ -31,8 +32,8 @@ def outputs_of(network, taps=STAGES):
 
 def in_mmdet(path):
     """The file's backbone, loaded by mmengine."""
-    architecture = Architecture(**load(path)["meta"]["arch"])
-    network = architecture.build_in_mmdet(init_cfg=dict(type="Pretrained", checkpoint=str(path)))
+    architecture = architecture_from_meta(load(path)["meta"]["arch"])
+    network = build_in_mmdet(architecture, init_cfg=dict(type="Pretrained", checkpoint=str(path)))
     network.init_weights()
     network.eval()
     return network.requires_grad_(False)

@@ -15,7 +15,7 @@ from locodet import RunError, UserError
 from locodet.backbones.resnet import ResNet
 from locodet.common.images import read_rgb
 from locodet.convert import conversion, convert, describe, encoders, zoo
-from pretrain.encoder import build_backbone
+from pretrain.recipe import architecture_of
 from tests.convert.support import (
     IMAGE,
     STAGES,
@@ -37,7 +37,7 @@ TORCHVISION += ["shufflenet_v2_x0_5", "shufflenet_v2_x2_0"]
 def test_our_checkpoint_gives_equal_stage_outputs_in_stock_mmdet(scenes, tmp_path, depth, width):
     recipe = pretrain.load_recipe("loco_quick", {**TINY_RECIPE, "depth": depth, "width": width})
     source = pretrain.train(recipe, scenes / "train", tmp_path)
-    encoder = ResNet(depth, width).eval()
+    encoder = ResNet(depth, width).build_encoder().eval()
     encoder.load_state_dict(load(source)["encoder"])
 
     meta = convert(source, tmp_path / "b.pth")
@@ -91,7 +91,7 @@ def test_torchvisions_gives_equal_stage_outputs_in_mmdet(tmp_path, name, capsys)
 )
 def test_the_architecture_is_read_from_the_shapes(tmp_path, change):
     recipe = pretrain.load_recipe("loco_quick", {"width": 4, **change})
-    torch.save(weights := build_backbone(recipe).state_dict(), tmp_path / "a.pth")
+    torch.save(weights := architecture_of(recipe).build_encoder().state_dict(), tmp_path / "a.pth")
     meta = convert(tmp_path / "a.pth", tmp_path / "b.pth")
     expected = {"family": recipe.arch, "depth": recipe.depth, "width": recipe.width}
     assert meta["arch"] == expected | ({"stem": "cifar"} if "stem" in change else {})
@@ -136,7 +136,7 @@ def test_bn_statistics_of_real_photos_expose_a_wrong_assumption(
     pixels = torch.stack([pil_to_tensor(read_rgb(file).resize((96, 96))) for file in files])
     mean, std = {"torchvision": (115, 58), "simclr": (0, 255), "detectron2": (115, 1)}[trained]
     torch.manual_seed(0)
-    network = ResNet(18, width=16)
+    network = ResNet(18, width=16).build_encoder()
     torch.optim.swa_utils.update_bn([(pixels.float() - mean) / std], network)
     torch.save({"backbone": keys(network.state_dict())}, tmp_path / "a.pth")
     warnings = convert(tmp_path / "a.pth", tmp_path / "b.pth").get("warnings", [])

@@ -123,7 +123,7 @@ def test_views_parameters_arrays_and_loops_read_as_torch_wrote_them(tmp_path, op
 
 @pytest.mark.parametrize("name", ["zip", "legacy"])
 def test_a_whole_pickled_model(tmp_path, name):
-    network = ResNet(18, width=4)
+    network = ResNet(18, width=4).build_encoder()
     network.load_state_dict(WEIGHTS)
     (tmp_path / "a.pth").write_bytes(WRITERS[name](torch.nn.DataParallel(network)))
     convert(tmp_path / "a.pth", tmp_path / "b.pth")

@@ -1,6 +1,8 @@
+import copy
 import hashlib
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 import torch
@@ -12,10 +14,19 @@ from locodet.backbones.resnet import ResNet
 from locodet.common.folders import claimed
 from locodet.common.images import read_rgb
 from locodet.detection import train
+from locodet.detection.backbone import choose_backbone
+from locodet.detection.data import with_data
+from locodet.detection.preparation import read_request, resolve
 from locodet.results import read_result
 from tests.support import LOCO, ROOT, TINY_RUN, assignments, edit_json, load, signal_once_written
 
 SEEN = []
+OWN_DATA = {
+    "train_dataloader.dataset.ann_file": "annotations/instances_train.json",
+    "train_dataloader.dataset.data_prefix.img": "train",
+    "val_dataloader.dataset.ann_file": "annotations/instances_val.json",
+    "val_dataloader.dataset.data_prefix.img": "val",
+}
 
 
 @HOOKS.register_module()
@@ -43,12 +54,29 @@ def test_the_run_folder_and_its_record(finished_run, backbone, scenes):
     labels = ("format_version", "method", "arch", "pretrain_epochs", "protocol", "dataset", "split")
     expected = [1, "loco", "resnet18-w8", 2, "loco_quick_frozen", "scenes", "full"]
     assert [result[key] for key in labels] == expected
+    assert (result["task"], result["tuned"]) == ("masks", False)
     assert result["backbone"]["sha256"] == sha256(backbone)
     for role, described in result["annotations"].items():
         assert described["sha256"] == sha256(scenes / f"annotations/instances_{role}.json")
     assert {item["setting"] for item in result["departures"]} == set(TINY_RUN)
     assert (result["training"]["steps"], result["training"]["images_evaluated"]) == (4, 3)
     assert result["versions"]["mmdet"].startswith("3.3")
+
+
+def test_preparing_a_run_changes_none_of_its_arguments(scenes, tmp_path):
+    request = read_request("loco_coco_1k_finetune", scenes, {"split.size": 4, **OWN_DATA}, 1)
+    asked = request.cfg.to_dict()
+    cfg, data = with_data(request.cfg)
+    chosen = choose_backbone(cfg, "random:resnet18-w4")
+    before = copy.deepcopy((cfg.to_dict(), request.own_settings, data))
+
+    run = resolve(replace(request, cfg=cfg), chosen, data, tmp_path / "run")
+
+    assert (cfg.to_dict(), request.own_settings, data) == before
+    assert request.cfg.to_dict() == asked
+    assert (run.cfg.model.backbone.frozen_stages, run.record["tuned"]) == (-1, True)
+    assert {path.name for path in run.files} == {"random_backbone.pth", "n4_seed1.json"}
+    assert not (tmp_path / "run").exists()
 
 
 def test_the_detector_sees_the_features_that_pretraining_would(
@@ -62,7 +90,7 @@ def test_the_detector_sees_the_features_that_pretraining_would(
     tiny_run(tmp_path, options)
     image = read_rgb(scenes / "val/val_00001.jpg")
     pixels = torch.tensor(list(image.tobytes())).view(1, 256, 384, 3).permute(0, 3, 1, 2) / 255
-    encoder = ResNet(18, 8).eval()
+    encoder = ResNet(18, 8).build_encoder().eval()
     encoder.load_state_dict(load(checkpoint)["encoder"])
     seen_input, seen_features = SEEN[0]
     torch.testing.assert_close(seen_input, pixels, rtol=0, atol=2 / 255)  # two JPEG decoders

@@ -13,6 +13,7 @@ CASES = {
     "simclr": {"method": "simclr"},
     "gim": {"method": "gim"},
     "loco": {"method": "loco"},
+    "plain": {"plain_step": True},
     "soft": {"sharing": "soft"},
     "one_block": {"sharing": "one_block", "arch": "shufflenet", "depth": 50},
 }

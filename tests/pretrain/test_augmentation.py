@@ -20,7 +20,7 @@ def test_a_batch_equals_torchvision_view_by_view():
     views[:, 1, 4:8] = views[:, 2, 4:8]
     parameters = [draw_parameters(Recipe(), Random(seed)) for seed in range(len(views))]
     expected = torch.stack(list(map(finish_one, views, parameters)))
-    found = finish_batch(views, torch.tensor(parameters))
+    found = finish_batch(views, parameters)
     torch.testing.assert_close(found, expected, rtol=0, atol=2e-5)
 
 
@@ -36,12 +36,14 @@ def test_crops_are_distributed_as_torchvisions(width, height):
 
 def test_parameters_have_simclrs_chances_and_ranges():
     random = Random(0)
-    drawn = np.array([draw_parameters(Recipe(), random) for _ in range(5000)])
-    chances = [(drawn[:, 0] >= 0).mean(), drawn[:, 8].mean(), (drawn[:, 9] > 0).mean()]
-    assert chances == pytest.approx([0.8, 0.2, 0.5], abs=0.02)
-    assert drawn[:, 4:].max(0) == pytest.approx([1.8, 1.8, 1.8, 0.2, 1, 2], abs=0.01)
-    assert drawn[:, 4:8].min(0) == pytest.approx([0.2, 0.2, 0.2, -0.2], abs=0.01)
-    assert len(np.unique(drawn[:, :4], axis=0)) == 1 + 24
+    drawn = [draw_parameters(Recipe(), random) for _ in range(5000)]
+    applied = np.array([[bool(v.jitter_order), v.grey, v.blur_sigma > 0] for v in drawn])
+    assert applied.mean(0) == pytest.approx([0.8, 0.2, 0.5], abs=0.02)
+    amounts = np.array([[v.brightness, v.contrast, v.saturation, v.hue] for v in drawn])
+    assert amounts.max(0) == pytest.approx([1.8, 1.8, 1.8, 0.2], abs=0.01)
+    assert amounts.min(0) == pytest.approx([0.2, 0.2, 0.2, -0.2], abs=0.01)
+    assert max(view.blur_sigma for view in drawn) == pytest.approx(2, abs=0.01)
+    assert len({view.jitter_order for view in drawn}) == 1 + 24
 
 
 def test_each_view_follows_its_own_seed_on_either_path(scenes):

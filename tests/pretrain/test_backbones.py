@@ -4,7 +4,7 @@ import torchvision
 
 from locodet.backbones.resnet import ResNet
 from pretrain import Recipe, stage_costs
-from pretrain.encoder import build_backbone
+from pretrain.recipe import architecture_of
 from pretrain.state import TrainingState
 from tests.support import randomise_norms
 
@@ -12,7 +12,9 @@ ARCHS = ["resnet", "shufflenet", "presnet"]
 
 
 def parameter_count(arch):
-    return sum(weight.numel() for weight in build_backbone(Recipe(arch=arch)).parameters())
+    return sum(
+        weight.numel() for weight in architecture_of(Recipe(arch=arch)).build_encoder().parameters()
+    )
 
 
 def column(arch, key):
@@ -22,7 +24,10 @@ def column(arch, key):
 @pytest.mark.parametrize("depth", [18, 34, 50, 101, 152])
 def test_resnet_has_torchvisions_tensors(depth):
     with torch.device("meta"):
-        ours, theirs = ResNet(depth), torchvision.models.get_model(f"resnet{depth}")
+        ours, theirs = (
+            ResNet(depth, 64).build_encoder(),
+            torchvision.models.get_model(f"resnet{depth}"),
+        )
     expected = {k: v.shape for k, v in theirs.state_dict().items() if not k.startswith("fc.")}
     assert {key: value.shape for key, value in ours.state_dict().items()} == expected
 
@@ -58,7 +63,7 @@ def test_activation_memory_of_a_stage_counted_by_hand():
 @pytest.mark.parametrize("width", [3, 8, 16])
 @pytest.mark.parametrize(("stem", "size"), [("imagenet", (10, 18)), ("cifar", (40, 72))])
 def test_narrow_variants_take_any_image_size(arch, width, stem, size):
-    encoder = build_backbone(Recipe(arch=arch, width=width, stem=stem))
+    encoder = architecture_of(Recipe(arch=arch, width=width, stem=stem)).build_encoder()
     outputs = encoder(torch.rand(2, 3, 40, 72))
     assert [output.shape[1] for output in outputs] == encoder.channels
     assert outputs[0].shape[2:] == size

@@ -6,8 +6,8 @@ import subprocess
 import pytest
 import torch
 
+from locodet.probes.loss_curves import read_log
 from pretrain import UserError, load_recipe, train
-from pretrain.log import read_log
 from tests.pretrain import in_stages
 from tests.pretrain.one_step import CASES, one_step
 from tests.support import ROOT, TINY_RECIPE, assignments, load, signal_once_written, torchrun

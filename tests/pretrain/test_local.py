@@ -1,5 +1,4 @@
 import copy
-from itertools import chain
 
 import pytest
 import torch
@@ -9,6 +8,8 @@ from benchmarks.measure import Flops
 from pretrain import Recipe
 from pretrain.learner import LocalLearner
 from pretrain.loss import info_nce
+from pretrain.recompute import with_recomputation
+from pretrain.state import add_gradients
 from tests.support import randomise_norms
 
 # What each loss trains in a ResNet-50, besides its decoder. Written out from the paper.
@@ -83,7 +84,7 @@ def reached_by(model, views, loss):
         for name, decoder in model.decoders.items()
         if name != loss
     ]
-    losses = model.local_step(views)
+    losses = add_gradients(model, views)
     for hook in hooks:
         hook.remove()
     return losses, {name for name, weight in model.named_parameters() if weight.grad.any()}
@@ -94,31 +95,43 @@ def parameters_of(model, *modules):
     return {name for name, _ in model.named_parameters() if name.startswith(prefixes)}
 
 
+def assert_equal_gradients(model, reference):
+    pairs = zip(model.named_parameters(), reference.parameters(), strict=True)
+    for (name, found), wanted in pairs:
+        assert (found.grad - wanted.grad).norm() <= 1e-11 * max(1, wanted.grad.norm()), name
+        assert found.ndim == 1 or found.grad.norm() > 1e-6, name
+
+
 @pytest.mark.parametrize("settings", [*(s for s, _ in REACH), *OTHER_NETWORKS], ids=label)
-def test_local_step_equals_one_forward_and_backward_pass_for_each_unit(settings):
-    model, views = model_and_views(**settings)
-    plain = copy.deepcopy(model)
-    blocks = list(chain.from_iterable(plain.encoder.blocks()))
-    expected = {}
-    for unit in plain.units:
+def test_the_fast_step_equals_the_plain_one(settings):
+    fast, views = model_and_views(**settings)
+    plain, _ = model_and_views(**{**settings, "plain_step": True, "low_memory": False})
+    losses = add_gradients(fast, views)
+    torch.testing.assert_close(losses, add_gradients(plain, views), rtol=1e-12, atol=0)
+    assert_equal_gradients(fast, plain)
+    torch.testing.assert_close(fast.state_dict(), plain.state_dict(), rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.parametrize("settings", [s for s, _ in REACH if "decoder" not in s], ids=label)
+def test_the_plain_step_equals_training_each_unit_alone_on_a_detached_input(settings):
+    model, views = model_and_views(**settings, plain_step=True)
+    alone = copy.deepcopy(model)
+    blocks, expected = alone.blocks(), {}
+    for unit in alone.units:
         with torch.no_grad():
             x = nn.Sequential(*blocks[: unit.blocks.start])(views)
-        decoder = plain.decoders[unit.name]
+        decoder = alone.decoders[unit.name]
         expected[unit.name] = info_nce(
             nn.Sequential(*(blocks[i] for i in unit.blocks), decoder)(x), 0.5
         )
         trained = nn.Sequential(*(blocks[i] for i in unit.trained), decoder)
         expected[unit.name].backward(inputs=list(trained.parameters()))
     if settings.get("sharing") == "soft":
-        expected["tying"] = plain._tying_penalty()
+        expected["tying"] = alone.tying_penalty()
         expected["tying"].backward()
 
-    losses = model.local_step(views)
-
-    torch.testing.assert_close(losses, expected, rtol=1e-12, atol=0)
-    for (name, found), wanted in zip(model.named_parameters(), plain.parameters(), strict=True):
-        assert (found.grad - wanted.grad).norm() <= 1e-11 * max(1, wanted.grad.norm()), name
-        assert found.ndim == 1 or found.grad.norm() > 1e-6, name
+    torch.testing.assert_close(add_gradients(model, views), expected, rtol=1e-12, atol=0)
+    assert_equal_gradients(model, alone)
 
 
 @pytest.mark.parametrize(("settings", "reach"), REACH, ids=[label(s) for s, _ in REACH])
@@ -136,7 +149,7 @@ def test_each_loss_reaches_all_of_its_unit_and_nothing_else(settings, reach):
 def test_soft_sharing_starts_from_equal_copies_and_pulls_both_together():
     model = LocalLearner(Recipe(width=4, sharing="soft", tying=0.01)).double()
     views = torch.rand(4, 3, 32, 32, dtype=torch.float64)
-    assert model.local_step(views)["tying"] == 0
+    assert add_gradients(model, views)["tying"] == 0
     original, twin = model.encoder.layer3[1].conv1.weight, model.decoders["res4"][0][1].conv1.weight
     twin.data += 0.5
 
@@ -177,18 +190,27 @@ def test_norm_statistics_update_once_a_step(settings):
     model, views = model_and_views(channels_last=False, **settings)
     once = copy.deepcopy(model.encoder)
     once(views)
-    model.local_step(views)
+    add_gradients(model, views)
     torch.testing.assert_close(model.encoder.state_dict(), once.state_dict(), rtol=0, atol=0)
     counts = [v.item() for k, v in model.state_dict().items() if k.endswith("num_batches_tracked")]
     assert set(counts) == {1}
 
 
-@pytest.mark.parametrize(("method", "gflop"), [("simclr", 24.5), ("gim", 23.3), ("loco", 33.2)])
-def test_the_counted_cost_of_a_resnet50_view(method, gflop):
-    """LoCo with two full backward passes through the shared stages would cost 38."""
-    model = LocalLearner(Recipe(method=method))
+@pytest.mark.parametrize(
+    ("settings", "gflop"),
+    [
+        ({"method": "simclr"}, 24.5),
+        ({"method": "gim"}, 23.3),
+        ({}, 33.2),
+        ({"plain_step": True}, 38.0),
+    ],
+    ids=str,
+)
+def test_the_counted_cost_of_a_resnet50_view(settings, gflop):
+    """The plain step makes two full backward passes through the shared stages."""
+    model = LocalLearner(Recipe(**settings))
     with Flops() as counter:
-        model.local_step(torch.rand(2, 3, 224, 224))
+        add_gradients(model, torch.rand(2, 3, 224, 224))
     assert counter.total / 2e9 == pytest.approx(gflop, abs=0.1)
 
 
@@ -199,7 +221,7 @@ def test_recomputing_keeps_fewer_activations():
         with torch.autograd.graph.saved_tensors_hooks(
             lambda x: sizes.append(x.numel()) or x, lambda x: x
         ):
-            nn.Sequential(*model._blocks())(views)
+            nn.Sequential(*with_recomputation(model.blocks(), model.recipe))(views)
         return sum(sizes)
 
     assert kept(recompute_stem=False) > 1.05 * kept() > 4 * kept(low_memory=True)
@@ -224,7 +246,7 @@ def test_channels_last_gives_the_same_gradients_in_single_precision(settings):
         model = LocalLearner(
             Recipe(**{"depth": 18, "width": 16, **settings}, method="gim", channels_last=on)
         )
-        randomise_norms(model).local_step(torch.rand(8, 3, 160, 160))
+        add_gradients(randomise_norms(model), torch.rand(8, 3, 160, 160))
         gradients.append([weight.grad for weight in model.parameters() if weight.ndim == 4])
     for plain, fast in zip(*gradients, strict=True):
         assert (fast - plain).norm() < 0.1 * plain.norm()

@@ -47,6 +47,7 @@ def test_a_file_with_overrides(tmp_path, encoding):
         ({"res2_loss": "maybe"}, "true or false"),
         ({"tying": 0.1}, "without sharing=soft"),
         ({"arch": "presnet"}, "depth must be 50"),
+        ({"plain_step": True, "low_memory": True}, "plain_step must be false"),
         ({"batch_size": 1}, "at least 2"),
         ({"min_crop_area": 0.9}, "max_crop_area"),
     ],

@@ -7,8 +7,8 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from locodet.probes.loss_curves import read_log
 from pretrain import RunError, UserError, load_recipe, train
-from pretrain.log import read_log
 from pretrain.state import TrainingState
 from tests.support import LOCO, TINY_RECIPE, assignments, load, python, signal_once_written
 

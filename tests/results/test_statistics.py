@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from locodet.results.records.runs import Seeds
 from locodet.results.statistics.intervals import estimate, paired_difference
 
 
 def by_seeds(values):
-    return {(split, seed): value for (split, seed), value in np.ndenumerate(values)}
+    return {Seeds(split, seed): value for (split, seed), value in np.ndenumerate(values)}
 
 
 @pytest.mark.parametrize("shape", [(2, 1), (5, 1), (1, 3), (5, 3), (30, 1)])

@@ -8,7 +8,7 @@ import pytest
 import pretrain
 from locodet import UserError
 from locodet.results import make_table, read_result
-from pretrain.recipe import arch_label, method_label
+from pretrain.recipe import architecture_of, method_label
 from tests.results.support import AWKWARD, rendered, rows
 from tests.support import ROOT, edit_json, loco, python
 
@@ -246,7 +246,7 @@ def test_each_recipe_of_the_paper_has_the_name_of_its_published_row():
     for file in (ROOT / "pretrain/recipes").glob("*.yaml"):
         recipe = pretrain.load_recipe(file)
         if recipe.width == 64:
-            arch = arch_label(recipe.arch, recipe.depth, recipe.width)
+            arch = architecture_of(recipe).label
             assert (method_label(recipe), arch, recipe.epochs) in published
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from locodet.backbones.architecture import Architecture
 from locodet.common.memory_format import channels_last_is_safe
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.masks import use_labelled_masks
@@ -17,13 +18,13 @@ from locodet.detection.fast.roi_align import use_weighted_sums
 from locodet.detection.fast.rpn import use_sparse_loss
 
 
-def speed_up(detector: Any, paths: Mapping[str, Any]) -> None:
-    """``paths`` is the config's ``fast``."""
+def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]) -> None:
+    """Turn on those of ``paths``, the config's ``fast``, that suit the detector and backbone."""
     if paths.get("sparse_rpn"):
         use_sparse_loss(detector.rpn_head)
     if paths.get("labelled_masks"):
         use_labelled_masks(detector.roi_head)
-    if paths.get("fold_norms"):
+    if paths.get("fold_norms") and "fold_norms" in architecture.fast_paths:
         fold_when_frozen(detector.backbone)
     if detector.data_preprocessor.device.type == "cpu":
         for extractor in (
@@ -32,7 +33,8 @@ def speed_up(detector: Any, paths: Mapping[str, Any]) -> None:
         ):
             if extractor and not (paths.get("roi_align") and use_weighted_sums(extractor)):
                 extractor.register_forward_pre_hook(_channels_first)
-        if paths.get("channels_last") and channels_last_is_safe(detector):
+        suits = "channels_last" in architecture.fast_paths and channels_last_is_safe(detector)
+        if paths.get("channels_last") and suits:
             detector.backbone.register_forward_pre_hook(_channels_last)
     if backend := paths.get("compile"):
         # The rest has shapes that depend on the data, and would be compiled again and again.
@@ -40,10 +42,10 @@ def speed_up(detector: Any, paths: Mapping[str, Any]) -> None:
 
 
 def _channels_last(module: nn.Module, args: tuple[Tensor]) -> tuple[Tensor]:
-    """Every layer hands the format on."""
+    """Convert the input to channels-last; later layers keep that format."""
     return (args[0].contiguous(memory_format=torch.channels_last),)
 
 
 def _channels_first(module: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """A compiled operator need not look at strides."""
+    """Convert the maps to channels-first, since a compiled operator may ignore strides."""
     return [features.contiguous() for features in args[0]], *args[1:]

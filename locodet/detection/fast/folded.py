@@ -18,6 +18,7 @@ _TOLERANCE = 1e-2  # a GPU's TF32 convolutions differ by 1e-3, and a wrong fold 
 
 
 def fold_when_frozen(backbone: nn.Module) -> None:
+    """Make the backbone run a folded copy of itself whenever it is wholly frozen."""
     backbone.forward = _Forward(backbone)
 
 

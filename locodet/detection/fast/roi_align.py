@@ -14,7 +14,7 @@ from torch.nn import functional
 
 
 def use_weighted_sums(extractor: Any) -> bool:
-    """Returns whether the extractor is of a kind that can."""
+    """Switch an RoI extractor to this implementation if it can, and return whether it could."""
     fits = type(extractor) is SingleRoIExtractor and all(
         type(layer) is RoIAlign
         and layer.aligned

@@ -11,15 +11,13 @@ from locodet.common.progress import progress_bar
 from locodet.data.predictions import read_predictions
 from locodet.results.comparison.verdict import verdict
 from locodet.results.records.evaluated import PREDICTIONS, Evaluated, read_evaluated
-from locodet.results.records.runs import PROBE, Run, name_seeds
+from locodet.results.records.runs import Run, Seeds, name_seeds
 from locodet.results.statistics.bootstrap import by_class, resampling_weights, weighted_ap
 from locodet.results.statistics.intervals import independent_units, paired_difference
-from locodet.results.statistics.summaries import Cell, coverage
+from locodet.results.statistics.summaries import Summary, coverage
 from locodet.results.tables.names import Names
-from locodet.results.tables.table import load_cells
+from locodet.results.tables.table import load_summaries
 from locodet.scoring.coco import coco_matches
-
-_IOU_TYPES = {"bbox_ap": "bbox", "mask_ap": "segm"}
 
 
 def compare(
@@ -37,7 +35,7 @@ def compare(
     """
     if resamples < 100 or seed < 0:
         raise UserError("An interval needs at least 100 resamples, and a seed of 0 or more.")
-    (first, remarks), (second, more) = _one_cell(a), _one_cell(b)
+    (first, remarks), (second, more) = _one_summary(a), _one_summary(b)
     pairs, unpaired = _pairs(first, second)
     data = _common_data([run for pair in pairs for run in pair], data_root)
     weights = resampling_weights(len(data.image_ids), resamples, seed)
@@ -47,21 +45,24 @@ def compare(
             "The two differ in their protocol or training data, so the gap is not the backbones' "
             f"alone. A: {names.describe(first.condition)} B: {names.describe(second.condition)}"
         )
-    for side, cell in (("A", first), ("B", second)):
-        remarks += [f"{side}: {note}" for note in cell.notes]
+    for side, summary in (("A", first), ("B", second)):
+        remarks += [f"{side}: {note}" for note in summary.notes]
 
-    metrics = {}
-    with progress_bar("bootstrap", 4 * len(pairs), unit="file") as bar:
-        for metric in _IOU_TYPES:
-            sides = []
-            for runs in zip(*pairs, strict=True):
-                scores = {}
-                for lead, run in zip((pair[0] for pair in pairs), runs, strict=True):
-                    scores[lead.seeds] = _class_aps(run, metric, data, weights)
-                    bar.update()
-                _, units = independent_units(list(scores))
-                sides.append(np.mean([np.mean([scores[s] for s in u], 0) for u in units], 0))
-            metrics[metric] = _gap(metric, pairs, sides[0], sides[1], list(data.truth.categories))
+    metrics, iou_types = {}, first.condition.task.iou_types
+    with progress_bar("bootstrap", 2 * len(pairs) * len(iou_types), unit="file") as bar:
+        for metric in iou_types:
+            of_a, of_b = {}, {}
+            for run_a, run_b in pairs:
+                of_a[run_a.seeds] = _class_aps(run_a, metric, data, weights)
+                of_b[run_a.seeds] = _class_aps(run_b, metric, data, weights)
+                bar.update(2)
+            metrics[metric] = _gap(
+                metric,
+                pairs,
+                _mean_over_runs(of_a),
+                _mean_over_runs(of_b),
+                list(data.truth.categories),
+            )
     return {
         "a": {"name": names.subject(first.subject), "runs": [str(x.path) for x, _ in pairs]},
         "b": {"name": names.subject(second.subject), "runs": [str(y.path) for _, y in pairs]},
@@ -72,19 +73,21 @@ def compare(
     }
 
 
-def _one_cell(place: StrPath) -> tuple[Cell, list[str]]:
-    cells, remarks = load_cells(place, None)
-    if len(cells) > 1:
+def _one_summary(place: StrPath) -> tuple[Summary, list[str]]:
+    summaries, remarks = load_summaries(place, None)
+    if len(summaries) > 1:
+        folders = [summary.runs[0].path.parent for summary in summaries]
         raise UserError(
-            f"{place} holds runs of {len(cells)} backbones or protocols: "
-            f"{first_few([cell.runs[0].path.parent for cell in cells])}. Name a folder with one."
+            f"{place} holds runs of {len(summaries)} backbones or protocols: "
+            f"{first_few(folders)}. Name a folder with one."
         )
-    if cells[0].condition.protocol == PROBE:
+    if not summaries[0].condition.task.iou_types:  # no predictions to resample
         raise UserError(f"{place} holds probe records. Compare those with `loco table --baseline`.")
-    return cells[0], remarks
+    return summaries[0], remarks
 
 
-def _pairs(a: Cell, b: Cell) -> tuple[list[tuple[Run, Run]], list[str]]:
+def _pairs(a: Summary, b: Summary) -> tuple[list[tuple[Run, Run]], list[str]]:
+    """Pair the runs by their seeds. Also returns a remark on each that has no partner."""
     partners = {run.seeds: run for run in b.runs}
     pairs = [(run, partners[run.seeds]) for run in a.runs if run.seeds in partners]
     if not pairs and len(a.runs) == len(b.runs) == 1:
@@ -96,8 +99,8 @@ def _pairs(a: Cell, b: Cell) -> tuple[list[tuple[Run, Run]], list[str]]:
     shared = {run.seeds for run, _ in pairs}
     return pairs, [
         f"Left out for want of a partner: {name_seeds(run.seeds, run.condition)} of {side}."
-        for side, cell in (("A", a), ("B", b))
-        for run in cell.runs
+        for side, summary in (("A", a), ("B", b))
+        for run in summary.runs
         if run.seeds not in shared
     ]
 
@@ -114,8 +117,8 @@ def _common_data(runs: list[Run], data_root: StrPath | None) -> Evaluated:
 
 
 def _class_aps(run: Run, metric: str, data: Evaluated, weights: np.ndarray) -> np.ndarray:
-    """(1 + resamples, classes), with NaN for a class without objects."""
-    kind = _IOU_TYPES[metric]
+    """Each class's AP on each resample: (1 + resamples, classes), and NaN without objects."""
+    kind = run.condition.task.iou_types[metric]
     path = Path(run.path.parent, f"{PREDICTIONS}.{kind}.json")
     predictions = read_predictions(path, data.truth, masks=kind == "segm")
     if not {item["image_id"] for item in predictions} <= {*data.image_ids}:
@@ -130,25 +133,32 @@ def _class_aps(run: Run, metric: str, data: Evaluated, weights: np.ndarray) -> n
     return scores
 
 
+def _mean_over_runs(scores: dict[Seeds, np.ndarray]) -> np.ndarray:
+    """Average so that each split has the same weight, however many runs it has."""
+    _, units = independent_units(list(scores))
+    return np.mean([np.mean([scores[seeds] for seeds in unit], 0) for unit in units], 0)
+
+
 def _gap(
     metric: str, pairs: list[tuple[Run, Run]], a: np.ndarray, b: np.ndarray, classes: list[str]
 ) -> dict[str, Any]:
-    def summary(first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
+    def described(first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
         interval = np.nanpercentile((first - second)[1:], [2.5, 97.5]).tolist()
         values = {"a": float(first[0]), "b": float(second[0])}
         return {**values, "difference": values["a"] - values["b"], "over_images": interval}
 
     drawn = ~np.isnan(a).all(1)  # a resample of few images can hold no object
-    gap = summary(np.nanmean(a[drawn], 1), np.nanmean(b[drawn], 1))
+    gap = described(np.nanmean(a[drawn], 1), np.nanmean(b[drawn], 1))
     over_seeds = paired_difference(
-        *({pair[0].seeds: pair[i].record["metrics"][metric] for pair in pairs} for i in (0, 1))
+        {first.seeds: first.record["metrics"][metric] for first, _ in pairs},
+        {first.seeds: second.record["metrics"][metric] for first, second in pairs},
     )
     gap.update(over_seeds=None, over_seeds_covers=None)
     if over_seeds and over_seeds.interval:
         covered = coverage(over_seeds, pairs[0][0].condition)
         gap.update(over_seeds=list(over_seeds.interval), over_seeds_covers=covered)
     per_class = {
-        name: summary(a[:, index], b[:, index])
+        name: described(a[:, index], b[:, index])
         for index, name in enumerate(classes)
         if not np.isnan(a[0, index])
     }

@@ -9,7 +9,7 @@ from locodet.results.tables.names import metric_name
 
 
 def verdict(gap: dict[str, Any]) -> str:
-    """A gap is called real only if it stands out from both sources of noise."""
+    """Say whether a gap is real. It must stand out from both sources of noise."""
     intervals = {"validation images": gap["over_images"], "seeds": gap["over_seeds"]}
     within = [name for name, ends in intervals.items() if ends and ends[0] <= 0 <= ends[1]]
     if within:
@@ -25,7 +25,7 @@ def verdict(gap: dict[str, Any]) -> str:
 
 
 def describe_comparison(result: dict[str, Any]) -> str:
-    """``result`` is from ``compare``. The text is Markdown."""
+    """Write the ``result`` of ``compare`` as Markdown."""
 
     def shown(gap: dict[str, Any], key: str) -> str:
         return (

@@ -1,4 +1,4 @@
-"""Plots of cells."""
+"""Plots of summaries."""
 
 import contextlib
 import io
@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 from locodet.common.figures import PLAIN_TEXT, thinned
 from locodet.results.records.runs import Subject
-from locodet.results.statistics.summaries import Cell
+from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import one_line
 from locodet.results.tables.names import Names, metric_name
 
@@ -37,7 +37,7 @@ WIDTH = 4.8  # inches, so that it can be read on a phone
 
 @contextlib.contextmanager
 def plot_style(svg: bool = True) -> Iterator[None]:
-    """Other formats draw their own text, so there a missing glyph deserves its warning."""
+    """Set the style of all charts. Only in SVG does a missing glyph deserve no warning."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         if svg:
             warnings.filterwarnings("ignore", "Glyph .* missing from")
@@ -45,62 +45,64 @@ def plot_style(svg: bool = True) -> Iterator[None]:
 
 
 class Plots:
-    """Each backbone keeps its colour in all plots. Call these inside ``plot_style``."""
+    """Draws charts in which each backbone keeps its colour. Use it inside ``plot_style``."""
 
-    def __init__(self, cells: list[Cell], names: Names) -> None:
+    def __init__(self, summaries: list[Summary], names: Names) -> None:
         self._names = names
-        subjects = dict.fromkeys(cell.subject for cell in cells)
+        subjects = dict.fromkeys(summary.subject for summary in summaries)
         self._styles: dict[Subject, dict[str, Any]] = {
             subject: {"color": f"C{index % 10}", "linestyle": ("-", "--", ":")[index // 10 % 3]}
             for index, subject in enumerate(subjects)
         }
 
-    def differences(self, cells: list[Cell], metric: str) -> bytes:
-        axes = _axes(self.height_of_differences(cells))
-        self.draw_differences(axes, cells, metric)
+    def differences(self, summaries: list[Summary], metric: str) -> bytes:
+        axes = _axes(self.height_of_differences(summaries))
+        self.draw_differences(axes, summaries, metric)
         return _svg(axes)
 
-    def height_of_differences(self, cells: list[Cell]) -> float:
-        lines = 1 + max(self._label(cell.subject, 28).count("\n") for cell in cells)
-        return 1.1 + (0.12 + 0.18 * lines) * len(cells)
+    def height_of_differences(self, summaries: list[Summary]) -> float:
+        lines = 1 + max(self._label(summary.subject, 28).count("\n") for summary in summaries)
+        return 1.1 + (0.12 + 0.18 * lines) * len(summaries)
 
-    def draw_differences(self, axes: Axes, cells: list[Cell], metric: str) -> None:
-        """``cells`` share a condition, and each has a difference in ``metric``."""
-        for row, cell in enumerate(cells):
-            gap, colour = cell.differences[metric], self._styles[cell.subject]["color"]
+    def draw_differences(self, axes: Axes, summaries: list[Summary], metric: str) -> None:
+        """Draw the differences in ``metric`` of summaries that share a condition."""
+        for row, summary in enumerate(summaries):
+            gap, colour = summary.differences[metric], self._styles[summary.subject]["color"]
             if gap.interval:
                 axes.plot(gap.interval, [row, row], "|-", color=colour)
             axes.plot(gap.value, row, "o", color=colour, mfc=colour if gap.interval else "white")
         axes.axvline(0, color="0.4", linewidth=1)
-        axes.set_yticks(range(len(cells)), [self._label(cell.subject, 28) for cell in cells])
-        axes.set(ylim=(len(cells) - 0.5, -0.5), xlabel=f"Difference in {metric_name(metric)}")
+        axes.set_yticks(
+            range(len(summaries)), [self._label(summary.subject, 28) for summary in summaries]
+        )
+        axes.set(ylim=(len(summaries) - 0.5, -0.5), xlabel=f"Difference in {metric_name(metric)}")
 
-    def against_labels(self, cells: list[Cell], metric: str) -> bytes:
+    def against_labels(self, summaries: list[Summary], metric: str) -> bytes:
         curves = defaultdict(list)
-        for cell in cells:
-            if found := cell.estimate(metric):
+        for summary in summaries:
+            if found := summary.estimate(metric):
                 spread = math.nan if found.sd is None else found.sd
-                curves[cell.subject].append((cell.condition.images, found.mean, spread))
+                curves[summary.subject].append((summary.condition.images, found.mean, spread))
         axes, marks = _axes(3 + 0.22 * len(curves)), {}
         for subject, points in curves.items():
             x, y, spread = np.array(sorted(points)).T
             style = self._styles[subject]
             marks[subject] = axes.errorbar(x, y, spread, marker="o", capsize=3, **style)[0]
-        sizes = sorted({cell.condition.images for cell in cells})
+        sizes = sorted({summary.condition.images for summary in summaries})
         axes.set(xscale="log", xlabel="Labelled images", ylabel=metric_name(metric))
         axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
         axes.minorticks_off()
         return self._with_legend(axes, marks)
 
-    def losses(self, cells: list[Cell]) -> bytes | None:
+    def losses(self, summaries: list[Summary]) -> bytes | None:
         """A curve for each run whose log is there."""
-        axes, marks = _axes(3 + 0.22 * len(cells)), {}
-        for cell in cells:
-            for run in cell.runs:
+        axes, marks = _axes(3 + 0.22 * len(summaries)), {}
+        for summary in summaries:
+            for run in summary.runs:
                 if points := _logged_losses(run.path.parent):
                     x, y = thinned(points)
-                    style = {**self._styles[cell.subject], "marker": "." if len(x) < 20 else ""}
-                    marks[cell.subject] = axes.plot(x, y, linewidth=1, **style)[0]
+                    style = {**self._styles[summary.subject], "marker": "." if len(x) < 20 else ""}
+                    marks[summary.subject] = axes.plot(x, y, linewidth=1, **style)[0]
         axes.set(xlabel="Step", ylabel="Training loss")
         return self._with_legend(axes, marks) if marks else None
 
@@ -125,7 +127,7 @@ def _svg(axes: Axes) -> bytes:
 
 
 def _logged_losses(folder: Path) -> list[tuple[float, float]]:
-    """By step, from mmengine's logs. A later start replaces the steps that it repeats."""
+    """Read the loss by step from mmengine's logs. A later start replaces the steps it repeats."""
     losses = {}
     for file in sorted(folder.glob("*/vis_data/scalars.json")):
         for line in file.read_text("utf-8", "replace").splitlines():

@@ -12,23 +12,25 @@ from locodet.common.figures import figure_path, save_figure
 from locodet.common.files import StrPath
 from locodet.common.progress import say
 from locodet.results.plots.charts import WIDTH, Plots, plot_style
-from locodet.results.statistics.summaries import Cell, add_differences, coverage
+from locodet.results.records.tasks import DEFAULT_METRICS
+from locodet.results.statistics.summaries import Summary, add_differences, coverage
 from locodet.results.tables.formats import one_line
-from locodet.results.tables.layout import DEFAULT_METRICS
 from locodet.results.tables.names import Names
-from locodet.results.tables.table import load_cells, require_metrics
+from locodet.results.tables.table import load_summaries, require_metrics
 
 
 @dataclass(frozen=True)
 class Panel:
-    """The cells of one benchmark that have a difference in one metric."""
+    """The summaries of one benchmark that have a difference in one metric."""
 
     metric: str
-    cells: list[Cell]
+    summaries: list[Summary]
 
     def explanation(self) -> str:
-        gaps = [cell.differences[self.metric] for cell in self.cells]
-        covered = dict.fromkeys(coverage(g, self.cells[0].condition) for g in gaps if g.interval)
+        gaps = [summary.differences[self.metric] for summary in self.summaries]
+        covered = dict.fromkeys(
+            coverage(g, self.summaries[0].condition) for g in gaps if g.interval
+        )
         sentences = []
         if covered:
             sentences.append(f"Bars are paired 95% intervals, which cover {'; or '.join(covered)}.")
@@ -37,22 +39,22 @@ class Panel:
         return " ".join(sentences)
 
 
-def panels_of(cells: list[Cell], metrics: Sequence[str] = DEFAULT_METRICS) -> list[Panel]:
-    panels = (Panel(name, [c for c in cells if name in c.differences]) for name in metrics)
-    return [panel for panel in panels if panel.cells]
+def panels_of(summaries: list[Summary], metrics: Sequence[str] = DEFAULT_METRICS) -> list[Panel]:
+    panels = (Panel(name, [c for c in summaries if name in c.differences]) for name in metrics)
+    return [panel for panel in panels if panel.summaries]
 
 
 def load_compared(
     runs: StrPath | Iterable[StrPath], baseline: str | None
-) -> tuple[list[Cell], list[str]]:
-    """``load_cells``, with a baseline that defaults to simclr, else to the first row."""
-    cells, remarks = load_cells(runs, baseline)
-    if not cells:
+) -> tuple[list[Summary], list[str]]:
+    """``load_summaries``, with a baseline that defaults to simclr, else to the first row."""
+    summaries, remarks = load_summaries(runs, baseline)
+    if not summaries:
         raise UserError("Name the folders of some runs.")
     if baseline is None:
-        methods = [cell.subject.method for cell in cells]
-        add_differences(cells, "simclr" if "simclr" in methods else methods[0])
-    return cells, remarks
+        methods = [summary.subject.method for summary in summaries]
+        add_differences(summaries, "simclr" if "simclr" in methods else methods[0])
+    return summaries, remarks
 
 
 def plot_differences(
@@ -68,45 +70,45 @@ def plot_differences(
     baseline defaults to simclr, else to the first row.
     """
     path = figure_path(out)
-    cells, remarks = load_compared(runs, baseline)
-    require_metrics(metrics or (), cells)
-    names = Names(cells)
+    summaries, remarks = load_compared(runs, baseline)
+    require_metrics(metrics or (), summaries)
+    names = Names(summaries)
     rows = {
         name: panels
-        for name, own in names.by_condition(cells).items()
+        for name, own in names.by_condition(summaries).items()
         if (panels := panels_of(own, metrics or DEFAULT_METRICS))
     }
     if not rows:
         raise UserError(
-            f"No backbone can be compared with {cells[0].baseline}. That needs another one with "
-            "its architecture, pretraining length, benchmark and seeds."
+            f"No backbone can be compared with {summaries[0].baseline}. That needs another one "
+            "with its architecture, pretraining length, benchmark and seeds."
         )
-    for cell in cells:
-        place = f"{names.subject(cell.subject)} on {names.condition(cell.condition)}"
-        remarks += [f"{place}: {note}" for note in cell.notes]
+    for summary in summaries:
+        place = f"{names.subject(summary.subject)} on {names.condition(summary.condition)}"
+        remarks += [f"{place}: {note}" for note in summary.notes]
     remarks += [f"{names.condition(c)}: {names.describe(c)}" for c in names.conditions]
     for remark in remarks:  # a figure has no room for what a table says below it
         say(one_line(remark))
     with plot_style(svg=path.suffix.lower() == ".svg"):
-        save_figure(_draw(rows, Plots(cells, names)), path)
+        save_figure(_draw(rows, Plots(summaries, names)), path)
     return path
 
 
 def _draw(rows: dict[str, list[Panel]], plots: Plots) -> Figure:
     columns = max(map(len, rows.values()))
     heights = [
-        0.6 + max(plots.height_of_differences(panel.cells) for panel in panels)
+        0.6 + max(plots.height_of_differences(panel.summaries) for panel in panels)
         for panels in rows.values()
     ]
     figure = Figure(figsize=(WIDTH * columns, sum(heights)), dpi=120, layout="constrained")
     strips = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0]
     for strip, (name, panels) in zip(strips, rows.items(), strict=True):
-        title = one_line(f"{name}, minus {panels[0].cells[0].baseline}")
+        title = one_line(f"{name}, minus {panels[0].summaries[0].baseline}")
         strip.suptitle(textwrap.fill(title, 50 * columns))
         note = " ".join(dict.fromkeys(panel.explanation() for panel in panels))
         strip.supxlabel(textwrap.fill(note, 80 * columns), fontsize=8, color="0.3")
         for axes, panel in zip(
             strip.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
         ):
-            plots.draw_differences(axes, panel.cells, panel.metric)
+            plots.draw_differences(axes, panel.summaries, panel.metric)
     return figure

@@ -54,7 +54,7 @@ def with_masks(
 def draw_each_image(
     truth: Annotations, folder: Path, predictions: Path, ids: list[Id], out: Path, min_score: float
 ) -> None:
-    """``predictions`` is how the names of a run's two predictions files start."""
+    """Save a picture of each image. ``predictions`` is the start of the two files' names."""
     boxes, masks = (read_json(Path(f"{predictions}.{kind}.json")) for kind in ("bbox", "segm"))
     by_image = defaultdict(list)
     for box, mask in zip(boxes, masks, strict=True):

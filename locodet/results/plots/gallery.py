@@ -24,7 +24,7 @@ class Gallery:
 
 
 def make_gallery(data: Evaluated, runs: list[tuple[str, Path]]) -> Gallery:
-    """``runs`` are titles and folders. The images are the first with objects: none is picked."""
+    """Draw the masks of ``runs``, given as titles and folders, on the first images with objects."""
     truth, evaluated = data.truth, {*data.image_ids}
     annotated = {item["image_id"] for item in truth.annotations} & evaluated
     images = [image for image in truth.images if image["id"] in annotated][:_IMAGES]
@@ -47,7 +47,7 @@ def make_gallery(data: Evaluated, runs: list[tuple[str, Path]]) -> Gallery:
 
 
 def _on_images(path: Path, ids: set[int | str]) -> list[Record]:
-    """Checking all of COCO's detections would take much longer than reading them."""
+    """Read the detections on a few images, without the time that checking them all would take."""
     try:
         return [item for item in read_json(path) if item["image_id"] in ids]
     except (TypeError, KeyError) as error:

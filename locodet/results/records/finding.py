@@ -22,8 +22,12 @@ def find_records(places: StrPath | Iterable[StrPath]) -> tuple[list[Path], list[
         place = Path(named).expanduser()
         if not place.exists():
             raise UserError(f"{place} does not exist.")
-        own = [place] * (place.suffix.lower() == ".json")
-        records, started = (own, []) if place.is_file() else _below(place)
+        records: list[Path] = []
+        started: list[Path] = []
+        if place.is_dir():
+            records, started = _below(place)
+        elif place.suffix.lower() == ".json":
+            records = [place]
         if not records and not started:
             empty.append(place)
         finished.update({path.resolve(): path for path in records})
@@ -41,6 +45,7 @@ def _why_unfinished(folder: Path) -> str:
 
 
 def _below(place: Path) -> tuple[list[Path], list[Path]]:
+    """The records below a folder, and the folders of runs that have none yet."""
     records, started = [], []
     for parent, files in walk_visible(place, "runs"):  # a sweep hides its superseded runs
         if RESULT in files:
@@ -54,6 +59,6 @@ def _below(place: Path) -> tuple[list[Path], list[Path]]:
 
 
 def _is_probe(path: Path) -> bool:
-    """Without parsing, so that a damaged one is found too, in any Unicode encoding."""
+    """Whether a file is a probe's record. It is not parsed, so a damaged one is found too."""
     small = path.is_file() and path.stat().st_size < _MOST_PROBE_BYTES
     return small and f'"{PROBE_FORMAT}"'.encode() in path.read_bytes().replace(b"\0", b"")

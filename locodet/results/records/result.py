@@ -6,12 +6,13 @@ from typing import Any
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.json_files import read_json, write_json
+from locodet.results.records.tasks import MASKS, task_of
 
 RESULT = "result.json"
 CONFIG = "resolved_config.py"  # a run writes this first, and RESULT last
 SWEEP_LOG = "sweep.log"  # a sweep starts this for every run that it plans
 FAILURE = "failure.txt"  # and says here why one failed
-HEADLINE_METRICS = ("bbox_ap", "bbox_ap50", "mask_ap", "mask_ap50")
+RUN_TASKS = (MASKS,)  # that a run folder can hold
 
 _VERSION = 1
 _FIELDS: dict[str, Any] = {
@@ -34,7 +35,7 @@ _FIGURE_TYPES = {int, float, type(None)}
 
 
 def write_result(folder: Path, record: dict[str, Any]) -> None:
-    leading = {key: record[key] for key in _FIELDS}
+    leading = {key: record[key] for key in ("task", *_FIELDS)}
     write_json(folder / RESULT, {"format_version": _VERSION, **leading, **record}, indent=2)
 
 
@@ -45,13 +46,15 @@ def read_result(run: StrPath) -> dict[str, Any]:
 
 
 def check_result(record: Any, path: Path) -> dict[str, Any]:
+    """Raise unless a parsed ``result.json`` is whole. Returns it, with its ``task`` filled in."""
     if not isinstance(record, dict):
         raise UserError(f"{path} is not a result record.")
     check_format_version(record, _VERSION, path)
+    task = task_of(record, path, RUN_TASKS)
     for key, kind in _FIELDS.items():
         if key not in record or not isinstance(record[key], kind):
             raise UserError(f"{path} is damaged: {key} is missing or has the wrong type.")
-    for key in HEADLINE_METRICS:
+    for key in task.headline_metrics:
         value = record["metrics"].get(key)
         if type(value) not in (int, float) or not 0 <= value <= 100:
             raise UserError(f"{path} is damaged: {key} is {value!r}, not an AP from 0 to 100.")
@@ -63,11 +66,11 @@ def check_result(record: Any, path: Path) -> dict[str, Any]:
     if not all(isinstance(part, dict) and isinstance(part.get(key), str) for part, key in hashed):
         raise UserError(f"{path} is damaged: it has no hash of the backbone or of the data.")
     per_class = record.get("per_class")
-    for key in ("bbox_ap", "mask_ap"):
+    for key in task.iou_types:
         values = per_class.get(key) if isinstance(per_class, dict) else None
         if not isinstance(values, dict) or not {*map(type, values.values())} <= _FIGURE_TYPES:
             raise UserError(f"{path} is damaged: it has no {key} by class.")
     for departure in record["departures"]:
         if not isinstance(departure, dict) or not {"setting", "protocol", "run"} <= {*departure}:
             raise UserError(f"{path} is damaged: {departure!r} is not a departure.")
-    return record
+    return {**record, "task": task.name}

@@ -1,26 +1,29 @@
 """Detection and probe records in one form: what was evaluated, how, and with which seeds."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from locodet.common.errors import UserError
+from locodet.common.errors import UserError, first_lines
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.json_files import digest, read_json
+from locodet.common.pretrainer import EXECUTION_FIELDS
 from locodet.results.records.finding import PROBE_FORMAT, find_records
-from locodet.results.records.result import check_result
-from pretrain.recipe import EXECUTION
+from locodet.results.records.result import RUN_TASKS, check_result
+from locodet.results.records.tasks import CLASSIFICATION, Task, task_of
 
-PROBE = "probe"  # in place of a protocol's name
+PROBE_PROTOCOL = "probe"  # as tables call it, since a probe's record names none
 
-# The seed of the split (for a probe, of pretraining), or None; and that of the run itself.
-Seeds = tuple[int | None, int]
+
+class Seeds(NamedTuple):
+    outer: int | None  # of the split or, for a probe, of pretraining; None if there is neither
+    run: int
 
 
 @dataclass(frozen=True)
 class Subject:
-    """A table's row."""
+    """The backbone under test: a table's row."""
 
     method: str
     arch: str
@@ -30,14 +33,16 @@ class Subject:
 
 @dataclass(frozen=True)
 class Condition:
-    """A table's group of columns. Runs are averaged only within one."""
+    """How a backbone was evaluated: a table's group of columns. Runs pool only within one."""
 
+    task: Task
     protocol: str
-    images: int  # with labels, for training
-    is_split: bool
-    departures: tuple[str, ...]
-    hashes: tuple[tuple[str, str], ...]  # of the settings and data, by what they stand for
     dataset: str = field(compare=False)  # a folder's name, which proves nothing
+    images: int = 0  # with labels, for training; 0 for a published figure
+    is_split: bool = False
+    departures: tuple[str, ...] = ()
+    hashes: tuple[tuple[str, str], ...] = ()  # of the settings and data, by what they stand for
+    tuned: bool = field(default=False, compare=False)  # whether the protocol tunes the backbone
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,7 @@ def load_runs(places: StrPath | Iterable[StrPath]) -> tuple[list[Run], list[str]
         except UserError as error:
             faults.append(str(error))
     if faults:
-        rest = f"\nand {len(faults) - 10} more" * (len(faults) > 10)
-        raise UserError("\n".join(faults[:10]) + rest)
+        raise UserError("\n".join(first_lines(faults)))
     kept: dict[tuple[Subject, Condition, Seeds], Run] = {}
     for run in sorted(runs, key=lambda run: (_finished_at(run), run.path)):
         first = kept.setdefault((run.subject, run.condition, run.seeds), run)
@@ -72,10 +76,13 @@ def load_runs(places: StrPath | Iterable[StrPath]) -> tuple[list[Run], list[str]
 
 
 def _require_equal_splits(runs: list[Run]) -> None:
-    """A split's condition holds the hash of its source, which does not cover the images."""
+    """Raise if two runs name one split but had different training images.
+
+    A split's condition holds the hash of its source, which does not cover the images.
+    """
     first: dict[tuple[Condition, int | None], Run] = {}
     for run in (run for run in runs if run.condition.is_split):
-        other = first.setdefault((run.condition, run.seeds[0]), run)
+        other = first.setdefault((run.condition, run.seeds.outer), run)
         a, b = (each.record["annotations"]["train"] for each in (run, other))
         if a["image_fingerprint"] != b["image_fingerprint"]:
             raise UserError(
@@ -85,13 +92,17 @@ def _require_equal_splits(runs: list[Run]) -> None:
 
 
 def in_seed_order(seeds: Iterable[Seeds]) -> list[Seeds]:
-    return sorted(seeds, key=lambda pair: (pair[0] or 0, pair[1]))
+    return sorted(seeds, key=lambda pair: (pair.outer or 0, pair.run))
 
 
 def name_seeds(seeds: Seeds, condition: Condition) -> str:
-    if condition.protocol == PROBE:
-        return f"pretraining seed {seeds[0]}" + f" with probe seed {seeds[1]}" * (seeds[1] != 0)
-    return f"split {seeds[0]} " * condition.is_split + f"seed {seeds[1]}"
+    """Name a run by its seeds, as in "split 3 seed 0"."""
+    task, parts = condition.task, []
+    if seeds.outer is not None:
+        parts.append(f"{task.outer_seed} {seeds.outer}")
+    if seeds.run != task.usual_run_seed:
+        parts.append(f"{task.run_seed} {seeds.run}")
+    return " ".join(parts)
 
 
 def _finished_at(run: Run) -> str:
@@ -109,7 +120,12 @@ def _read(path: Path) -> Run:
         for name, value in record["metrics"].items():
             if value is not None and (type(value) not in (int, float) or not 0 <= value <= 100):
                 raise ValueError(f"{name} is {value!r}, not a figure from 0 to 100")
-        numbers = [run.condition.images, run.subject.epochs or 0, run.seeds[0] or 0, run.seeds[1]]
+        numbers = [
+            run.condition.images,
+            run.subject.epochs or 0,
+            run.seeds.outer or 0,
+            run.seeds.run,
+        ]
         if not all(type(number) is int for number in numbers):
             raise ValueError("a seed or a count is not a whole number")
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -134,20 +150,27 @@ def _detection(path: Path, record: dict[str, Any]) -> Run:
         "training data": digest(labels),
         "validation data": digest([val["sha256"], val["image_fingerprint"]]),
     }
+    task = task_of(record, path, RUN_TASKS)
+    condition = _condition(record, task, record["protocol"], train["images"], hashes)
+    # Before records had this field, the name alone told a protocol that tunes the backbone.
+    tuned = bool(record.get("tuned", record["protocol"].endswith("finetune")))
     return Run(
         path,
         record,
         _subject(record, identity),
-        _condition(record, record["protocol"], train["images"], is_split, hashes),
-        (split_seed, record["seed"]),
+        replace(condition, is_split=is_split, tuned=tuned),
+        Seeds(split_seed, record["seed"]),
         tuple(map(str, backbone.get("warnings", []))),
     )
 
 
 def _probe(path: Path, record: dict[str, Any]) -> Run:
     def unseeded(values: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in values.items() if key not in ("seed", *EXECUTION)}
+        return {
+            key: value for key, value in values.items() if key not in ("seed", *EXECUTION_FIELDS)
+        }
 
+    task = task_of(record, path, (CLASSIFICATION,))
     recipe, data = record["recipe"], record["data"]
     trained = [unseeded(recipe), record["pretraining_data"]]
     untrained = [recipe["image_size"]]  # with the label of the architecture, all that counts
@@ -162,8 +185,8 @@ def _probe(path: Path, record: dict[str, Any]) -> Run:
         path,
         record,
         _subject(record, digest(untrained if record["method"] == "random" else trained)),
-        _condition(record, PROBE, data["train"]["images"], False, hashes),
-        (recipe["seed"], record["seed"]),
+        _condition(record, task, PROBE_PROTOCOL, data["train"]["images"], hashes),
+        Seeds(recipe["seed"], record["seed"]),
         tuple(map(str, record["warnings"])),
     )
 
@@ -173,7 +196,7 @@ def _subject(record: dict[str, Any], identity: str) -> Subject:
 
 
 def _condition(
-    record: dict[str, Any], protocol: str, images: int, is_split: bool, hashes: dict[str, str]
+    record: dict[str, Any], task: Task, protocol: str, images: int, hashes: dict[str, str]
 ) -> Condition:
     def shown(value: Any) -> Any:
         return "not set" if value is None else value
@@ -184,4 +207,6 @@ def _condition(
         if (item["setting"], item["protocol"]) != ("split.size", None)  # the name says so
     )
     named = tuple((name, str(value)) for name, value in hashes.items())
-    return Condition(protocol, images, is_split, departures, named, str(record["dataset"]))
+    return Condition(
+        task, protocol, str(record["dataset"]), images, departures=departures, hashes=named
+    )

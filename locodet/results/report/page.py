@@ -18,16 +18,15 @@ from locodet.results.plots.differences import load_compared, panels_of
 from locodet.results.plots.drawing import MIN_SCORE
 from locodet.results.plots.gallery import make_gallery
 from locodet.results.records.evaluated import read_evaluated
-from locodet.results.records.runs import PROBE, name_seeds
+from locodet.results.records.runs import name_seeds
+from locodet.results.records.tasks import DEFAULT_METRICS
 from locodet.results.report.provenance import provenance
 from locodet.results.statistics.intervals import estimate
-from locodet.results.statistics.summaries import Cell
+from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import Table, one_line
-from locodet.results.tables.layout import DEFAULT_METRICS, measured_tables
+from locodet.results.tables.layout import measured_tables
 from locodet.results.tables.names import Names, metric_name
 from locodet.results.tables.published import published
-
-_APS = ("bbox_ap", "mask_ap")
 
 
 def make_report(
@@ -46,11 +45,11 @@ def make_report(
     out = Path(out).expanduser()
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise UserError(f"{out} must be a file whose name ends in .html.")
-    cells, remarks = load_compared(runs, baseline)
-    names = Names(cells)
-    groups = names.by_condition(cells)
-    detection = {name: own for name, own in groups.items() if own[0].condition.protocol != PROBE}
-    plots = Plots(cells, names)
+    summaries, remarks = load_compared(runs, baseline)
+    names = Names(summaries)
+    groups = names.by_condition(summaries)
+    detection = {name: own for name, own in groups.items() if own[0].condition.task.iou_types}
+    plots = Plots(summaries, names)
     with plot_style():
         figures = {
             "differences": _differences(plots, groups),
@@ -70,74 +69,82 @@ def make_report(
     page = environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
         **figures,
         version=__version__,
-        tables=measured_tables(cells, DEFAULT_METRICS, 1),
-        published=[part.table() for part in published(cells, baseline)] if paper else [],
+        tables=measured_tables(summaries, DEFAULT_METRICS, 1),
+        published=[part.table() for part in published(summaries, baseline)] if paper else [],
         remarks=remarks,
         per_class=[_per_class(name, own, names) for name, own in detection.items()],
         galleries=[_gallery(name, own, names, data_root) for name, own in detection.items()],
         min_score=MIN_SCORE,
         runs=[
             (
-                f"{names.subject(cell.subject)} on {name}, {name_seeds(run.seeds, run.condition)}",
+                f"{names.subject(run.subject)} on {name}, {name_seeds(run.seeds, run.condition)}",
                 provenance(run),
             )
             for name, own in groups.items()
-            for cell in own
-            for run in cell.runs
+            for summary in own
+            for run in summary.runs
         ],
     )
     write_atomically(out, page)
     return out
 
 
-def _differences(plots: Plots, groups: dict[str, list[Cell]]) -> list[tuple[str, bytes]]:
+def _differences(plots: Plots, groups: dict[str, list[Summary]]) -> list[tuple[str, bytes]]:
     return [
         (
-            f"{name}: {metric_name(panel.metric)} minus that of {panel.cells[0].baseline}. "
+            f"{name}: {metric_name(panel.metric)} minus that of {panel.summaries[0].baseline}. "
             f"{panel.explanation()}",
-            plots.differences(panel.cells, panel.metric),
+            plots.differences(panel.summaries, panel.metric),
         )
-        for name, cells in groups.items()
-        for panel in panels_of(cells)
+        for name, summaries in groups.items()
+        for panel in panels_of(summaries)
     ]
 
 
-def _against_labels(plots: Plots, groups: dict[str, list[Cell]]) -> list[tuple[str, bytes]]:
-    """Joins benchmarks with one validation set and one kind of training, and no size twice."""
+def _against_labels(plots: Plots, groups: dict[str, list[Summary]]) -> list[tuple[str, bytes]]:
+    """Plot AP against labels, for benchmarks with one validation set and one kind of training."""
     series = defaultdict(list)
-    for name, cells in groups.items():
-        condition = cells[0].condition
-        tuned = condition.protocol.endswith("finetune")
-        series[dict(condition.hashes)["validation data"], tuned].append(name)
+    for name, summaries in groups.items():
+        condition = summaries[0].condition
+        series[condition.task, condition.tuned, dict(condition.hashes)["validation data"]].append(
+            name
+        )
     figures = []
-    for members in series.values():
+    for (task, *_), members in series.items():
         if 1 < len(members) == len({groups[name][0].condition.images for name in members}):
-            cells = [cell for name in members for cell in groups[name]]
+            summaries = [summary for name in members for summary in groups[name]]
             caption = (
                 f"{', '.join(members)}. Each size has its own protocol, named under the tables. "
                 "Bars are standard deviations."
             )
-            figures += [(caption, plots.against_labels(cells, metric)) for metric in _APS]
+            figures += [
+                (caption, plots.against_labels(summaries, metric)) for metric in task.iou_types
+            ]
     return figures
 
 
-def _per_class(name: str, cells: list[Cell], names: Names) -> Table:
-    def mean(cell: Cell, metric: str, label: str) -> str:
-        values = [run.record["per_class"][metric].get(label) for run in cell.runs]
+def _per_class(name: str, summaries: list[Summary], names: Names) -> Table:
+    def mean(summary: Summary, metric: str, label: str) -> str:
+        values = [run.record["per_class"][metric].get(label) for run in summary.runs]
         return "-" if None in values else f"{estimate(values).mean:.1f}"
 
+    metrics = list(summaries[0].condition.task.iou_types)
     rows = [
-        [label, *(mean(cell, metric, label) for cell in cells for metric in _APS)]
-        for label in cells[0].runs[0].record["per_class"]["bbox_ap"]
+        [label, *(mean(summary, metric, label) for summary in summaries for metric in metrics)]
+        for label in summaries[0].runs[0].record["per_class"][metrics[0]]
     ]
-    groups = [(names.subject(cell.subject), [*map(metric_name, _APS)]) for cell in cells]
+    groups = [
+        (names.subject(summary.subject), [*map(metric_name, metrics)]) for summary in summaries
+    ]
     note = "Means over runs. A class with no validation object has no AP."
     return Table(name, ["Class"], groups, [("", rows)], [note])
 
 
-def _gallery(name: str, cells: list[Cell], names: Names, root: StrPath | None) -> dict[str, Any]:
-    """Records travel without predictions or data, so their absence is only reported."""
-    shown = [cell.runs[0] for cell in cells]
+def _gallery(
+    name: str, summaries: list[Summary], names: Names, root: StrPath | None
+) -> dict[str, Any]:
+    """Draw the masks of one benchmark. Records travel without their data, so a lack is reported."""
+    shown = [summary.runs[0] for summary in summaries]
     titled = [
         (f"{names.subject(run.subject)}, {name_seeds(run.seeds, run.condition)}", run.path.parent)
         for run in shown

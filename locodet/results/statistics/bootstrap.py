@@ -25,7 +25,7 @@ class ClassMatches:
 
 
 def by_class(matches: list[Record], images: int) -> dict[int, ClassMatches]:
-    """From ``coco_matches``, by the position of each class that has objects."""
+    """Group the output of ``coco_matches`` by the position of each class that has objects."""
     grouped = defaultdict(list)
     for item in sorted(matches, key=lambda item: item["image_id"]):  # the order breaks ties
         grouped[item["category_id"] - 1].append(item)
@@ -54,7 +54,7 @@ def resampling_weights(images: int, resamples: int, seed: int) -> np.ndarray:
 
 
 def weighted_ap(matches: ClassMatches, weights: np.ndarray) -> np.ndarray:
-    """In points, for each row of ``weights``. NaN where no object of the class is drawn."""
+    """A class's AP in points for each row of ``weights``; NaN where no object is drawn."""
     parts = 1 + len(weights) * len(matches.images) // _MOST_ELEMENTS
     return np.concatenate([_ap(matches, part) for part in np.array_split(weights, parts)])
 

@@ -30,10 +30,13 @@ def estimate(values: Sequence[float]) -> Estimate:
 
 
 def independent_units(seeds: Sequence[Seeds]) -> tuple[str, list[list[Seeds]]]:
-    """Runs on one split share its luck, so they count as one unit if there are several splits."""
+    """Group runs into independent units, and say whether each is an "outer" seed or a "run".
+
+    Runs on one split share its noise, so they count as one unit if there are several splits.
+    """
     by_outer = defaultdict(list)
     for pair in seeds:
-        by_outer[pair[0]].append(pair)
+        by_outer[pair.outer].append(pair)
     if len(by_outer) > 1:
         return "outer", list(by_outer.values())
     return "run", [[pair] for pair in seeds]

@@ -1,12 +1,12 @@
 """Averaging runs over their seeds, and comparing them with a baseline's."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from locodet.common.errors import UserError, first_few, suggest
 from locodet.results.records.runs import (
-    PROBE,
     Condition,
     Run,
     Seeds,
@@ -16,12 +16,12 @@ from locodet.results.records.runs import (
 )
 from locodet.results.statistics.intervals import Difference, Estimate, estimate, paired_difference
 
-REFERENCES = ("random", "supervised")  # these have no length of self-supervised pretraining
+REFERENCES = ("random", "supervised")  # baselines for any number of pretraining epochs
 
 
 @dataclass
-class Cell:
-    """One backbone under one condition."""
+class Summary:
+    """The runs of one backbone under one condition, with their figures."""
 
     subject: Subject
     condition: Condition
@@ -37,15 +37,15 @@ class Cell:
         return estimate(list(values.values())) if values else None
 
 
-def summarise(runs: list[Run]) -> list[Cell]:
-    """In the order of a table's rows."""
+def summarise(runs: list[Run]) -> list[Summary]:
+    """Pool the runs that differ only in their seeds, in the order of a table's rows."""
     grouped: dict[tuple[Subject, Condition], dict[Seeds, Run]] = defaultdict(dict)
     expected: dict[Condition, set[Seeds]] = defaultdict(set)
     for run in runs:
         grouped[run.subject, run.condition][run.seeds] = run
         expected[run.condition].add(run.seeds)
     conditions = {condition: condition for condition in expected}  # with one folder's name each
-    cells = []
+    summaries = []
     for (subject, condition), by_seeds in grouped.items():
         members = [by_seeds[seeds] for seeds in in_seed_order(by_seeds)]
         values: dict[str, dict[Seeds, float]] = defaultdict(dict)
@@ -54,26 +54,29 @@ def summarise(runs: list[Run]) -> list[Cell]:
                 if value is not None:
                     values[metric][run.seeds] = float(value)
         whole = {name: found for name, found in values.items() if len(found) == len(members)}
-        if "knn_top1" in whole:  # it does not depend on the probe's own seed
-            whole["knn_top1"] = {(seeds[0], 0): value for seeds, value in whole["knn_top1"].items()}
+        for metric in whole.keys() & condition.task.unseeded_metrics:
+            whole[metric] = {Seeds(seeds.outer, 0): value for seeds, value in whole[metric].items()}
         missing = in_seed_order(expected[condition] - {*by_seeds})
-        cell = Cell(subject, conditions[condition], whole, members, missing)
+        summary = Summary(subject, conditions[condition], whole, members, missing)
         if missing:
             names = [name_seeds(seeds, condition) for seeds in missing]
-            cell.notes.append(f"No result for {first_few(names, 10)}.")
+            summary.notes.append(f"No result for {first_few(names, 10)}.")
         warnings = dict.fromkeys(text for run in members for text in run.warnings)
-        cell.notes += [f"Warning: {text.rstrip('.')}." for text in warnings]
-        cells.append(cell)
-    return sorted(cells, key=lambda cell: row_order(cell.subject))
+        summary.notes += [f"Warning: {text.rstrip('.')}." for text in warnings]
+        summaries.append(summary)
+    return sorted(summaries, key=lambda summary: row_order(summary.subject))
 
 
 def row_order(subject: Subject) -> tuple[object, ...]:
-    """As in the paper: the references, then each length and architecture with its methods."""
+    """A sort key, as in the paper: the references, then methods by length and architecture."""
     known = (*REFERENCES, "simclr", "gim", "loco")
     family = subject.method.partition(" (")[0]
     place = known.index(family) if family in known else len(known)
-    length = (0, 0) if family in REFERENCES else (1 + (subject.epochs is None), subject.epochs or 0)
-    return (*length, subject.arch, place, subject.method, subject.epochs or 0, subject.identity)
+    if family in REFERENCES:
+        length = -1.0
+    else:
+        length = math.inf if subject.epochs is None else subject.epochs
+    return (length, subject.arch, place, subject.method, subject.epochs or 0, subject.identity)
 
 
 def find_method(name: str, methods: Collection[str]) -> str | None:
@@ -87,53 +90,49 @@ def require_method(name: str, methods: Collection[str]) -> str:
     return method
 
 
-def add_differences(cells: list[Cell], baseline: str) -> None:
-    """From the cell of method ``baseline`` with the same condition, architecture and length."""
+def add_differences(summaries: list[Summary], baseline: str) -> None:
+    """Subtract the ``baseline`` method that has the same condition, architecture and length."""
 
-    def place(cell: Cell) -> tuple[object, ...]:
-        length = None if baseline in REFERENCES else cell.subject.epochs
-        return cell.condition, cell.subject.arch, length
+    def place(summary: Summary) -> tuple[object, ...]:
+        length = None if baseline in REFERENCES else summary.subject.epochs
+        return summary.condition, summary.subject.arch, length
 
     bases = defaultdict(list)
-    for cell in cells:
-        if cell.subject.method == baseline:
-            bases[place(cell)].append(cell)
-    for cell in cells:
-        cell.baseline, found = baseline, bases[place(cell)]
-        if cell.subject.method == baseline:
+    for summary in summaries:
+        if summary.subject.method == baseline:
+            bases[place(summary)].append(summary)
+    for summary in summaries:
+        summary.baseline, found = baseline, bases[place(summary)]
+        if summary.subject.method == baseline:
             continue
         if len(found) != 1:
-            if cell.runs and (found or cell.subject.method not in REFERENCES):
+            if summary.runs and (found or summary.subject.method not in REFERENCES):
                 cause = (
                     f"{len(found) or 'no'} {baseline} backbones have its architecture and length"
                 )
-                cell.notes.append(f"Not compared, since {cause}.")
+                summary.notes.append(f"Not compared, since {cause}.")
             continue
-        for metric in cell.values.keys() & found[0].values.keys():
-            if difference := paired_difference(cell.values[metric], found[0].values[metric]):
-                cell.differences[metric] = difference
-        own, other = ({run.seeds for run in each.runs} for each in (cell, found[0]))
-        if len({*Counter(seeds[0] for seeds in own & other).values()}) > 1:
-            cell.notes.append(
+        for metric in summary.values.keys() & found[0].values.keys():
+            if difference := paired_difference(summary.values[metric], found[0].values[metric]):
+                summary.differences[metric] = difference
+        own, other = ({run.seeds for run in each.runs} for each in (summary, found[0]))
+        if len({*Counter(seeds.outer for seeds in own & other).values()}) > 1:
+            summary.notes.append(
                 "Its splits have unequal numbers of runs. Means give each run the same weight, "
                 "and differences each split."
             )
-        if own and cell.subject.epochs is None and baseline not in REFERENCES:
-            cell.notes.append(f"Whether it was pretrained for as long as {baseline} is not known.")
+        if own and summary.subject.epochs is None and baseline not in REFERENCES:
+            summary.notes.append(
+                f"Whether it was pretrained for as long as {baseline} is not known."
+            )
         if own != other:
-            cell.notes.append(
+            summary.notes.append(
                 f"Paired with {baseline} on the {len(own & other)} runs that both have."
             )
 
 
 def coverage(difference: Difference, condition: Condition) -> str:
-    """Which noise the interval accounts for."""
-    if condition.protocol == PROBE:
-        varies = "pretraining seed" if difference.over == "outer" else "probe's seed alone"
-        return f"the {varies}, not the choice of images"
+    """Say in words which noise the interval accounts for."""
     if difference.over == "outer":
-        return (
-            "the choice of split and the detector's training, but not the luck of the backbones "
-            "or the choice of validation images"
-        )
-    return "the detector's training seed, not pretraining or the choice of images"
+        return condition.task.covers_outer
+    return condition.task.covers_run

@@ -1,4 +1,4 @@
-"""Cells for programs, unrounded, as CSV or JSON."""
+"""Summaries for programs, unrounded, as CSV or JSON."""
 
 import csv
 import io
@@ -8,35 +8,35 @@ from collections.abc import Sequence
 from typing import Any
 
 from locodet.results.records.runs import name_seeds
-from locodet.results.statistics.summaries import Cell, coverage
+from locodet.results.statistics.summaries import Summary, coverage
 from locodet.results.tables.names import Names
 
 
 def export_rows(
-    cells: list[Cell], metrics: Sequence[str] | None, source: str
+    summaries: list[Summary], metrics: Sequence[str] | None, source: str
 ) -> list[dict[str, Any]]:
-    """With ``metrics`` of None, all that the records have."""
-    names, rows = Names(cells), []
-    for cell in cells:
-        subject, condition = cell.subject, cell.condition
+    """Make a flat row of each summary. With ``metrics`` of None, it has all that the records do."""
+    names, rows = Names(summaries), []
+    for summary in summaries:
+        subject, condition = summary.subject, summary.condition
         row: dict[str, Any] = {
             "source": source,
             "method": names.method(subject),
             "arch": subject.arch,
             "pretrain_epochs": subject.epochs,
-            "benchmark": names.condition(condition) if cell.runs else condition.dataset,
+            "benchmark": names.condition(condition) if summary.runs else condition.dataset,
             "protocol": condition.protocol,
             "dataset": condition.dataset,
             "training_images": condition.images or None,
-            "n": len(cell.runs) or None,
-            "seeds": ", ".join(name_seeds(run.seeds, condition) for run in cell.runs),
-            "missing": len(cell.missing),
-            "baseline": cell.baseline,
+            "n": len(summary.runs) or None,
+            "seeds": ", ".join(name_seeds(run.seeds, condition) for run in summary.runs),
+            "missing": len(summary.missing),
+            "baseline": summary.baseline,
         }
-        for metric in metrics or sorted(cell.values):
-            if found := cell.estimate(metric):
+        for metric in metrics or sorted(summary.values):
+            if found := summary.estimate(metric):
                 row.update({metric: found.mean, f"{metric}_sd": found.sd})
-            if gap := cell.differences.get(metric):
+            if gap := summary.differences.get(metric):
                 low, high = gap.interval or (None, None)
                 row.update(
                     {
@@ -46,8 +46,10 @@ def export_rows(
                     }
                 )
                 row["interval_covers"] = coverage(gap, condition) if gap.interval else None
-        about = [names.describe(condition)] if cell.runs else []
-        row.update(note=" ".join([*about, *cell.notes]), runs=[str(run.path) for run in cell.runs])
+        about = [names.describe(condition)] if summary.runs else []
+        row.update(
+            note=" ".join([*about, *summary.notes]), runs=[str(run.path) for run in summary.runs]
+        )
         rows.append(row)
     return rows
 

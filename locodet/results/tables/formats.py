@@ -29,7 +29,7 @@ class Table:
 
 
 def one_line(text: str) -> str:
-    """Line breaks would end a row, and control characters would reach the terminal."""
+    """Replace line breaks and control characters, which would end a row or reach the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]+", " ", text)
 
 
@@ -47,7 +47,7 @@ def _in_markdown(text: str) -> str:
 
 
 def _markdown_paragraph(text: str) -> str:
-    """A note can start with a name, which must not start a heading or a list."""
+    """Escape a note, so that a name at its start begins no heading or list."""
     return re.sub(r"^(\d*)([#+\-.)=])(?=\s|[#\-=])", r"\1\\\2", _in_markdown(text).strip())
 
 
@@ -55,7 +55,7 @@ def _markdown_grid(table: Table) -> str:
     names = len(table.labels)
     headings = list(table.labels)
     for group, columns in table.groups:
-        prefix = f"{group}: " * (len(table.groups) > 1)
+        prefix = f"{group}: " if len(table.groups) > 1 else ""
         headings += [name if name.startswith("vs ") else prefix + name for name in columns]
     lines = [[*map(_in_markdown, headings)]]
     for section, rows in table.blocks:
@@ -63,7 +63,9 @@ def _markdown_grid(table: Table) -> str:
             lines.append([f"*{section}*", *[""] * (len(headings) - 1)])
         lines += [[*map(_in_markdown, row[:names]), *row[names:]] for row in rows]
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * (w - 1) + "-:"[index >= names] for index, w in enumerate(widths)])
+    rules = ["-" * width for width in widths[:names]]
+    rules += ["-" * (width - 1) + ":" for width in widths[names:]]  # figures align right
+    lines.insert(1, rules)
     aligned = (
         [
             cell.ljust(width) if index < names else cell.rjust(width)
@@ -75,7 +77,7 @@ def _markdown_grid(table: Table) -> str:
 
 
 def latex(tables: list[Table], remarks: list[str]) -> str:
-    """Needs the package booktabs."""
+    """Write the tables as LaTeX, for the package booktabs."""
     lines = []
     for table in tables:
         lines += [

@@ -1,37 +1,36 @@
-"""Cells arranged as in the paper: a row for each backbone, and benchmarks side by side."""
+"""Summaries arranged as in the paper: a row for each backbone, and benchmarks side by side."""
 
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 
 from locodet.common.errors import counted
-from locodet.results.records.runs import PROBE, Condition, Subject
+from locodet.results.records.runs import Condition, Subject
+from locodet.results.records.tasks import TASKS
 from locodet.results.statistics.intervals import Difference
-from locodet.results.statistics.summaries import REFERENCES, Cell, coverage
+from locodet.results.statistics.summaries import REFERENCES, Summary, coverage
 from locodet.results.tables.formats import Table
 from locodet.results.tables.names import Names, metric_name
 
-DEFAULT_METRICS = ("bbox_ap", "mask_ap", "cityscapes_mask_ap", "linear_top1", "knn_top1")
 
-
-def measured_tables(cells: list[Cell], metrics: Sequence[str], decimals: int) -> list[Table]:
-    names, kinds = Names(cells), defaultdict(list)
+def measured_tables(summaries: list[Summary], metrics: Sequence[str], decimals: int) -> list[Table]:
+    """Lay out the tables. Conditions share one if their task, splitting and tuning agree."""
+    names, kinds = Names(summaries), defaultdict(list)
     for condition in names.conditions:
-        is_probe = condition.protocol == PROBE
-        kinds[is_probe, condition.is_split, condition.protocol.endswith("finetune")].append(
-            condition
-        )
+        kinds[TASKS.index(condition.task), condition.is_split, condition.tuned].append(condition)
     tables = []
-    for (is_probe, *_), conditions in sorted(kinds.items(), key=lambda item: item[0]):
+    for _, conditions in sorted(kinds.items(), key=lambda item: item[0]):
         gaps = [
-            g for cell in cells if cell.condition in conditions for g in cell.differences.values()
+            g
+            for summary in summaries
+            if summary.condition in conditions
+            for g in summary.differences.values()
         ]
         across = 1 if any(gap.interval for gap in gaps) else 2  # more would not fit a page
         for start in range(0, len(conditions), across):
             shown = {c: names.condition(c) for c in conditions[start : start + across]}
-            members = [cell for cell in cells if cell.condition in shown]
-            what = "accuracy" if is_probe else "with Mask R-CNN"
-            title = f"Measured {what}: {' and '.join(shown.values())}"
+            members = [summary for summary in summaries if summary.condition in shown]
+            title = f"Measured {conditions[0].task.title}: {' and '.join(shown.values())}"
             notes = _notes(members, shown, names)
             tables.append(arrange(title, members, shown, names, metrics, decimals, notes))
     return tables
@@ -39,18 +38,23 @@ def measured_tables(cells: list[Cell], metrics: Sequence[str], decimals: int) ->
 
 def arrange(
     title: str,
-    cells: list[Cell],
+    summaries: list[Summary],
     conditions: dict[Condition, str],
     names: Names,
     metrics: Sequence[str],
     decimals: int,
     notes: list[str],
 ) -> Table:
-    """Rows follow the order of ``cells``. ``conditions`` has the heading of each."""
-    rows = {cell.subject: [names.method(cell.subject), cell.subject.arch] for cell in cells}
+    """Lay out one table: rows in the order of ``summaries``, under the ``conditions``."""
+    rows = {
+        summary.subject: [names.method(summary.subject), summary.subject.arch]
+        for summary in summaries
+    }
     groups = []
     for condition, name in conditions.items():
-        members = {cell.subject: cell for cell in cells if cell.condition == condition}
+        members = {
+            summary.subject: summary for summary in summaries if summary.condition == condition
+        }
         columns = _columns(members, metrics, decimals)
         groups.append((name, [heading for heading, _ in columns]))
         for subject, row in rows.items():
@@ -63,7 +67,7 @@ def arrange(
 
 
 def show_difference(difference: Difference, decimals: int) -> str:
-    """A bound that rounds to zero keeps its sign, so it still tells if zero is inside."""
+    """Write a difference and its interval. A bound that rounds to zero keeps its sign."""
     text = f"{round(difference.value, 9) + 0.0:+.{decimals}f}"
     if difference.interval:
         text += " [{:+.{d}f}, {:+.{d}f}]".format(*difference.interval, d=decimals)
@@ -79,34 +83,34 @@ def _section(subject: Subject) -> str:
 
 
 def _columns(
-    cells: dict[Subject, Cell], metrics: Sequence[str], decimals: int
+    summaries: dict[Subject, Summary], metrics: Sequence[str], decimals: int
 ) -> list[tuple[str, dict[Subject, str]]]:
-    counts = {
-        subject: f"{len(cell.runs)}"
-        + f" of {len(cell.runs) + len(cell.missing)}" * bool(cell.missing)
-        for subject, cell in cells.items()
-        if cell.runs
-    }
+    counts = {}
+    for subject, summary in summaries.items():
+        if summary.runs and summary.missing:
+            counts[subject] = f"{len(summary.runs)} of {len(summary.runs) + len(summary.missing)}"
+        elif summary.runs:
+            counts[subject] = str(len(summary.runs))
     columns = [("Runs", counts)]
     for metric in metrics:
         means, gaps, baseline = {}, {}, None
-        for subject, cell in cells.items():
-            if found := cell.estimate(metric):
+        for subject, summary in summaries.items():
+            if found := summary.estimate(metric):
                 spread = "" if found.sd is None else f" ± {found.sd:.{decimals}f}"
                 means[subject] = f"{found.mean:.{decimals}f}{spread}"
-            if difference := cell.differences.get(metric):
-                gaps[subject], baseline = show_difference(difference, decimals), cell.baseline
+            if difference := summary.differences.get(metric):
+                gaps[subject], baseline = show_difference(difference, decimals), summary.baseline
         columns += [(metric_name(metric), means), (f"vs {baseline}", gaps)]
     return [column for column in columns if column[1]]
 
 
-def _notes(cells: list[Cell], conditions: dict[Condition, str], names: Names) -> list[str]:
+def _notes(summaries: list[Summary], conditions: dict[Condition, str], names: Names) -> list[str]:
     notes = []
-    if any(len(cell.runs) > 1 for cell in cells):
+    if any(len(summary.runs) > 1 for summary in summaries):
         notes.append("Figures are the mean ± the standard deviation over runs.")
     for condition, name in conditions.items():
-        members = [cell for cell in cells if cell.condition == condition]
-        gaps = [gap for cell in members for gap in cell.differences.values()]
+        members = [summary for summary in summaries if summary.condition == condition]
+        gaps = [gap for summary in members for gap in summary.differences.values()]
         text = f"{name}: {names.describe(condition)}"
         covered = {gap.over: coverage(gap, condition) for gap in gaps if gap.interval}
         if covered:  # the narrower kind of interval is named with its rows
@@ -114,13 +118,13 @@ def _notes(cells: list[Cell], conditions: dict[Condition, str], names: Names) ->
             text += f" Brackets hold paired 95% intervals, which cover {covered.pop(usual)}."
         if any(gap.interval is None for gap in gaps):
             text += " A difference has no interval if it is of one pair, or equal in all."
-        if any("cityscapes_mask_ap" in cell.values for cell in members):
+        if any("cityscapes_mask_ap" in summary.values for summary in members):
             text += " Box AP and mask AP are in COCO's style."
         notes.append(text)
-        for cell in members:
-            own = list(cell.notes)
-            for over in covered.keys() & {gap.over for gap in cell.differences.values()}:
+        for summary in members:
+            own = list(summary.notes)
+            for over in covered.keys() & {gap.over for gap in summary.differences.values()}:
                 own.append(f"Its intervals cover {covered[over]}.")
             if own:
-                notes.append(f"{names.subject(cell.subject)} on {name}: {' '.join(own)}")
+                notes.append(f"{names.subject(summary.subject)} on {name}: {' '.join(own)}")
     return notes

@@ -3,8 +3,9 @@
 from collections import defaultdict
 
 from locodet.common.errors import counted
-from locodet.results.records.runs import PROBE, Condition, Subject
-from locodet.results.statistics.summaries import REFERENCES, Cell
+from locodet.results.records.runs import Condition, Subject
+from locodet.results.records.tasks import TASKS
+from locodet.results.statistics.summaries import REFERENCES, Summary
 
 _METRICS = {
     "bbox_ap": "Box AP",
@@ -34,19 +35,19 @@ def metric_name(metric: str) -> str:
 
 
 class Names:
-    """Things that differ get names that differ."""
+    """Names the backbones and conditions of some summaries, so that no two share a name."""
 
-    def __init__(self, cells: list[Cell]) -> None:
+    def __init__(self, summaries: list[Summary]) -> None:
         self._identities: dict[tuple[object, ...], set[str]] = defaultdict(set)
-        self._probed = {cell.subject for cell in cells if cell.condition.protocol == PROBE}
-        subjects = {cell.subject for cell in cells}
+        self._tasks = {summary.subject: summary.condition.task for summary in summaries}
+        subjects = {summary.subject for summary in summaries}
         for subject in subjects:
             self._identities[self._labels(subject)].add(subject.identity)
         self._several_archs = len({subject.arch for subject in subjects}) > 1
         self._several_lengths = len({s.epochs for s in subjects if s.method not in REFERENCES}) > 1
         self.conditions = sorted(
-            {cell.condition: None for cell in cells},
-            key=lambda c: (c.protocol == PROBE, -c.images, c.protocol, c.departures, c.hashes),
+            {summary.condition: None for summary in summaries},
+            key=lambda c: (TASKS.index(c.task), -c.images, c.protocol, c.departures, c.hashes),
         )
         self._namesakes = defaultdict(list)
         for condition in self.conditions:
@@ -54,14 +55,16 @@ class Names:
 
     def _labels(self, subject: Subject) -> tuple[object, ...]:
         epochs = None if subject.method in REFERENCES else subject.epochs  # as tables show it
-        return subject.method, subject.arch, epochs, subject in self._probed
+        return subject.method, subject.arch, epochs, self._tasks[subject]
 
     def method(self, subject: Subject) -> str:
         ambiguous = len(self._identities[self._labels(subject)]) > 1 and subject.identity
         return f"{subject.method} #{subject.identity[:8]}" if ambiguous else subject.method
 
     def subject(self, subject: Subject) -> str:
-        parts = [self.method(subject), *[subject.arch] * self._several_archs]
+        parts = [self.method(subject)]
+        if self._several_archs:
+            parts.append(subject.arch)
         if self._several_lengths and subject.epochs:
             parts.append(counted(subject.epochs, "epoch"))
         return ", ".join(parts)
@@ -71,11 +74,13 @@ class Names:
         others = self._namesakes[name]
         return f"{name} #{others.index(condition) + 1}" if len(others) > 1 else name
 
-    def by_condition(self, cells: list[Cell]) -> dict[str, list[Cell]]:
-        return {self.condition(c): [x for x in cells if x.condition == c] for c in self.conditions}
+    def by_condition(self, summaries: list[Summary]) -> dict[str, list[Summary]]:
+        return {
+            self.condition(c): [x for x in summaries if x.condition == c] for c in self.conditions
+        }
 
     def describe(self, condition: Condition) -> str:
-        """Its protocol, and whatever sets it apart from that or from its namesakes."""
+        """Describe a condition's protocol, and what sets it apart from that or from namesakes."""
         text = (
             f"{condition.protocol} on {condition.dataset}, with {condition.images} training images."
         )
@@ -87,13 +92,18 @@ class Names:
             for name, value in condition.hashes
             if any((name, value) not in other.hashes for other in others)
         ]
-        return text + f" Hashes that differ: {'; '.join(hashes)}." * bool(hashes)
+        if hashes:
+            text += f" Hashes that differ: {'; '.join(hashes)}."
+        return text
 
 
 def _plain_name(condition: Condition) -> str:
     if not condition.departures and condition.protocol in _BENCHMARKS:
         return _BENCHMARKS[condition.protocol]
-    name = condition.dataset + f"-{condition.images}" * condition.is_split
-    return (
-        name + " probe" * (condition.protocol == PROBE) + " (modified)" * bool(condition.departures)
-    )
+    name = condition.dataset
+    if condition.is_split:
+        name += f"-{condition.images}"
+    name += condition.task.benchmark_suffix
+    if condition.departures:
+        name += " (modified)"
+    return name

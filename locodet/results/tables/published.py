@@ -5,20 +5,34 @@ prints two of them swapped in its Table 3.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from locodet.results.records.runs import PROBE, Condition, Subject
-from locodet.results.statistics.summaries import Cell, add_differences, find_method
+from locodet.results.records.runs import PROBE_PROTOCOL, Condition, Seeds, Subject
+from locodet.results.records.tasks import CLASSIFICATION, DEFAULT_METRICS, MASKS, TASKS, Task
+from locodet.results.statistics.summaries import Summary, add_differences, find_method
 from locodet.results.tables.formats import Table
-from locodet.results.tables.layout import DEFAULT_METRICS, arrange
+from locodet.results.tables.layout import arrange
 from locodet.results.tables.names import Names
 
 _R, _S, _P = "resnet50", "shufflenet50", "presnet50"
-_IMAGENET = {"ImageNet": PROBE}
 
-# By number: a note, the protocol of each benchmark, and rows of method, backbone, epochs, figures.
-_TABLES: dict[int, tuple[str, dict[str, str], list[tuple[Any, ...]]]] = {
-    1: (
+
+class _Benchmarks(NamedTuple):
+    task: Task
+    metrics: tuple[str, ...]
+    protocols: dict[str, str]  # by the benchmark's name
+
+
+class _PaperTable(NamedTuple):
+    note: str
+    benchmarks: _Benchmarks
+    rows: list[tuple[Any, ...]]  # method, backbone, epochs, then each benchmark's metrics
+
+
+_APS = ("bbox_ap", "mask_ap")
+_IMAGENET = _Benchmarks(CLASSIFICATION, ("linear_top1",), {"ImageNet": PROBE_PROTOCOL})
+_TABLES = {
+    1: _PaperTable(
         "The paper quotes the first five rows from other work.",
         _IMAGENET,
         [
@@ -35,9 +49,11 @@ _TABLES: dict[int, tuple[str, dict[str, str], list[tuple[Any, ...]]]] = {
             ("loco", _S, 800, 69.3),
         ],
     ),
-    2: (
+    2: _PaperTable(
         "Frozen backbones. The paper does not say which of Cityscapes' two mask APs it gives.",
-        {"COCO": "loco_coco_frozen", "Cityscapes": "loco_cityscapes_frozen"},
+        _Benchmarks(
+            MASKS, _APS, {"COCO": "loco_coco_frozen", "Cityscapes": "loco_cityscapes_frozen"}
+        ),
         [
             ("supervised", _R, None, 33.9, 31.3, 33.2, 27.1),
             ("simclr", _R, 100, 32.2, 29.9, 33.2, 28.6),
@@ -54,9 +70,11 @@ _TABLES: dict[int, tuple[str, dict[str, str], list[tuple[Any, ...]]]] = {
             ("loco", _S, 800, 33.6, 31.2, 33.0, 28.1),
         ],
     ),
-    3: (
+    3: _PaperTable(
         "Tuned backbones; means of five splits.",
-        {"COCO-10K": "loco_coco_10k_finetune", "COCO-1K": "loco_coco_1k_finetune"},
+        _Benchmarks(
+            MASKS, _APS, {"COCO-10K": "loco_coco_10k_finetune", "COCO-1K": "loco_coco_1k_finetune"}
+        ),
         [
             ("random", _R, 0, 23.5, 22.0, 2.5, 2.5),
             ("supervised", _R, None, 26.0, 23.8, 10.4, 10.1),
@@ -68,7 +86,7 @@ _TABLES: dict[int, tuple[str, dict[str, str], list[tuple[Any, ...]]]] = {
             ("loco", _R, 800, 27.8, 25.6, 13.9, 13.8),
         ],
     ),
-    4: (
+    4: _PaperTable(
         "Decoders.",
         _IMAGENET,
         [
@@ -86,7 +104,7 @@ _TABLES: dict[int, tuple[str, dict[str, str], list[tuple[Any, ...]]]] = {
             ("loco (mlp_layers=4)", _R, 100, 67.5),
         ],
     ),
-    5: (
+    5: _PaperTable(
         'Sharing. The first row is the paper\'s "no sharing".',
         _IMAGENET,
         [
@@ -100,7 +118,7 @@ _TABLES: dict[int, tuple[str, dict[str, str], list[tuple[Any, ...]]]] = {
             ("loco", _R, 100, 66.2),
         ],
     ),
-    7: (
+    7: _PaperTable(
         "The paper's memory savings are 4.56 times for GIM and 2.76 for LoCo.",
         _IMAGENET,
         [("simclr", _P, 100, 66.8), ("gim", _P, 100, 52.6), ("loco", _P, 100, 66.6)],
@@ -112,31 +130,33 @@ _TABLES: dict[int, tuple[str, dict[str, str], list[tuple[Any, ...]]]] = {
 class Published:
     source: str
     note: str
-    cells: list[Cell]
+    summaries: list[Summary]
 
     def table(self) -> Table:
-        shown = {cell.condition: cell.condition.dataset for cell in self.cells}
+        shown = {summary.condition: summary.condition.dataset for summary in self.summaries}
         title = f"{self.source[0].upper()}{self.source[1:]}"
         notes = [f"These figures were not measured here. {self.note}"]
-        return arrange(title, self.cells, shown, Names(self.cells), DEFAULT_METRICS, 1, notes)
+        return arrange(
+            title, self.summaries, shown, Names(self.summaries), DEFAULT_METRICS, 1, notes
+        )
 
 
-def published(measured: list[Cell], baseline: str | None) -> list[Published]:
-    """The tables of the same kind as the ``measured`` cells; all, if there are none."""
-    kinds = {cell.condition.protocol == PROBE for cell in measured} or {True, False}
+def published(measured: list[Summary], baseline: str | None) -> list[Published]:
+    """The paper's tables for the tasks that were ``measured``, or all of them if none was."""
+    tasks = {summary.condition.task for summary in measured} or TASKS
     found = []
     for number, (note, benchmarks, rows) in _TABLES.items():
-        is_probe = benchmarks is _IMAGENET
-        if is_probe not in kinds:
+        if benchmarks.task not in tasks:
             continue
-        metrics, cells = ["linear_top1"] if is_probe else ["bbox_ap", "mask_ap"], []
+        summaries = []
         for method, arch, epochs, *figures in rows:
-            for name, protocol in benchmarks.items():
-                condition = Condition(protocol, 0, False, (), (), name)
-                cell = Cell(Subject(method, arch, epochs), condition, {})
-                cell.values = {metric: {(None, 0): figures.pop(0)} for metric in metrics}
-                cells.append(cell)
+            for name, protocol in benchmarks.protocols.items():
+                condition = Condition(benchmarks.task, protocol, name)
+                values = {metric: {Seeds(None, 0): figures.pop(0)} for metric in benchmarks.metrics}
+                summaries.append(Summary(Subject(method, arch, epochs), condition, values))
         if method := find_method(baseline or "simclr", {row[0] for row in rows}):
-            add_differences(cells, method)
-        found.append(Published(f"published in Table {number} of Xiong et al. (2020)", note, cells))
+            add_differences(summaries, method)
+        found.append(
+            Published(f"published in Table {number} of Xiong et al. (2020)", note, summaries)
+        )
     return found

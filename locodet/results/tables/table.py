@@ -5,10 +5,11 @@ from collections.abc import Iterable, Sequence
 from locodet.common.errors import UserError, first_few, suggest
 from locodet.common.files import StrPath
 from locodet.results.records.runs import load_runs
-from locodet.results.statistics.summaries import Cell, add_differences, require_method, summarise
+from locodet.results.records.tasks import DEFAULT_METRICS
+from locodet.results.statistics.summaries import Summary, add_differences, require_method, summarise
 from locodet.results.tables.export import as_csv, as_json, export_rows
 from locodet.results.tables.formats import latex, markdown
-from locodet.results.tables.layout import DEFAULT_METRICS, measured_tables
+from locodet.results.tables.layout import measured_tables
 from locodet.results.tables.published import published
 
 FORMATS = ("md", "latex", "csv", "json")
@@ -33,39 +34,43 @@ def make_table(
         raise UserError(f"There is no table format {format!r}. {suggest(format, FORMATS)}")
     if not 0 <= decimals <= 10:
         raise UserError(f"The number of decimals must be from 0 to 10, not {decimals}.")
-    cells, remarks = load_cells(runs, baseline)
-    if not cells and not paper:
+    summaries, remarks = load_summaries(runs, baseline)
+    if not summaries and not paper:
         raise UserError("Name the folders of some runs, or pass --paper.")
-    require_metrics(metrics or (), cells)
-    quoted = published(cells, baseline) if paper else []
-    if baseline is not None and not cells:
-        require_method(baseline, {cell.subject.method for part in quoted for cell in part.cells})
+    require_metrics(metrics or (), summaries)
+    quoted = published(summaries, baseline) if paper else []
+    if baseline is not None and not summaries:
+        require_method(
+            baseline, {summary.subject.method for part in quoted for summary in part.summaries}
+        )
 
     if format in ("md", "latex"):
-        tables = measured_tables(cells, metrics or DEFAULT_METRICS, decimals)
+        tables = measured_tables(summaries, metrics or DEFAULT_METRICS, decimals)
         write = markdown if format == "md" else latex
         return write([*tables, *(part.table() for part in quoted)], remarks)
-    rows = export_rows(cells, metrics, "measured")
+    rows = export_rows(summaries, metrics, "measured")
     for part in quoted:
-        rows += export_rows(part.cells, None, part.source)
+        rows += export_rows(part.summaries, None, part.source)
     return (as_csv if format == "csv" else as_json)(rows, remarks)
 
 
-def require_metrics(metrics: Sequence[str], cells: list[Cell]) -> None:
-    known = {metric for cell in cells for metric in cell.values}
+def require_metrics(metrics: Sequence[str], summaries: list[Summary]) -> None:
+    known = {metric for summary in summaries for metric in summary.values}
     for metric in metrics:
         if metric not in known:
             raise UserError(f"No run has the metric {metric!r}. {suggest(metric, known)}")
 
 
-def load_cells(
+def load_summaries(
     runs: StrPath | Iterable[StrPath], baseline: str | None
-) -> tuple[list[Cell], list[str]]:
-    """Also returns a remark on each run that is left out."""
+) -> tuple[list[Summary], list[str]]:
+    """Read and pool the runs. Also returns a remark on each run that is left out."""
     finished, remarks = load_runs(runs)
     if remarks and not finished:
         raise UserError(f"No run has finished. {first_few(remarks)}")
-    cells = summarise(finished)
-    if cells and baseline is not None:
-        add_differences(cells, require_method(baseline, {cell.subject.method for cell in cells}))
-    return cells, remarks
+    summaries = summarise(finished)
+    if summaries and baseline is not None:
+        add_differences(
+            summaries, require_method(baseline, {summary.subject.method for summary in summaries})
+        )
+    return summaries, remarks

@@ -1,0 +1,71 @@
+"""The families that backbone files can name: ours, and those that users register."""
+
+import importlib
+import os
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from locodet.backbones.architecture import Architecture
+from locodet.backbones.presnet import PResNet
+from locodet.backbones.resnet import ResNet
+from locodet.backbones.shufflenet import ShuffleNet
+from locodet.backbones.torchvision_shufflenet import TorchvisionShuffleNet
+from locodet.common.errors import UserError
+
+# Names the modules that register further families. Unlike an import in the user's script, this
+# reaches every process of a run or a sweep, and it is no part of the protocol.
+_VARIABLE = "LOCO_FAMILIES"
+
+_Family = TypeVar("_Family", bound=type[Architecture])
+_FAMILIES: dict[str, type[Architecture]] = {
+    kind.family: kind for kind in (ResNet, ShuffleNet, TorchvisionShuffleNet, PResNet)
+}
+
+
+def register_family(kind: _Family) -> _Family:
+    """Make a subclass of ``Architecture`` known by its ``family``. Use it as a class decorator."""
+    earlier = _FAMILIES.get(kind.family, kind)
+    if earlier.__module__ != kind.__module__:  # a notebook's cell may run twice
+        raise UserError(f"{earlier.__module__} has a family named {kind.family!r} already.")
+    _FAMILIES[kind.family] = kind
+    return kind
+
+
+def all_families() -> dict[str, type[Architecture]]:
+    """Every family by name, after importing the modules in ``LOCO_FAMILIES``."""
+    for module in os.environ.get(_VARIABLE, "").replace(",", " ").split():
+        try:
+            importlib.import_module(module)
+        except (ImportError, TypeError) as error:  # a relative path gives the latter
+            raise UserError(
+                f"Cannot import {module}, which {_VARIABLE} names: {error}. Give a module's name, "
+                "without .py, and put its folder on PYTHONPATH."
+            ) from error
+    return dict(_FAMILIES)
+
+
+def architecture_from_meta(arch: Mapping[str, Any]) -> Architecture:
+    """The inverse of ``Architecture.as_meta``. A file can name a family, but never a module."""
+    fields = dict(arch)
+    name = fields.pop("family", None)
+    families = all_families()
+    if name not in families:
+        raise UserError(
+            f"There is no backbone family {name!r}. If it is your own, name the module that "
+            f"registers it in the variable {_VARIABLE}. Otherwise, upgrade locodet."
+        )
+    try:
+        return families[name](**fields)
+    except TypeError as error:
+        raise UserError(f"The family {name} does not fit {fields}: {error}.") from error
+
+
+def architecture_from_label(label: str) -> Architecture:
+    """The network that ``random:LABEL`` names."""
+    for family in all_families().values():
+        if architecture := family.from_label(label):
+            return architecture
+    raise UserError(
+        f"There is no random {label}. Name one as in --backbone random:resnet50, "
+        "random:shufflenet50-w16 or random:presnet50."
+    )

@@ -1,0 +1,53 @@
+"""A backbone as a plain PyTorch module, for use outside a detector."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from locodet.backbones.file import BackboneFile
+from locodet.common.errors import UserError
+
+
+class FrozenBackbone(nn.Module):
+    """Maps float RGB images in [0, 1] to a tuple of (N, C, H, W) maps, finest first.
+
+    It normalises and pads the images as the weights expect, and stays in evaluation mode.
+    """
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, backbone: BackboneFile) -> None:
+        super().__init__()
+        self.meta, self.architecture = backbone.meta, backbone.architecture
+        self.channels, self.strides = self.architecture.channels, self.architecture.strides
+        with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's seed
+            self.network = self.architecture.build()
+        try:
+            self.network.load_state_dict(backbone.state_dict)
+        except RuntimeError as error:
+            raise UserError(
+                f"The weights do not fit a {self.architecture.label}: {error}"
+            ) from error
+        for name in ("mean", "std"):
+            values = torch.tensor(self.meta[name], dtype=torch.float32).view(3, 1, 1)
+            self.register_buffer(name, values, persistent=False)
+        self.requires_grad_(False).eval()
+
+    def train(self, mode: bool = True) -> "FrozenBackbone":
+        return super().train(False)
+
+    def forward(self, images: Tensor) -> tuple[Tensor, ...]:
+        if images.ndim != 4 or images.shape[1] != 3 or not images.is_floating_point():
+            raise UserError(
+                "A backbone takes floats from 0 to 1 in the shape (N, 3, H, W), not "
+                f"{images.dtype} in the shape {tuple(images.shape)}."
+            )
+        if self.meta["channel_order"] == "bgr":
+            images = images.flip(1)
+        images = (255 * images - self.mean) / self.std
+        below, right = (-side % self.architecture.pad_multiple for side in images.shape[2:])
+        images = functional.pad(images, (0, right, 0, below))
+        maps = tuple(self.network(images))
+        self.architecture.check_maps(images, maps)
+        return maps

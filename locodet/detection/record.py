@@ -1,0 +1,66 @@
+"""The last step of a run: its record, of which most is known before training."""
+
+from typing import Any
+
+from mmengine import Config
+
+from locodet.backbones.architecture import ALL_FROZEN
+from locodet.common.json_files import digest
+from locodet.detection.backbone import ChosenBackbone
+from locodet.detection.data import CheckedData
+from locodet.detection.job import Job, Outcome
+from locodet.detection.protocol import (
+    departures,
+    protocol_settings,
+    protocol_value,
+    stated_settings,
+)
+from locodet.results.records.evaluated import write_evaluated
+from locodet.results.records.result import write_result
+from locodet.results.records.tasks import MASKS
+
+_FROZEN_STAGES = "model.backbone.frozen_stages"
+
+
+def start_record(
+    cfg: Config, requested: Config, chosen: ChosenBackbone, data: CheckedData
+) -> dict[str, Any]:
+    """Describe a run. ``cfg`` is as it will run, and ``requested`` as the user gave it."""
+    settings = protocol_settings(stated_settings(cfg))
+    frozen_stages = protocol_value(requested, _FROZEN_STAGES)
+    if chosen.backbone.is_random and "random_frozen_stages" in cfg:
+        # The protocol has one level of freezing for pretrained backbones and one for random ones.
+        # Both are among its settings, and the record's ``training`` says which was applied.
+        settings[_FROZEN_STAGES] = frozen_stages
+    settings_hash = digest(settings)
+    data_hashes = [
+        data.annotations[role][key]
+        for role in ("train", "val")
+        for key in ("sha256", "image_fingerprint")
+    ]
+    seed = cfg.randomness.seed
+    return {
+        "task": MASKS.name,
+        "tuned": frozen_stages < ALL_FROZEN,
+        "method": chosen.backbone.meta["method"],
+        "arch": chosen.backbone.architecture.label,
+        "pretrain_epochs": chosen.backbone.meta["epochs"],
+        "protocol": cfg.protocol,
+        "dataset": data.name,
+        "split": data.split,
+        "seed": seed,
+        "departures": departures(cfg.protocol, settings, data),
+        "backbone": chosen.describe(),
+        "annotations": data.annotations,
+        "classes": data.classes,
+        "settings": settings,
+        "settings_sha256": settings_hash,
+        "fingerprint": digest([cfg.protocol, settings_hash, seed, chosen.sha256, *data_hashes]),
+    }
+
+
+def write_record(job: Job, outcome: Outcome) -> None:
+    """Write ``evaluated.json``, and then ``result.json``, which marks the run as finished."""
+    data_root = job.settings["val_dataloader"]["dataset"]["data_root"]
+    write_evaluated(job.folder, data_root, outcome.image_ids)
+    write_result(job.folder, {**job.record, **outcome.measured})

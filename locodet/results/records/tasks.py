@@ -1,0 +1,71 @@
+"""What a record can measure. Tables, intervals and plots work from these descriptions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from locodet.common.errors import UserError
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Task:
+    """A run has two seeds: its own, and an outer one that chose its split or its checkpoint."""
+
+    name: str  # a record's ``task``
+    title: str  # completes "Measured ..." above a table
+    benchmark_suffix: str = ""  # after the data set's name
+    metrics: tuple[str, ...]  # that tables show by default
+    headline_metrics: tuple[str, ...] = ()  # that every record must have
+    # The metrics that are scored from stored predictions and also by class, with their IoU types.
+    iou_types: Mapping[str, str] = field(default_factory=dict)
+    unseeded_metrics: tuple[str, ...] = ()  # that do not depend on the run's own seed
+
+    outer_seed: str  # as in "split 3"
+    # How the run's own seed is named, and a value at which it goes unnamed.
+    run_seed: str
+    usual_run_seed: int | None = None
+    # Which noise an interval covers, if it is over outer seeds or over the runs' own.
+    covers_outer: str
+    covers_run: str
+
+
+MASKS = Task(
+    name="masks",
+    title="with Mask R-CNN",
+    metrics=("bbox_ap", "mask_ap", "cityscapes_mask_ap"),
+    headline_metrics=("bbox_ap", "bbox_ap50", "mask_ap", "mask_ap50"),
+    iou_types={"bbox_ap": "bbox", "mask_ap": "segm"},
+    outer_seed="split",
+    run_seed="seed",
+    covers_outer=(
+        "the choice of split and the detector's training, but not the pretraining seed or the "
+        "choice of validation images"
+    ),
+    covers_run="the detector's training seed, not pretraining or the choice of images",
+)
+CLASSIFICATION = Task(
+    name="classification",
+    title="accuracy",
+    benchmark_suffix=" probe",
+    metrics=("linear_top1", "knn_top1"),
+    unseeded_metrics=("knn_top1",),
+    outer_seed="pretraining seed",
+    run_seed="with probe seed",
+    usual_run_seed=0,
+    covers_outer="the pretraining seed, not the choice of images",
+    covers_run="the probe's seed alone, not the choice of images",
+)
+TASKS = (MASKS, CLASSIFICATION)  # in the order of their tables
+DEFAULT_METRICS = tuple(dict.fromkeys(metric for task in TASKS for metric in task.metrics))
+
+
+def task_of(record: Mapping[str, Any], path: Path, allowed: tuple[Task, ...]) -> Task:
+    """The task that a record names. Without the field, it has the first that its format allows."""
+    name = record.get("task", allowed[0].name)
+    for task in allowed:
+        if task.name == name:
+            return task
+    raise UserError(
+        f"{path} has the task {name!r}, which this release cannot read. Upgrade locodet."
+    )

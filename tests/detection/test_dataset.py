@@ -3,8 +3,8 @@ from collections import Counter
 
 from mmdet.datasets import CityscapesDataset, CocoDataset
 
-from locodet.compat.dataset import CocoDatasetByName
 from locodet.data.annotations import read_annotations
+from locodet.detection.dataset import CocoDatasetByName
 
 
 def records(kind, file, **options):

@@ -15,16 +15,19 @@ _IMAGENET = {
     "channel_order": "rgb",
     "stride_on": "3x3",
 }
+_DETECTRON2 = {
+    "mean": [103.53, 116.28, 123.675],
+    "std": [1.0] * 3,
+    "channel_order": "bgr",
+    "stride_on": "1x1",
+}
 CONVENTIONS: dict[str, dict[str, Any]] = {
     "torchvision": _IMAGENET,
     "swav": {**_IMAGENET, "std": [58.14, 57.12, 57.375]},  # its code has 0.228 for red
     "simclr": {**_IMAGENET, "mean": [0.0] * 3, "std": [255.0] * 3},
-    "detectron2": {
-        "mean": [103.53, 116.28, 123.675],
-        "std": [1.0] * 3,
-        "channel_order": "bgr",
-        "stride_on": "1x1",
-    },
+    "detectron2": _DETECTRON2,
+    "caffe2": {**_DETECTRON2, "std": [57.375, 57.12, 58.395], "stride_on": "3x3"},
+    "caffe2-fused": {**_DETECTRON2, "stride_on": "3x3"},
 }
 
 

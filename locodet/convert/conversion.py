@@ -107,9 +107,10 @@ def _settle(
     assumed = [name for name in needed if name not in known]
     if source.convention is None and any(name in defaults for name in assumed):
         raise UserError(
-            f"{source.path} has Detectron2's keys but no author that tells how it was trained. Run "
-            "`loco convert` with --convention torchvision if it was exported from an RGB network, "
-            "or with --convention detectron2."
+            f"{source.path} has {source.layout}'s keys but no author that tells how it was "
+            "trained. Run `loco convert` with --convention torchvision if it was exported from an "
+            "RGB network, with --convention detectron2 if it descends from MSRA's ResNets, or with "
+            "--convention caffe2 if it was trained in Caffe2."
         )
     settings = {**defaults, **known}
     usual_order = source.stated.get("channel_order", defaults["channel_order"])

@@ -50,6 +50,25 @@ DETECTRON2 = Naming(
         (r"shortcut\.", "downsample.0."),
     ),
 )
+CAFFE2 = Naming(  # Detectron's files, and Detectron2's ImageNet models
+    "Caffe2",
+    block=r"res[2-5]_\d+_branch2a_w",
+    # Detectron2 loads neither the optimiser's momentum nor the biases of convolutions.
+    body=r"(?!.*_momentum$)(?:conv1|res_conv1|res\d_\d+_branch[12][abc]?)_(?!b$)",
+    renames=(
+        (r"_w$", ".weight"),
+        (r"_bn_(s|gamma)$", "_bn.weight"),
+        (r"_bn_(b|beta)$", "_bn.bias"),
+        (r"_bn_(rm|running_mean)$", "_bn.running_mean"),
+        (r"_bn_(riv|running_var)$", "_bn.running_var"),  # "riv" is not inverted, despite its name
+        (r"^res_conv1_bn\.", "bn1."),
+        *((rf"^res{n + 1}_(\d+)_", rf"layer{n}.\1.") for n in (1, 2, 3, 4)),
+        (r"branch1\.", "downsample.0."),
+        (r"branch1_bn\.", "downsample.1."),
+        *((rf"branch2{letter}\.", f"conv{n}.") for n, letter in enumerate("abc", start=1)),
+        *((rf"branch2{letter}_bn\.", f"bn{n}.") for n, letter in enumerate("abc", start=1)),
+    ),
+)
 TORCHVISION_SHUFFLENET = Naming(
     "torchvision's ShuffleNet",
     block=r"stage[2-4]\.\d+\.branch2\.0\.weight",
@@ -65,7 +84,7 @@ def _namings() -> list[Naming]:
         if family.signature:
             not_a_head = "".join(rf"(?!{re.escape(head)}(\.|$))" for head in family.heads)
             own.append(Naming(family.family, block=re.escape(family.signature), body=not_a_head))
-    return [*own, BY_NAME, BY_INDEX, DETECTRON2, TORCHVISION_SHUFFLENET]
+    return [*own, BY_NAME, BY_INDEX, DETECTRON2, CAFFE2, TORCHVISION_SHUFFLENET]
 
 
 @dataclass(frozen=True)
@@ -77,6 +96,12 @@ class Encoder:
     @property
     def name(self) -> str:
         return self.prefix or "."
+
+    @property
+    def has_fused_norms(self) -> bool:
+        """Whether each BN is only a scale and a shift, which Detectron computed from all four."""
+        norms = [key for key in self.weights if "_bn_" in key]
+        return self.naming is CAFFE2 and all(key.endswith(("_bn_s", "_bn_b")) for key in norms)
 
     def equals(self, other: "Encoder") -> bool:
         return self.weights.keys() == other.weights.keys() and all(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from locodet.common.errors import UserError
 from locodet.convert.containers import Contents, plain_key
-from locodet.convert.encoders import DETECTRON2, Encoder, joined
+from locodet.convert.encoders import CAFFE2, DETECTRON2, Encoder, joined
 
 
 @dataclass(frozen=True)
@@ -18,22 +18,43 @@ class Layout:
 
 
 _MM_TWINS = ("encoder_q.0", "encoder_k.0", "online_net.0", "target_net.0", "momentum_encoder.0")
+# VISSL's losses own the momentum encoders of MoCo and of SwAV's variant.
+_VISSL_TRUNK = "base_model.model.trunk._feature_blocks"
+_VISSL_TWINS = (
+    "loss.moco_encoder.trunk._feature_blocks",
+    "loss.momentum_encoder.trunk._feature_blocks",
+)
 # The first row that fits is used.
 _LAYOUTS = (
     Layout("timm", "state_dict_ema", twins=("state_dict",)),
     Layout("MoCo v1 or v2", "encoder_q", twins=("encoder_k",)),
     Layout("MoCo v3", "base_encoder", twins=("momentum_encoder",)),
+    Layout("lightly", "backbone", signs=("prototypes.heads",)),  # its SwAV has the usual deviation
     Layout("SwAV", "", signs=("prototypes",), convention="swav"),
     Layout("DINO", "teacher.backbone", twins=("student.backbone",)),
     Layout("DINO", "teacher", twins=("student",)),
-    Layout("lightly", "teacher_backbone", twins=("student_backbone", "backbone")),
+    # lightly's DINO example names both roles. Its benchmarks evaluate `backbone`, in either role.
+    Layout(
+        "lightly",
+        "teacher_backbone",
+        twins=("student_backbone", "backbone"),
+        signs=("student_backbone",),
+    ),
+    Layout("lightly", "backbone", twins=("student_backbone",), signs=("student_backbone",)),
+    Layout(
+        "lightly",
+        "backbone",
+        twins=("teacher_backbone",),
+        signs=("teacher_projection_head", "teacher_head", "prediction_head"),
+    ),
     Layout("byol-pytorch", "online_encoder.net", twins=("target_encoder.net", "net")),
     Layout("byol-pytorch", "net", twins=("target_encoder.net",), signs=("target_encoder",)),
-    Layout(
+    Layout(  # the loss is saved beside the task's state, and may be inside it too
         "VISSL",
-        "base_model.model.trunk._feature_blocks",
-        twins=("loss.moco_encoder.trunk._feature_blocks",),
+        f"classy_state_dict.{_VISSL_TRUNK}",
+        twins=(*_VISSL_TWINS, *(f"classy_state_dict.{twin}" for twin in _VISSL_TWINS)),
     ),
+    Layout("VISSL", _VISSL_TRUNK, twins=_VISSL_TWINS),
     Layout("VISSL", "_feature_blocks"),
     Layout("solo-learn", "backbone", twins=("momentum_backbone",), signs=("momentum_backbone",)),
     Layout("solo-learn", "encoder", twins=("momentum_encoder",), signs=("momentum_encoder",)),
@@ -59,7 +80,7 @@ def choose_encoder(
     keys = [f"{key}." for key in (*contents.tensors, *contents.values)]
     for layout in _LAYOUTS:
         fitting = [one for one in encoders if _fits(layout, one, encoders, keys)]
-        if len(fitting) == 1 and fitting[0].naming is not DETECTRON2:
+        if len(fitting) == 1 and fitting[0].naming not in (DETECTRON2, CAFFE2):
             return fitting[0], layout
     first, *others = encoders
     if not all(first.equals(other) for other in others):
@@ -67,8 +88,8 @@ def choose_encoder(
             f"{path} holds {len(encoders)} encoders, and it is not clear which to use. Choose with "
             f"`loco convert --encoder NAME`: {', '.join(one.name for one in encoders)}"
         )
-    if first.naming is DETECTRON2:
-        return first, Layout("Detectron2", first.prefix, convention="detectron2")
+    if first.naming in (DETECTRON2, CAFFE2):
+        return first, Layout(first.naming.name, first.prefix, convention="detectron2")
     bare = first.prefix in ("", "state_dict", "model")
     return first, Layout("a plain state dict" if bare else "unlisted", first.prefix)
 

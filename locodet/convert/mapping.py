@@ -3,6 +3,7 @@
 from collections import Counter
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from locodet.backbones.architecture import Architecture
@@ -12,10 +13,22 @@ from locodet.convert.encoders import Encoder
 from locodet.convert.shapes import SUPPORTED, looks_like, read_architecture
 
 COUNTER = "num_batches_tracked"  # old files lack these, and they do not affect the output
+_BN_EPSILON = 1e-5  # PyTorch's default, which mmdet keeps
 
 
 def renamed(encoder: Encoder) -> dict[str, Tensor]:
-    return {encoder.naming.to_mmdet(key): value for key, value in encoder.weights.items()}
+    """Return the encoder's tensors under mmdet's keys.
+
+    A fused BN gets the statistics with which it only scales and shifts.
+    """
+    weights = {encoder.naming.to_mmdet(key): value for key, value in encoder.weights.items()}
+    if encoder.has_fused_norms:
+        shifts = {key: value for key, value in weights.items() if key.endswith(".bias")}
+        for key, shift in shifts.items():
+            norm = key.removesuffix(".bias")
+            weights[f"{norm}.running_mean"] = torch.zeros(shift.shape)
+            weights[f"{norm}.running_var"] = torch.full(shift.shape, 1 - _BN_EPSILON)
+    return weights
 
 
 def architecture_of(encoder: Encoder, path: Path) -> Architecture:

@@ -23,12 +23,12 @@ _LOOKALIKES = {
     r"denseblock": "a DenseNet",
     r"trunk_output\.block|\bs1\.b1\.": "a RegNet",
     r"attnpool": "CLIP's modified ResNet",
-    r"res\d_\d+_branch": "a Caffe2 ResNet, whose BN statistics are folded away",
     r"\.se(_module)?\.": "a network with squeeze-and-excitation",
     r"\.conv2\.bn0\.": "a ResNeSt",
     r"\.convs\.0\.": "a Res2Net",
     r"(^|\.)(conv1|stem)\.3\.weight": "a ResNet with a deep stem, such as resnet50d",
-    r"\.gn\d\.": "a network with GroupNorm",
+    r"\.gn\d\.|_gn_s$": "a network with GroupNorm",
+    r"res\d_\d+_branch": "a Caffe2 network",
     r"(^|\.)features\.\d+\.": "a VGG, EfficientNet, MobileNet or another network of `features`",
 }
 

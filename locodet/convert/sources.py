@@ -10,12 +10,10 @@ from locodet.common.pretrainer import PRETRAINING_FORMAT, require_pretrainer
 from locodet.convert import zoo
 from locodet.convert.containers import Contents, read_contents
 from locodet.convert.conventions import CONVENTIONS, stated_in_config
-from locodet.convert.encoders import BY_NAME, Encoder, find_encoders
+from locodet.convert.detectron import detectron_convention
+from locodet.convert.encoders import BY_NAME, CAFFE2, DETECTRON2, Encoder, find_encoders
 from locodet.convert.layouts import choose_encoder
 from locodet.convert.shapes import SUPPORTED, looks_like
-
-# These export torchvision-style networks under Detectron2's names.
-_TORCHVISION_AUTHORS = ("torchvision", "moco", "mmselfsup", "openselfsup")
 
 
 @dataclass(frozen=True)
@@ -61,12 +59,8 @@ def recognise(path: Path, contents: Contents, asked: str | None) -> Source:
         )
     encoder, layout = choose_encoder(encoders, contents, asked, path)
     convention: str | None = layout.convention
-    if layout.name == "Detectron2":
-        author = str(contents.values.get("__author__", "")).lower()
-        if author in _TORCHVISION_AUTHORS:
-            convention = "torchvision"
-        elif not author.startswith("detectron2") and "backbone" not in encoder.prefix:
-            convention = None  # somebody's export, from a network of either kind
+    if encoder.naming in (DETECTRON2, CAFFE2):
+        convention = detectron_convention(encoder, str(contents.values.get("__author__", "")))
     stated = stated_in_config(contents.values.get("meta.cfg", contents.values.get("meta.config")))
     # Keys do not tell how a network was trained, so the file's name is the label.
     method = Path(path.name.removesuffix(".tar")).stem

@@ -12,10 +12,17 @@ from torch import Tensor, nn
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.in_mmdet import build_in_mmdet
 from locodet.common.errors import RunError
-from locodet.convert.encoders import BY_INDEX, DETECTRON2, Encoder
+from locodet.convert.encoders import BY_INDEX, CAFFE2, DETECTRON2, Encoder
 from locodet.convert.mapping import COUNTER
 
 _TOLERANCE = 1e-4  # of a map's largest value
+# The endings that a tensor's Caffe2 blob may have.
+_BLOB_ENDINGS = {
+    "weight": ("w", "s", "gamma"),
+    "bias": ("b", "beta"),
+    "running_mean": ("rm", "running_mean"),
+    "running_var": ("riv", "running_var"),
+}
 
 
 @torch.no_grad()
@@ -44,6 +51,8 @@ def largest_difference(
 def _reference(architecture: Architecture, encoder: Encoder) -> nn.Module:
     """The network as its authors build it, with the checkpoint's weights."""
     network = architecture.build_reference()
+    if encoder.has_fused_norms:
+        _replace_norms_with_affine(network)
     parts = [name for name, _ in network.named_children()]
     for key, tensor in network.state_dict().items():
         if key.endswith(COUNTER):
@@ -53,6 +62,8 @@ def _reference(architecture: Architecture, encoder: Encoder) -> nn.Module:
             key = f"{parts.index(part)}.{rest}"
         elif encoder.naming is DETECTRON2:
             key = _detectron2_key(key)
+        elif encoder.naming is CAFFE2:
+            key = next(name for name in _caffe2_keys(key) if name in encoder.weights)
         tensor.copy_(encoder.weights[key])
     return network.eval()
 
@@ -67,3 +78,34 @@ def _detectron2_key(key: str) -> str:
     shortcuts = {"downsample0": "shortcut", "downsample1": "shortcut.norm"}
     module = shortcuts.get(module) or re.sub(r"bn(\d)", r"conv\1.norm", module)
     return f"{scope}.{module}.{tensor}"
+
+
+def _caffe2_keys(key: str) -> list[str]:
+    """Translate a key of torchvision's to each name that its Caffe2 blob may have."""
+    *place, module, tensor = key.replace("downsample.", "downsample").split(".")
+    if place:
+        layer, block = place
+        branches = {"conv1": "2a", "conv2": "2b", "conv3": "2c", "downsample0": "1"}
+        branches |= {"bn1": "2a_bn", "bn2": "2b_bn", "bn3": "2c_bn", "downsample1": "1_bn"}
+        blob = f"res{int(layer.removeprefix('layer')) + 1}_{block}_branch{branches[module]}"
+    else:
+        blob = {"conv1": "conv1", "bn1": "res_conv1_bn"}[module]
+    return [f"{blob}_{ending}" for ending in _BLOB_ENDINGS[tensor]]
+
+
+class _Affine(nn.Module):
+    """Scales and shifts each channel, as Detectron does in place of BN."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.empty(channels))
+        self.bias = nn.Parameter(torch.empty(channels))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features * self.weight[:, None, None] + self.bias[:, None, None]
+
+
+def _replace_norms_with_affine(network: nn.Module) -> None:
+    for name, module in list(network.named_modules()):
+        if isinstance(module, nn.BatchNorm2d):
+            network.set_submodule(name, _Affine(module.num_features))

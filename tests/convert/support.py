@@ -1,5 +1,6 @@
 import pickle
 from functools import cache
+from pathlib import Path
 
 import torch
 import torchvision
@@ -67,6 +68,51 @@ def as_detectron2(weights):
                 key = key.replace(old, new)
             renamed[key] = value
     return renamed
+
+
+def as_caffe2(
+    weights: dict[str, torch.Tensor], endings: tuple[str, ...]
+) -> dict[str, torch.Tensor]:
+    """Name a ResNet's tensors as blobs. ``endings`` are for BN's scale, shift and statistics."""
+    norm_endings = dict(
+        zip(("weight", "bias", "running_mean", "running_var"), endings, strict=False)
+    )
+    branches = {"conv1": "2a", "conv2": "2b", "conv3": "2c", "shortcut": "1"}
+    blobs = {}
+    for key, value in as_detectron2(weights).items():
+        convolution, is_norm, tensor = key.removesuffix(".weight").partition(".norm")
+        if key.startswith("stem"):
+            blob = "res_conv1" if is_norm else "conv1"
+        else:
+            stage, block, name = convolution.split(".")
+            blob = f"{stage}_{block}_branch{branches[name]}"
+        tensor = tensor.removeprefix(".") or "weight"
+        if not is_norm:
+            blobs[f"{blob}_w"] = value
+        elif tensor in norm_endings:
+            blobs[f"{blob}_bn_{norm_endings[tensor]}"] = value
+    return blobs
+
+
+def with_fused_norms(weights: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Move each BN's statistics into its scale and shift."""
+    fused = dict(weights)
+    for key in weights:
+        if key.endswith(".running_var"):
+            norm = key.removesuffix(".running_var")
+            mean, variance = weights[f"{norm}.running_mean"], weights[key]
+            scale = weights[f"{norm}.weight"] / (variance + 1e-5).sqrt()
+            fused[f"{norm}.weight"] = scale
+            fused[f"{norm}.bias"] = weights[f"{norm}.bias"] - mean * scale
+            fused[f"{norm}.running_mean"] = torch.zeros_like(mean)
+            fused[key] = torch.ones_like(variance)
+    return fused
+
+
+def save_blobs(blobs: dict[str, torch.Tensor], path: Path, nested: bool = False) -> None:
+    """Save as Detectron does: ImageNet models flat, and detectors under ``blobs``."""
+    arrays = {key: value.numpy() for key, value in blobs.items()}
+    path.write_bytes(pickle.dumps({"blobs": arrays} if nested else arrays, 2))
 
 
 def save_pickle(weights, path, protocol=2, **extra):

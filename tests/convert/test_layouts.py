@@ -9,8 +9,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from locodet import UserError
-from locodet.convert import convert, describe
-from tests.convert.support import as_detectron2, assert_holds, by_index, save_pickle, small, under
+from locodet.backbones.resnet import ResNet
+from locodet.common.errors import RunError
+from locodet.convert import convert, describe, mapping
+from locodet.convert.encoders import Naming
+from tests.convert.support import (
+    IMAGE,
+    as_caffe2,
+    as_detectron2,
+    assert_holds,
+    by_index,
+    in_mmdet,
+    save_blobs,
+    save_pickle,
+    small,
+    torchvision_network,
+    under,
+    with_fused_norms,
+)
 
 RIGHT, DECOY, HEAD = small(0), small(1), {"0.weight": torch.ones(2, 32)}
 ARGS = Namespace(lr=0.1)
@@ -29,6 +45,14 @@ def state(**parts):
 
 def vissl(weights):
     return under("_feature_blocks.", weights)
+
+
+def vissl_checkpoint(twin, loss_in_task):
+    loss = under(f"{twin}.trunk.", vissl(DECOY))
+    task = {"base_model": {"model": {"trunk": vissl(RIGHT), "heads": HEAD}}}
+    if loss_in_task:
+        task["loss"] = loss
+    return {"loss": loss, "classy_state_dict": task}
 
 
 # The family itself keeps two encoders, so the converter must know which is right.
@@ -54,11 +78,21 @@ WITH_TWIN = [
             }
         },
     ),
+    ("VISSL", vissl_checkpoint("moco_encoder", loss_in_task=True)),
+    ("VISSL", vissl_checkpoint("moco_encoder", loss_in_task=False)),
+    ("VISSL", vissl_checkpoint("momentum_encoder.module", loss_in_task=True)),
     ("solo-learn", {**state(momentum_backbone=DECOY, backbone=RIGHT), **LIGHTNING}),
     ("solo-learn", {**state(momentum_encoder=DECOY, encoder=RIGHT), **LIGHTNING}),
     ("lightly", state(backbone_momentum=by_index(DECOY), backbone=by_index(RIGHT))),
     ("lightly", state(key_backbone=DECOY, backbone=RIGHT)),
     ("lightly", state(student_backbone=by_index(DECOY), teacher_backbone=by_index(RIGHT))),
+    # The benchmarks: BYOL and DINO on ImageNet, then DINO on Imagenette.
+    ("lightly", state(teacher_backbone=DECOY, backbone=RIGHT, prediction_head=HEAD)),
+    ("lightly", state(student_backbone=DECOY, backbone=RIGHT, projection_head=HEAD)),
+    (
+        "lightly",
+        state(teacher_backbone=by_index(DECOY), backbone=by_index(RIGHT), teacher_head=HEAD),
+    ),
     ("byol-pytorch", keyed(target_encoder__net=DECOY, net=RIGHT, online_encoder__net=RIGHT)),
 ]
 # The family keeps one. Beside a stranger, the converter must ask.
@@ -68,6 +102,7 @@ WITHOUT_TWIN = [
     ("SimSiam", "module.encoder", state(module__encoder=RIGHT, module__predictor=HEAD)),
     ("SwAV", ".", keyed(module=RIGHT, module__prototypes=HEAD, module__projection_head=HEAD)),
     ("SwAV", "state_dict", state(module=RIGHT, module__prototypes=HEAD)),
+    ("lightly", "backbone", keyed(backbone=RIGHT, prototypes__heads=HEAD)),  # its SwAV
     ("Barlow", "backbone", {"model": keyed(module__backbone=RIGHT, module__projector=HEAD)}),
     ("VISSL", "_feature_blocks", {"model_state_dict": vissl(RIGHT)}),
     ("Detectron2", "bottom_up", {"model": keyed(backbone__bottom_up=as_detectron2(RIGHT))}),
@@ -132,6 +167,130 @@ def test_a_detectron2_pickles_author_decides_its_convention(tmp_path):
     with pytest.raises(UserError, match="--convention torchvision"):
         convert(source, tmp_path / "c.pth")
     assert convert(source, tmp_path / "c.pth", convention="torchvision")["assumed"] == []
+
+
+def test_a_teacher_of_unknown_origin_is_asked_about(tmp_path):
+    torch.save(state(teacher_backbone=DECOY, backbone=RIGHT), tmp_path / "a.pth")
+    with pytest.raises(UserError, match="2 encoders"):
+        convert(tmp_path / "a.pth", tmp_path / "b.pth")
+
+
+BGR_MEAN, BGR_STD = [103.53, 116.28, 123.675], [57.375, 57.12, 58.395]
+RGB_INPUT = ("rgb", BGR_MEAN[::-1], BGR_STD[::-1], "3x3")
+MSRA_ENDINGS = ("gamma", "beta", "running_mean", "running_var")
+CAFFE2_ENDINGS, FUSED_ENDINGS = ("s", "b", "rm", "riv"), ("s", "b")
+
+
+def settings_of(meta):
+    return meta["channel_order"], meta["mean"], meta["std"], meta["arch"].get("stride_on", "3x3")
+
+
+def test_solo_learns_detectron2_export_is_a_torchvision_network(tmp_path):
+    right = small(0, depth=50)
+    exported = {**as_detectron2(right), "stem.conv1.norm.num_batches_tracked": torch.tensor(0)}
+    save_pickle(exported, tmp_path / "a.pkl", __author__="solo-learn", matching_heuristics=True)
+    assert settings_of(convert(tmp_path / "a.pkl", tmp_path / "b.pth")) == RGB_INPUT
+    assert_holds(tmp_path / "b.pth", right)
+
+
+@pytest.fixture(scope="module")
+def resnext():
+    weights = torchvision_network("resnext50_32x4d").state_dict()
+    return {key: value for key, value in weights.items() if not key.startswith("fc.")}
+
+
+@pytest.mark.parametrize(("fused", "std"), [(False, BGR_STD), (True, [1, 1, 1])])
+@pytest.mark.parametrize("kind", ["zoo", "training", "blobs"])
+def test_detectrons_resnexts_stride_on_the_3x3(tmp_path, resnext, kind, fused, std):
+    weights, source = with_fused_norms(resnext) if fused else resnext, tmp_path / "a"
+    detector = under("backbone.bottom_up.", as_detectron2(weights))
+    if kind == "zoo":
+        save_pickle(detector, source, __author__="Detectron2 Model Zoo")
+    elif kind == "training":
+        torch.save({"model": detector, "iteration": 9}, source)
+    else:
+        save_blobs(as_caffe2(weights, FUSED_ENDINGS if fused else CAFFE2_ENDINGS), source)
+    meta = convert(source, tmp_path / "b.pth")
+    assert settings_of(meta) == ("bgr", BGR_MEAN, std, "3x3")
+    assert meta["assumed"] == ["mean", "std", "channel_order", "stride_on"]
+
+
+def test_an_exported_resnext_follows_its_author(tmp_path, resnext):
+    save_pickle(as_detectron2(resnext), tmp_path / "a.pkl", __author__="torchvision")
+    assert settings_of(convert(tmp_path / "a.pkl", tmp_path / "b.pth")) == RGB_INPUT
+
+
+def test_msras_resnet_converts_as_detectron2_loads_it(tmp_path, capsys):
+    right = small(0, depth=50)
+    unused = {"conv1_b": torch.ones(4), "fc1000_w": torch.ones(9, 128), "fc1000_b": torch.ones(9)}
+    save_blobs({**as_caffe2(right, MSRA_ENDINGS), **unused}, tmp_path / "R-50.pkl")
+    meta = convert(tmp_path / "R-50.pkl", tmp_path / "b.pth")
+    assert settings_of(meta) == ("bgr", BGR_MEAN, [1, 1, 1], "1x1")
+    assert_holds(tmp_path / "b.pth", right)
+    report = capsys.readouterr().err
+    assert "Layout:   Caffe2" in report
+    assert "Dropped:  conv1_b (1), fc1000_w (1), fc1000_b (1)" in report
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_fused_norms_compute_what_the_unfused_network_did(tmp_path, nested):
+    right = small(0, depth=50)
+    blobs = as_caffe2(with_fused_norms(right), FUSED_ENDINGS)
+    blobs |= {"res2_0_branch1_b": torch.zeros(16), "res3_0_branch1_w_momentum": torch.ones(1)}
+    save_blobs(blobs, tmp_path / "a.pkl", nested)
+    meta = convert(tmp_path / "a.pkl", tmp_path / "b.pth")
+    assert settings_of(meta) == ("bgr", BGR_MEAN, [1, 1, 1], "1x1")
+    original = ResNet(50, width=4, stride_on="1x1").build_reference().eval()
+    original.load_state_dict(right)
+    for found, expected in zip(in_mmdet(tmp_path / "b.pth")(IMAGE), original(IMAGE), strict=True):
+        assert (found - expected).abs().max() < 3e-6 * expected.abs().max()
+
+
+def test_a_resnet_trained_in_caffe2_is_asked_about(tmp_path):
+    right, source = small(0, depth=50), tmp_path / "a.pkl"
+    save_blobs(as_caffe2(right, CAFFE2_ENDINGS), source)
+    with pytest.raises(UserError, match=r"Caffe2's keys.*--convention caffe2"):
+        convert(source, tmp_path / "b.pth")
+    meta = convert(source, tmp_path / "b.pth", convention="caffe2")
+    assert settings_of(meta) == ("bgr", BGR_MEAN, BGR_STD, "3x3")
+    assert_holds(tmp_path / "b.pth", right)
+
+
+def test_unusable_blobs_get_their_cause(tmp_path):
+    right = small(0, depth=50)
+    lacking_one = as_caffe2(right, MSRA_ENDINGS)
+    del lacking_one["res_conv1_bn_running_var"]
+    fused = as_caffe2(right, FUSED_ENDINGS)
+    causes = {
+        r"missing: bn1\.running_var": lacking_one,
+        r"missing: bn1\.running_mean": as_caffe2(right, ("gamma", "beta")),
+        "GroupNorm": {key.replace("_bn_", "_gn_"): value for key, value in fused.items()},
+        r"unexpected: layer1\.0\.branch2b_offset": {
+            **fused,
+            "res2_0_branch2b_offset_w": torch.ones(1),
+        },
+    }
+    for cause, blobs in causes.items():
+        save_blobs(blobs, tmp_path / "a.pkl")
+        with pytest.raises(UserError, match=cause):
+            convert(tmp_path / "a.pkl", tmp_path / "b.pth")
+
+
+def test_verification_catches_a_wrong_renaming_of_blobs(tmp_path, monkeypatch):
+    save_blobs(as_caffe2(small(0, depth=50), MSRA_ENDINGS), tmp_path / "a.pkl")
+    to_mmdet = Naming.to_mmdet
+    swaps = {"res2_0_branch2a_bn_beta": "res2_0_branch2b_bn_beta"}
+    swaps |= {second: first for first, second in swaps.items()}
+    monkeypatch.setattr(Naming, "to_mmdet", lambda self, key: to_mmdet(self, swaps.get(key, key)))
+    with pytest.raises(RunError, match="Verification failed"):
+        convert(tmp_path / "a.pkl", tmp_path / "b.pth")
+
+
+def test_verification_catches_wrong_statistics_for_fused_norms(tmp_path, monkeypatch):
+    save_blobs(as_caffe2(small(0, depth=50), FUSED_ENDINGS), tmp_path / "a.pkl")
+    monkeypatch.setattr(mapping, "_BN_EPSILON", 1e-2)
+    with pytest.raises(RunError, match="Verification failed"):
+        convert(tmp_path / "a.pkl", tmp_path / "b.pth")
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])

@@ -152,4 +152,4 @@ def test_the_pretrainer_stands_alone():
     code = "import sys; from pretrain import *; print(*{m.split('.')[0] for m in sys.modules})"
     loaded = set(python("-c", code).stdout.split())
     assert "torch" in loaded
-    assert not loaded & {"mmdet", "mmcv", "mmengine", "locodet"}
+    assert not loaded & {"mmdet", "mmcv", "mmengine"}

@@ -14,6 +14,7 @@ from locodet.common.errors import RunError, UserError
 # to the first k maps. This value freezes the whole network, however many maps it has.
 ALL_FROZEN = 4
 FPN_STRIDES = (4, 8, 16, 32)
+VIT_STRIDE = 16  # of the one map from which a simple feature pyramid makes those
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,9 @@ class Architecture(ABC):
     family: ClassVar[str]  # its name in backbone files
     # Which of the fast paths "fold_norms" and "channels_last" leave its features unchanged.
     fast_paths: ClassVar[tuple[str, ...]] = ()
+    tunable: ClassVar[bool] = True  # whether a protocol may train any of it
+    # Whether a detector must run it on each image without the batch's padding, as attention needs.
+    encodes_alone: ClassVar[bool] = False
     # For `loco convert`: a key that only this family's weights have, and the modules to drop.
     signature: ClassVar[str | None] = None
     heads: ClassVar[tuple[str, ...]] = ()
@@ -111,8 +115,31 @@ class Architecture(ABC):
         return meta
 
     def count_parameters(self) -> int:
-        with torch.device("meta"):
-            return sum(weight.numel() for weight in self.build().parameters())
+        return sum(weight.numel() for weight in self.skeleton().parameters())
+
+    def skeleton(self) -> nn.Module:
+        """Build the network for its names and shapes alone, without values where that works."""
+        with torch.random.fork_rng(devices=[]):
+            try:
+                with torch.device("meta"):
+                    return self.build()
+            except RuntimeError:  # its constructor reads a tensor's values
+                return self.build()
+
+    def check_freezing(self, frozen_stages: int) -> None:
+        """Raise unless the network can be trained with this ``frozen_stages``."""
+        if frozen_stages >= ALL_FROZEN:
+            return
+        if not self.tunable:
+            raise UserError(
+                f"A {self.label} can only be evaluated wholly frozen, and this run would tune it "
+                f"(frozen_stages={frozen_stages}). Use a frozen protocol."
+            )
+        if frozen_stages >= 0 and not self.stages:
+            raise UserError(
+                f"A {self.label} states no stages, so it cannot be frozen in part "
+                f"(frozen_stages={frozen_stages}). Use a frozen protocol."
+            )
 
     def is_frozen(self, name: str, frozen_stages: int) -> bool:
         """Whether ``frozen_stages`` covers the tensor or module with this dotted name."""
@@ -120,11 +147,7 @@ class Architecture(ABC):
             return False
         if frozen_stages >= ALL_FROZEN:
             return True
-        if not self.stages:
-            raise UserError(
-                f"A {self.label} states no stages, so it cannot be frozen in part "
-                f"(frozen_stages={frozen_stages}). Use a frozen protocol."
-            )
+        self.check_freezing(frozen_stages)
         modules = [module for stage in self.stages[: frozen_stages + 1] for module in stage]
         return any(name == module or name.startswith(f"{module}.") for module in modules)
 

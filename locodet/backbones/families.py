@@ -9,7 +9,9 @@ from locodet.backbones.architecture import Architecture
 from locodet.backbones.presnet import PResNet
 from locodet.backbones.resnet import ResNet
 from locodet.backbones.shufflenet import ShuffleNet
+from locodet.backbones.timm_models import TimmModel
 from locodet.backbones.torchvision_shufflenet import TorchvisionShuffleNet
+from locodet.backbones.transformers_models import TransformersModel
 from locodet.common.errors import UserError
 
 # Names the modules that register further families. Unlike an import in the user's script, this
@@ -18,7 +20,8 @@ _VARIABLE = "LOCO_FAMILIES"
 
 _Family = TypeVar("_Family", bound=type[Architecture])
 _FAMILIES: dict[str, type[Architecture]] = {
-    kind.family: kind for kind in (ResNet, ShuffleNet, TorchvisionShuffleNet, PResNet)
+    kind.family: kind
+    for kind in (ResNet, ShuffleNet, TorchvisionShuffleNet, PResNet, TimmModel, TransformersModel)
 }
 
 
@@ -67,5 +70,5 @@ def architecture_from_label(label: str) -> Architecture:
             return architecture
     raise UserError(
         f"There is no random {label}. Name one as in --backbone random:resnet50, "
-        "random:shufflenet50-w16 or random:presnet50."
+        "random:shufflenet50-w16, random:timm:convnext_tiny or random:hf://OWNER/NAME."
     )

@@ -1,19 +1,25 @@
 """The backbone file. docs/file-formats.md describes it."""
 
-from dataclasses import dataclass
+import hashlib
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.families import architecture_from_meta
-from locodet.common.errors import UserError
+from locodet.backbones.feature_digest import advice, check_digest, make_digest
+from locodet.backbones.library import LibraryArchitecture
+from locodet.common.errors import UserError, first_few
 from locodet.common.files import check_format_version
+from locodet.common.json_files import digest
 from locodet.common.tensor_files import load_tensors, to_bytes
 
 FORMAT = "loco-backbone"
-_VERSION = 1
+_NEWEST_VERSION = 2  # which only files with a digest of their features have
 _META_KEYS = (
     "arch",
     "mean",
@@ -32,6 +38,7 @@ class BackboneFile:
 
     state_dict: dict[str, Tensor]
     meta: dict[str, Any]
+    features: dict[str, Any] | None = None  # a digest of them, if a library builds the network
 
     @property
     def architecture(self) -> Architecture:
@@ -42,8 +49,68 @@ class BackboneFile:
         return self.meta["source_sha256"] is None
 
     def to_bytes(self) -> bytes:
-        """The file's contents. A run's fingerprint covers them, so they must never change."""
-        return to_bytes({"format": FORMAT, "format_version": _VERSION, **vars(self)})
+        """The file's contents. Fingerprints cover those of version 1, so they must never change."""
+        content = {
+            "format": FORMAT,
+            "format_version": 1,
+            "state_dict": self.state_dict,
+            "meta": self.meta,
+        }
+        if self.features:
+            content.update(format_version=2, features=self.features)
+        return to_bytes(content)
+
+    def sha256(self) -> str:
+        """The hash by which runs know this backbone.
+
+        It leaves out the digest of the features, whose last digits depend on the processor.
+        """
+        if not self.features:
+            return hashlib.sha256(self.to_bytes()).hexdigest()
+        whole = hashlib.sha256(digest(self.meta).encode())
+        for key, tensor in sorted(self.state_dict.items()):
+            whole.update(f"{key} {tensor.dtype} {list(tensor.shape)}".encode())
+            whole.update(tensor.contiguous().numpy().tobytes())
+        return whole.hexdigest()
+
+    def build(self) -> nn.Module:
+        """Build the network with these weights, and check that it gives the stored features."""
+        architecture = self.architecture
+        with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's seed
+            network = architecture.build()
+        try:
+            network.load_state_dict(self.state_dict)
+        except RuntimeError as error:
+            faults = [line.strip()[:200] for line in str(error).splitlines()[1:]]
+            message = f"The weights do not fit a {architecture.label}: {first_few(faults)}"
+            if self.features:
+                message += f" {advice(architecture, self.features)}"
+            raise UserError(message) from error
+        if self.features:
+            check_digest(architecture, network, self.features)
+        return network.eval()
+
+    def with_digest(self) -> "BackboneFile":
+        """Add the digest of the features, if a library builds the network and it has none."""
+        architecture = self.architecture
+        if self.features or not isinstance(architecture, LibraryArchitecture):
+            return self
+        features = make_digest(architecture, self.build())
+        if not all(math.isfinite(value) for level in features["maps"] for value in level):
+            raise UserError(f"The features of this {architecture.label} are not finite.")
+        return replace(self, features=features)
+
+    def at_layer(self, layer: int | None) -> "BackboneFile":
+        """This backbone up to a layer, without the weights after it. None changes nothing."""
+        if layer is None:
+            return self
+        architecture = self.architecture.at_layer(layer)
+        if architecture == self.architecture:
+            return self
+        if self.features:
+            self.build()  # the new digest must not cover up a mismatch with the old one
+        weights = {key: self.state_dict[key] for key in architecture.skeleton().state_dict()}
+        return BackboneFile(weights, {**self.meta, "arch": architecture.as_meta()}).with_digest()
 
 
 def read_backbone(path: Path) -> BackboneFile:
@@ -52,8 +119,12 @@ def read_backbone(path: Path) -> BackboneFile:
         raise UserError(
             f"{path} is not a backbone file. Make one with `loco convert {path} backbone.pth`."
         )
-    check_format_version(content, _VERSION, path)
-    state_dict, meta = content.get("state_dict"), content.get("meta")
+    check_format_version(content, _NEWEST_VERSION, path)
+    state_dict, meta, features = (content.get(key) for key in ("state_dict", "meta", "features"))
     if not (isinstance(state_dict, dict) and isinstance(meta, dict) and {*_META_KEYS} <= {*meta}):
         raise UserError(f"{path} is damaged: its state_dict or meta is incomplete.")
-    return BackboneFile(state_dict, meta)
+    if content["format_version"] > 1 and not (
+        isinstance(features, dict) and {"library", "maps"} <= {*features}
+    ):
+        raise UserError(f"{path} is damaged: it has no digest of its features.")
+    return BackboneFile(state_dict, meta, features)

@@ -21,14 +21,7 @@ class FrozenBackbone(nn.Module):
         super().__init__()
         self.meta, self.architecture = backbone.meta, backbone.architecture
         self.channels, self.strides = self.architecture.channels, self.architecture.strides
-        with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's seed
-            self.network = self.architecture.build()
-        try:
-            self.network.load_state_dict(backbone.state_dict)
-        except RuntimeError as error:
-            raise UserError(
-                f"The weights do not fit a {self.architecture.label}: {error}"
-            ) from error
+        self.network = backbone.build()
         for name in ("mean", "std"):
             values = torch.tensor(self.meta[name], dtype=torch.float32).view(3, 1, 1)
             self.register_buffer(name, values, persistent=False)
@@ -38,6 +31,13 @@ class FrozenBackbone(nn.Module):
         return super().train(False)
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
+        images = self.prepare(images)
+        maps = tuple(self.network(images))
+        self.architecture.check_maps(images, maps)
+        return maps
+
+    def prepare(self, images: Tensor) -> Tensor:
+        """The input of ``network``: in its channel order, normalised, and padded with the mean."""
         if images.ndim != 4 or images.shape[1] != 3 or not images.is_floating_point():
             raise UserError(
                 "A backbone takes floats from 0 to 1 in the shape (N, 3, H, W), not "
@@ -45,9 +45,10 @@ class FrozenBackbone(nn.Module):
             )
         if self.meta["channel_order"] == "bgr":
             images = images.flip(1)
-        images = (255 * images - self.mean) / self.std
-        below, right = (-side % self.architecture.pad_multiple for side in images.shape[2:])
-        images = functional.pad(images, (0, right, 0, below))
-        maps = tuple(self.network(images))
-        self.architecture.check_maps(images, maps)
-        return maps
+        return padded((255 * images - self.mean) / self.std, self.architecture.pad_multiple)
+
+
+def padded(images: Tensor, multiple: int) -> Tensor:
+    """Add zeros below and to the right, up to sides that are multiples."""
+    below, right = (-side % multiple for side in images.shape[2:])
+    return functional.pad(images, (0, right, 0, below))

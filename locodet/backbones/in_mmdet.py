@@ -3,19 +3,22 @@
 import locodet.compat  # noqa: F401  (must precede mmdet)
 
 # isort: split
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mmcv.cnn import build_norm_layer
 from mmdet.models.backbones import resnet as mmdet_resnet
 from mmdet.registry import MODELS
-from mmengine.model import BaseModule
+from mmengine.model import BaseModule, initialize
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from locodet.backbones.architecture import ALL_FROZEN, Architecture
 from locodet.backbones.families import architecture_from_meta
 from locodet.backbones.four_maps import shrink_for_cifar_stem
+from locodet.backbones.frozen import padded
 
 _RESNET_OPTIONS = ("depth", "base_channels", "style")  # that the bundled configs state
 # The options of ``model.backbone`` that follow from the architecture.
@@ -42,6 +45,8 @@ class LocoBackbone(BaseModule):
     ``arch`` is as in a backbone file.
     """
 
+    _is_init: bool
+
     def __init__(
         self,
         arch: Mapping[str, Any],
@@ -56,6 +61,7 @@ class LocoBackbone(BaseModule):
             raise ValueError("frozen_stages is at most 4, and out_indices are from 0 to 3")
         self.out_indices, self.frozen_stages, self.norm_eval = out_indices, frozen_stages, norm_eval
         self.architecture = architecture_from_meta(arch)
+        self.image_sizes: list[tuple[int, int]] | None = None  # see ``pass_image_sizes``
         network = self.architecture.build()
         _apply_norm_cfg(network, norm_cfg or dict(type="BN"))
         # Share the network's tables of parts instead of holding it as a child, so that the keys
@@ -64,6 +70,12 @@ class LocoBackbone(BaseModule):
             object.__setattr__(self, table, getattr(network, table))
         object.__setattr__(self, "_network", network)
         self._freeze()  # now, since DDP notes which parameters train before train() is called
+
+    def init_weights(self) -> None:
+        """Load ``init_cfg``'s file, if any. mmengine would first reinitialise a library's model."""
+        if self.init_cfg and not self._is_init:
+            initialize(self, self.init_cfg)
+        self._is_init = True
 
     def train(self, mode: bool = True) -> "LocoBackbone":
         super().train(mode)
@@ -76,9 +88,32 @@ class LocoBackbone(BaseModule):
         return self
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
+        sizes, self.image_sizes = self.image_sizes, None
+        maps = self._each_alone(images, sizes) if sizes else self._checked_maps(images)
+        return tuple(level for index, level in enumerate(maps) if index in self.out_indices)
+
+    def _checked_maps(self, images: Tensor) -> tuple[Tensor, ...]:
         maps = tuple(self._network(images))
         self.architecture.check_maps(images, maps)
-        return tuple(level for index, level in enumerate(maps) if index in self.out_indices)
+        return maps
+
+    def _each_alone(self, images: Tensor, sizes: list[tuple[int, int]]) -> tuple[Tensor, ...]:
+        """Encode each image without the batch's padding, where the maps then hold zeros."""
+        strides = self.architecture.strides
+        multiple = math.lcm(self.architecture.pad_multiple, strides[-1])
+        rows_by_size = defaultdict(list)  # images of one size can share a pass
+        for row, size in enumerate(sizes):
+            rows_by_size[size].append(row)
+        maps: list[Tensor] = []
+        for (height, width), rows in rows_by_size.items():
+            own_maps = self._checked_maps(padded(images[rows, :, :height, :width], multiple))
+            for level, (own, stride) in enumerate(zip(own_maps, strides, strict=True)):
+                grid = [math.ceil(side / stride) for side in images.shape[2:]]
+                if level == len(maps):
+                    maps.append(own.new_zeros(len(images), own.shape[1], *grid))
+                own = own[:, :, : grid[0], : grid[1]]
+                maps[level][rows, :, : own.shape[2], : own.shape[3]] = own
+        return tuple(maps)
 
     def _freeze(self) -> None:
         for name, weight in self._network.named_parameters():
@@ -87,6 +122,18 @@ class LocoBackbone(BaseModule):
         for name, module in self._network.named_modules():
             if self.architecture.is_frozen(name, self.frozen_stages):
                 module.training = False
+
+
+def pass_image_sizes(detector: nn.Module) -> None:
+    """Tell a backbone that encodes images alone their sizes, which mmdet keeps from it."""
+    backbone = detector.backbone
+    if isinstance(backbone, LocoBackbone) and backbone.architecture.encodes_alone:
+        detector.register_forward_pre_hook(_note_image_sizes, with_kwargs=True)
+
+
+def _note_image_sizes(detector: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+    samples = keywords["data_samples"] if "data_samples" in keywords else args[1]
+    detector.backbone.image_sizes = [tuple(sample.img_shape[:2]) for sample in samples]
 
 
 def _apply_norm_cfg(network: nn.Module, norm_cfg: dict[str, Any]) -> None:

@@ -36,4 +36,4 @@ def untrained_backbone(
         "source_sha256": None,
         "assumed": [],
     }
-    return BackboneFile(dict(network.state_dict()), meta)
+    return BackboneFile(dict(network.state_dict()), meta).with_digest()

@@ -52,11 +52,14 @@ def probe(args: Namespace) -> None:
         linear=not args.knn_only,
         untrained=args.untrained,
         settings=dict(args.set),
+        arch=args.arch,
+        layer=args.layer,
     )
     held_out = "{images} images of {folder}/".format(**result["data"]["val"])
-    print(
-        "{method} {arch} after {pretrain_epochs} epochs, on {dataset}:".format(**result), held_out
-    )
+    subject = "{method} {arch}".format(**result)
+    if result["pretrain_epochs"] is not None:
+        subject += f" after {result['pretrain_epochs']} epochs"
+    print(f"{subject}, on {result['dataset']}: {held_out}")
     for name, value in result["metrics"].items():
         print(f"{name:<18} {value:6.2f}")
     for item in result["departures"]:
@@ -96,7 +99,7 @@ def plot_tsne(args: Namespace) -> None:
     require_pretrainer()
     from locodet.probes import plot_tsne
 
-    plot_tsne(args.checkpoints, args.data, args.out)
+    plot_tsne(args.checkpoints, args.data, args.out, arch=args.arch, layer=args.layer)
 
 
 def convert(args: Namespace) -> None:
@@ -105,10 +108,13 @@ def convert(args: Namespace) -> None:
     from locodet.convert import convert, describe
 
     if args.inspect:
-        print(describe(args.src, encoder=args.encoder))
+        print(describe(args.src, encoder=args.encoder, arch=args.arch, layer=args.layer))
         return
     names = ("method", "epochs", "overwrite", "encoder", "convention", "mean", "std")
-    options = {name: getattr(args, name) for name in (*names, "channel_order", "stride_on")}
+    options = {
+        name: getattr(args, name)
+        for name in (*names, "channel_order", "stride_on", "arch", "layer")
+    }
     convert(args.src, args.dst, **options)
 
 
@@ -154,7 +160,7 @@ def _detection_options(args: Namespace) -> dict[str, Any]:
     for name in ("accumulate", "precision"):
         if getattr(args, name) is not None:
             options[name] = getattr(args, name)
-    names = ("backbone", "data_root", "work_dir", "processes")
+    names = ("backbone", "arch", "layer", "data_root", "work_dir", "processes")
     return {"cfg_options": options, **{name: getattr(args, name) for name in names}}
 
 

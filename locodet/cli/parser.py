@@ -33,6 +33,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     pairs = dict(nargs="+", action="extend", type=_assignment, default=[], metavar="KEY=VALUE")
 
+    def network_options(add: Callable[..., argparse.Action]) -> None:
+        add("--arch", metavar="timm:NAME", help="the network of a file of bare weights")
+        add("--layer", type=int, metavar="N", help="a ViT's block, from 1; default: the last")
+
+    any_backbone = "a checkpoint, a backbone file, a model's folder, hf://OWNER/NAME or random"
+
     add = command(commands.demo, "Run the whole chain at small scale.")
     add("--data", metavar="DIR", help="a COCO or Roboflow layout (default: generated scenes)")
     add("--out", metavar="DIR", help="default: runs/demo/ and the data set's name")
@@ -47,7 +53,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--tensorboard", action="store_true", help="also log to OUT/tensorboard")
 
     add = command(commands.probe, "Linear and kNN accuracy of a frozen encoder.")
-    add("checkpoint", metavar="CKPT", help="from `loco pretrain`")
+    add("checkpoint", metavar="CKPT", help=any_backbone)
+    network_options(add)
     add("--data", required=True, metavar="DIR", help="train/, and val/ or test/, of class folders")
     add("--out", metavar="FILE", help="also write the result as JSON")
     add("--knn-only", action="store_true", help="skip the linear classifier")
@@ -63,16 +70,26 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
 
     add = command(commands.plot_tsne, "Plot a t-SNE of each encoder's features.")
-    add("checkpoints", nargs="+", metavar="CKPT", help="from `loco pretrain`")
+    add("checkpoints", nargs="+", metavar="CKPT", help=any_backbone)
+    network_options(add)
     add("--data", required=True, metavar="DIR", help="a folder of class folders")
     add("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
 
     add = command(commands.convert, "Turn a checkpoint into a backbone file.")
-    add("src", metavar="SRC", help="a checkpoint, or torchvision://resnet50")
+    add(
+        "src",
+        metavar="SRC",
+        help="a checkpoint, a model's folder, hf://OWNER/NAME[@REVISION] or torchvision://NAME",
+    )
     add("dst", nargs="?", metavar="DST", help="the backbone file to write")
     add("--inspect", action="store_true", help="describe SRC, and write nothing")
+    network_options(add)
     add("--encoder", metavar="NAME", help="which of several encoders, by its prefix")
-    add("--convention", metavar="NAME", help="trained like: torchvision, simclr, swav, detectron2")
+    add(
+        "--convention",
+        metavar="NAME",
+        help="trained like: torchvision, simclr, swav, detectron2, caffe2, caffe2-fused",
+    )
     add("--mean", nargs=3, type=float, metavar="X", help="of the input, for pixels from 0 to 255")
     add("--std", nargs=3, type=float, metavar="X", help="of the input, likewise")
     add("--channel-order", choices=["rgb", "bgr"], type=str.lower, help="of the input")
@@ -98,7 +115,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--overwrite", action="store_true", help="replace files that have other contents")
 
     def detection_options(add: Callable[..., argparse.Action]) -> None:
-        add("--backbone", metavar="FILE", help="a checkpoint, torchvision://NAME, or random[:ARCH]")
+        add("--backbone", metavar="SRC", help=f"{any_backbone}[:ARCH]")
+        network_options(add)
         add("--data-root", metavar="DIR", help="the data set's folder")
         add("--work-dir", metavar="DIR", help="the run's folder; by default, one below runs/")
         add("--seed", type=int, metavar="N", help="of training; default: 0")

@@ -51,6 +51,17 @@ def asked_settings(convention: str | None, **given: Any) -> dict[str, Any]:
     return {**(CONVENTIONS[convention] if convention else {}), **given}
 
 
+def settle_input(
+    usual: dict[str, Any], stated: dict[str, Any], asked: dict[str, Any]
+) -> dict[str, Any]:
+    """Merge the settings. Options override what a source states, which overrides what is usual."""
+    settings = {**usual, **stated, **asked}
+    if settings["channel_order"] != stated.get("channel_order", usual["channel_order"]):
+        # Values that were not given follow the channels.
+        settings.update({name: settings[name][::-1] for name in {"mean", "std"} - {*asked}})
+    return settings
+
+
 def _three(values: Any) -> list[float] | None:
     try:
         numbers = [float(value) for value in values]

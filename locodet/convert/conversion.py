@@ -1,20 +1,31 @@
 """Read, map, verify, write."""
 
+import contextlib
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from locodet.backbones.architecture import Architecture
-from locodet.backbones.file import BackboneFile
+from locodet.backbones.file import BackboneFile, read_backbone
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, sha256_of, write_atomically
 from locodet.common.progress import say
-from locodet.convert.conventions import CONVENTIONS, asked_settings, doubts
+from locodet.common.source_names import is_remote
+from locodet.convert.conventions import CONVENTIONS, asked_settings, doubts, settle_input
 from locodet.convert.mapping import architecture_of, fill
-from locodet.convert.report import conversion_lines
+from locodet.convert.model_folder import is_model_folder
+from locodet.convert.published import read_bare_weights, read_model_folder, to_library_backbone
+from locodet.convert.report import conversion_lines, dropped_groups
 from locodet.convert.sources import Source, read_source
 from locodet.convert.verify import largest_difference
+
+
+@dataclass(frozen=True)
+class Conversion:
+    backbone: BackboneFile
+    report: str
+    files: list[Path]  # that were read
 
 
 def convert(
@@ -30,11 +41,15 @@ def convert(
     std: Sequence[float] | None = None,
     channel_order: str | None = None,
     stride_on: str | None = None,
+    arch: str | None = None,
+    layer: int | None = None,
 ) -> dict[str, Any]:
     """Write the encoder in ``src`` as the backbone file ``dst``, and return that file's ``meta``.
 
-    ``src`` is a file or ``"torchvision://NAME"``. ``method`` and ``epochs`` label the backbone in
-    tables, and ``encoder`` chooses one of several. The remaining options say how it was trained;
+    ``src`` is a file, a model's folder, ``"hf://OWNER/NAME[@REVISION]"`` or
+    ``"torchvision://NAME"``. ``arch``, as ``"timm:NAME"``, names the network of bare weights, and
+    ``layer`` a ViT's block, from 1. ``method`` and ``epochs`` label the backbone in tables, and
+    ``encoder`` chooses one of several. The remaining options say how it was trained;
     docs/converting.md explains them. An existing ``dst`` with other contents is replaced only
     with ``overwrite``.
     """
@@ -42,15 +57,26 @@ def convert(
     if dst.is_dir():
         raise UserError(f"{dst} is a folder. Give the backbone file's name.")
     settings = dict(mean=mean, std=std, channel_order=channel_order, stride_on=stride_on)
-    backbone, report, source = converted(src, method, epochs, encoder, convention, **settings)
-    if dst.exists() and dst.samefile(source):
+    conversion = converted(src, method, epochs, encoder, convention, arch, layer, **settings)
+    if dst.exists() and any(map(dst.samefile, conversion.files)):
         raise UserError(f"Writing {dst} would destroy the checkpoint. Choose another name.")
-    content = backbone.to_bytes()
-    if dst.exists() and not overwrite and dst.read_bytes() != content:
+    if overwrite or not dst.exists():
+        write_atomically(dst, conversion.backbone.to_bytes())
+    elif not _holds(dst, conversion.backbone):
         raise UserError(f"{dst} exists with other contents. Rename it, or pass --overwrite.")
-    write_atomically(dst, content)
-    say(f"{report}\nWrote {dst}.")
-    return backbone.meta
+    say(f"{conversion.report}\nWrote {dst}.")
+    return conversion.backbone.meta
+
+
+def _holds(path: Path, backbone: BackboneFile) -> bool:
+    """Whether the file is this same backbone already."""
+    if not backbone.features:
+        return sha256_of(path) == backbone.sha256()
+    with contextlib.suppress(UserError):
+        there = read_backbone(path)
+        there.build()  # its digest may be from another version of the library
+        return there.sha256() == backbone.sha256()
+    return False
 
 
 def converted(
@@ -59,16 +85,31 @@ def converted(
     epochs: int | None = None,
     encoder: str | None = None,
     convention: str | None = None,
+    arch: str | None = None,
+    layer: int | None = None,
     **settings: Any,
-) -> tuple[BackboneFile, str, Path]:
-    """``convert`` without its writing: the backbone, the account, and the file that was read."""
+) -> Conversion:
+    """Do what ``convert`` does, but write nothing."""
     if epochs is not None and epochs < 0:
         raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
     asked = asked_settings(convention, **settings)
-    source = read_source(src, encoder)
-    epochs = source.epochs if epochs is None else epochs
-    labelled = replace(source, method=method or source.method, epochs=epochs)
-    return *to_backbone(labelled, asked), source.path
+    if arch is not None and (is_remote(src) or is_model_folder(src)):
+        raise UserError(f"{src} says which network it is. --arch is for a file of bare weights.")
+    if is_model_folder(src):
+        if encoder is not None:
+            raise UserError(f"{src} has one encoder. Leave out --encoder.")
+        published = read_model_folder(str(src))
+    elif arch is not None:
+        published = read_bare_weights(Path(src).expanduser(), arch, encoder)
+    else:
+        source = read_source(src, encoder)
+        epochs = source.epochs if epochs is None else epochs
+        labelled = replace(source, method=method or source.method, epochs=epochs)
+        backbone, report = to_backbone(labelled, asked)
+        return Conversion(backbone.at_layer(layer), report, [source.path])
+    return Conversion(
+        *to_library_backbone(published, asked, method, epochs, layer), published.files
+    )
 
 
 def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[BackboneFile, str]:
@@ -90,16 +131,15 @@ def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[BackboneFile, st
     if warnings:
         meta["warnings"] = warnings
     backbone = BackboneFile(weights, meta)
-    return backbone, "\n".join(conversion_lines(source, backbone, difference))
+    layout = f"{source.layout}; encoder {source.encoder.prefix or 'at the top level'}"
+    lines = conversion_lines(layout, dropped_groups(source), backbone, difference)
+    return backbone, "\n".join(lines)
 
 
 def _settle(
     source: Source, asked: dict[str, Any]
 ) -> tuple[Architecture, dict[str, Any], list[str]]:
-    """Decide what the weights do not show. Returns the network, all settings, and those assumed.
-
-    Options override the checkpoint's metadata, which overrides the defaults of its layout.
-    """
+    """Decide what the weights do not show. Returns the network, all settings, and those assumed."""
     architecture = architecture_of(source.encoder, source.path)
     known = {**source.stated, **asked}
     defaults = CONVENTIONS[source.convention or "torchvision"]
@@ -112,10 +152,7 @@ def _settle(
             "RGB network, with --convention detectron2 if it descends from MSRA's ResNets, or with "
             "--convention caffe2 if it was trained in Caffe2."
         )
-    settings = {**defaults, **known}
-    usual_order = source.stated.get("channel_order", defaults["channel_order"])
-    if settings["channel_order"] != usual_order:  # values that were not given follow the channels
-        settings.update({name: settings[name][::-1] for name in {"mean", "std"} - {*asked}})
+    settings = settle_input(defaults, source.stated, asked)
     changes = {name: settings[name] for name in architecture.unproved_fields if name in settings}
     if "stem" in known and hasattr(architecture, "stem"):  # ShuffleNet's stems have equal shapes
         changes["stem"] = known["stem"]

@@ -5,25 +5,27 @@ from pathlib import Path
 from locodet.backbones.file import read_backbone
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
-from locodet.convert import zoo
+from locodet.common.source_names import is_remote
 from locodet.convert.containers import read_contents
-from locodet.convert.conversion import to_backbone
+from locodet.convert.conversion import converted
 from locodet.convert.encoders import find_encoders
 from locodet.convert.mapping import architecture_of
+from locodet.convert.model_folder import is_model_folder
 from locodet.convert.report import backbone_lines, line
-from locodet.convert.sources import read_source, recognise
 
 _ORDINARY = ("torch.", "collections.", "numpy.", "_codecs.")
 
 
-def describe(src: StrPath, *, encoder: str | None = None) -> str:
-    """What a checkpoint or backbone file holds, and what converting it would do."""
-    if str(src).startswith(zoo.SCHEME):
-        return to_backbone(read_source(src), {})[1]
+def describe(
+    src: StrPath, *, encoder: str | None = None, arch: str | None = None, layer: int | None = None
+) -> str:
+    """What a source or a backbone file holds, and what converting it would do."""
+    if is_remote(src) or is_model_folder(src):
+        return converted(src, encoder=encoder, arch=arch, layer=layer).report
     path = Path(src).expanduser()
     contents = read_contents(path)
     if contents.is_backbone_file:
-        backbone = read_backbone(path)
+        backbone = read_backbone(path).at_layer(layer)
         return "\n".join([line("File", "a backbone file"), *backbone_lines(backbone)])
 
     types = sorted({str(t.dtype).removeprefix("torch.") for t in contents.tensors.values()})
@@ -41,7 +43,7 @@ def describe(src: StrPath, *, encoder: str | None = None) -> str:
             label = "not supported"
         lines.append(line("Encoder", f"{found.name} ({label}, {len(found.weights)} tensors)"))
     try:
-        lines.append(to_backbone(recognise(path, contents, encoder), {})[1])
+        lines.append(converted(path, encoder=encoder, arch=arch, layer=layer).report)
     except UserError as error:
         lines.append(line("Refused", str(error)))
     return "\n".join(lines)

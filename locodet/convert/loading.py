@@ -1,20 +1,32 @@
 """From whatever ``--backbone`` takes to a backbone, without writing a file."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from locodet.backbones.architecture import Architecture
 from locodet.backbones.families import architecture_from_label
 from locodet.backbones.file import BackboneFile, read_backbone
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.untrained import random_label, untrained_backbone
 from locodet.common.errors import UserError
-from locodet.common.files import StrPath
+from locodet.common.files import StrPath, sha256_of
 from locodet.common.progress import say
-from locodet.convert import zoo
+from locodet.common.source_names import HUB, TIMM, is_remote, short_name
 from locodet.convert.containers import read_contents
 from locodet.convert.conventions import CONVENTIONS
-from locodet.convert.conversion import to_backbone
-from locodet.convert.sources import Source, read_source, recognise
+from locodet.convert.conversion import converted
+from locodet.convert.published import untrained_architecture
+
+
+@dataclass(frozen=True)
+class RandomBaseline:
+    """How to draw a random backbone, should the source ask for one."""
+
+    seed: int
+    normalisation: Mapping[str, Any]
+    architecture: Callable[[], Architecture]  # for a source that names none
 
 
 @dataclass(frozen=True)
@@ -23,47 +35,78 @@ class OpenedBackbone:
     name: str  # short, for the default folder of a run
     path: Path | None = None  # of the backbone file, if the source was one
 
+    def sha256(self) -> str:
+        if self.path and not self.backbone.features:
+            return sha256_of(self.path)
+        return self.backbone.sha256()
 
-def load_backbone(source: StrPath, layer: int | None = None) -> FrozenBackbone:
+
+def load_backbone(
+    source: StrPath, layer: int | None = None, *, arch: str | None = None
+) -> FrozenBackbone:
     """Return a frozen module that maps float RGB batches in [0, 1] to a tuple of NCHW maps.
 
-    ``source`` is whatever ``loco train --backbone`` takes. The maps come finest first, and the
-    module has their ``channels`` and ``strides``. A random backbone is that of seed 0, by default
-    a ResNet-50. ``layer`` is for networks that offer a choice of layer; the others refuse it.
+    ``source`` is whatever ``loco train --backbone`` takes, and ``layer`` and ``arch`` are as in
+    ``convert``. The maps come finest first, and the module has their ``channels`` and ``strides``.
+    A random backbone is that of seed 0, by default a ResNet-50.
     """
-    label = random_label(source)
-    if label is None:
-        backbone = open_backbone(source).backbone
-    else:
-        architecture = architecture_from_label(label or "resnet50")
-        backbone = untrained_backbone(architecture, 0, CONVENTIONS["torchvision"])
-    if layer is not None:
-        arch = backbone.architecture.at_layer(layer).as_meta()
-        backbone = replace(backbone, meta={**backbone.meta, "arch": arch})
-    return FrozenBackbone(backbone)
+    return FrozenBackbone(open_backbone(source, arch, layer).backbone)
 
 
-def open_backbone(source: StrPath | None) -> OpenedBackbone:
-    """Read a backbone file, or convert a checkpoint with no options.
+def open_backbone(
+    source: StrPath | None,
+    arch: str | None = None,
+    layer: int | None = None,
+    random: RandomBaseline | None = None,
+) -> OpenedBackbone:
+    """Draw a random backbone, read a backbone file, or convert any other source.
 
     A missing file is an error, and never means a random backbone.
     """
-    if isinstance(source, str) and source.startswith(zoo.SCHEME):
-        return OpenedBackbone(_converted(read_source(source)), source.replace("://", "_"))
-    if not source or not Path(source).expanduser().is_file():
+    opened = _open_whole(source, arch, random)
+    backbone = opened.backbone.at_layer(layer)
+    if backbone is opened.backbone:
+        return opened
+    return OpenedBackbone(backbone, f"{opened.name}_layer{layer}")
+
+
+def _open_whole(
+    source: StrPath | None, arch: str | None, random: RandomBaseline | None
+) -> OpenedBackbone:
+    label = random_label(source)
+    if label is not None:
+        if arch is not None:
+            raise UserError(f"A random backbone takes no --arch. Ask for random:{arch}.")
+        return OpenedBackbone(_random(label, random), short_name(str(source)))
+    if is_remote(source):
+        return OpenedBackbone(_converted(str(source), arch), short_name(str(source)))
+    if not source or not Path(source).expanduser().exists():
         raise UserError(
-            f"There is no backbone file {f'at {source}' if source else 'named'}. Pass a checkpoint "
-            "or a converted file with --backbone, or ask for `--backbone random`."
+            f"There is no backbone file {f'at {source}' if source else 'named'}. Pass a "
+            f"checkpoint, a converted file or {HUB}OWNER/NAME with --backbone, or ask for "
+            "`--backbone random`."
         )
     path = Path(source).expanduser().absolute()
-    contents = read_contents(path)
-    if contents.is_backbone_file:
+    if arch is None and path.is_file() and read_contents(path).is_backbone_file:
         return OpenedBackbone(read_backbone(path), path.stem, path)
-    name = path.parent.name if path.stem == "last" else path.stem
-    return OpenedBackbone(_converted(recognise(path, contents, None)), name)
+    return OpenedBackbone(_converted(path, arch), short_name(path))
 
 
-def _converted(source: Source) -> BackboneFile:
-    backbone, report = to_backbone(source, {})
-    say(f"Converting {source.path}\n{report}")
-    return backbone
+def _random(label: str, baseline: RandomBaseline | None) -> BackboneFile:
+    if baseline is None:
+        baseline = RandomBaseline(
+            0, CONVENTIONS["torchvision"], lambda: architecture_from_label("resnet50")
+        )
+    if not label:
+        architecture = baseline.architecture()
+    elif label.startswith((HUB, TIMM)) or Path(label, "config.json").is_file():
+        architecture = untrained_architecture(label)
+    else:
+        architecture = architecture_from_label(label)
+    return untrained_backbone(architecture, baseline.seed, baseline.normalisation)
+
+
+def _converted(source: StrPath, arch: str | None) -> BackboneFile:
+    conversion = converted(source, arch=arch)
+    say(f"Converting {source}\n{conversion.report}")
+    return conversion.backbone

@@ -10,7 +10,7 @@ from locodet.backbones.architecture import Architecture
 from locodet.backbones.in_mmdet import build_in_mmdet
 from locodet.common.errors import UserError, first_few
 from locodet.convert.encoders import Encoder
-from locodet.convert.shapes import SUPPORTED, looks_like, read_architecture
+from locodet.convert.shapes import looks_like, read_architecture, what_is_supported
 
 COUNTER = "num_batches_tracked"  # old files lack these, and they do not affect the output
 _BN_EPSILON = 1e-5  # PyTorch's default, which mmdet keeps
@@ -37,7 +37,7 @@ def architecture_of(encoder: Encoder, path: Path) -> Architecture:
     except UserError as error:
         raise UserError(
             f"The encoder in {path} cannot be converted: {error}. "
-            f"{looks_like(encoder.weights)}Supported are {SUPPORTED}."
+            f"{looks_like(encoder.weights)}{what_is_supported(path)}"
         ) from error
 
 

@@ -23,11 +23,18 @@ def backbone_lines(backbone: BackboneFile) -> list[str]:
     epochs = "epochs unknown" if meta["epochs"] is None else counted(meta["epochs"], "epoch")
     parts = [shown("channel_order", meta["channel_order"].upper())]
     parts += [shown(n, f"{n} {' '.join(f'{v:g}' for v in meta[n])}") for n in ("mean", "std")]
+    maps = ", ".join(
+        f"{count} at stride {stride}"
+        for count, stride in zip(architecture.channels, architecture.strides, strict=True)
+    )
     lines = [
         line("Network", architecture.label),
+        line("Maps", f"{maps}; {architecture.count_parameters() / 1e6:.1f} M parameters"),
         line("Label", f"{meta['method']}, {epochs}"),
         line("Input", ", ".join(parts)),
     ]
+    if "origin" in meta:
+        lines.append(line("Origin", "{repository} at {commit}".format(**meta["origin"])))
     if "stride_on" in architecture.unproved_fields:
         lines.append(
             line("Stride", shown("stride_on", f"on the {asdict(architecture)['stride_on']}"))
@@ -38,11 +45,12 @@ def backbone_lines(backbone: BackboneFile) -> list[str]:
     return lines + [line("Warning", warning) for warning in meta.get("warnings", [])]
 
 
-def conversion_lines(source: Source, backbone: BackboneFile, difference: float) -> list[str]:
-    encoder = source.encoder
+def conversion_lines(
+    layout: str, dropped: list[str], backbone: BackboneFile, difference: float
+) -> list[str]:
     lines = [
-        line("Layout", f"{source.layout}; encoder {encoder.prefix or 'at the top level'}"),
-        line("Dropped", first_few(_dropped(source), limit=6) or "nothing"),
+        line("Layout", layout),
+        line("Dropped", first_few(dropped, limit=6) or "nothing"),
         *backbone_lines(backbone),
         line(
             "Verified",
@@ -53,14 +61,14 @@ def conversion_lines(source: Source, backbone: BackboneFile, difference: float) 
     if backbone.meta["assumed"]:
         unproved = (
             "what is marked as assumed, such as the normalisation used in training, and changes "
-            "that leave no weights, such as dilation. Wrong assumptions lower the scores "
-            "silently: see --convention"
+            "that leave no weights, such as dilation or the number of attention heads. Wrong "
+            "assumptions lower the scores silently: see --convention"
         )
         lines.append(line("Unproved", unproved))
     return lines
 
 
-def _dropped(source: Source) -> list[str]:
+def dropped_groups(source: Source) -> list[str]:
     """The tensors outside the encoder, grouped by the start of their keys, with their counts."""
     prefix = source.encoder.prefix
     used = {joined(prefix, key) for key in source.encoder.weights}
@@ -71,4 +79,10 @@ def _dropped(source: Source) -> list[str]:
             if key.startswith(f"{prefix}."):  # a head inside the encoder, such as its fc
                 depth += 1
             groups[".".join(key.split(".")[:depth])] += 1
+    return [f"{name} ({count})" for name, count in groups.most_common()]
+
+
+def grouped(keys: list[str]) -> list[str]:
+    """Keys grouped by their first two names, without a tensor's own, with their counts."""
+    groups = Counter(".".join(key.split(".")[:-1][:2]) or key for key in keys)
     return [f"{name} ({count})" for name, count in groups.most_common()]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 
 from torch import Tensor
 
@@ -10,7 +11,6 @@ from locodet.backbones.families import all_families
 from locodet.backbones.four_maps import count_blocks
 from locodet.common.errors import UserError
 
-SUPPORTED = "ResNet, wide ResNet, ResNeXt, ShuffleNet v2 and PResNet"
 _LOOKALIKES = {
     r"^(haiku|dill|jax|byol)\b": (
         "official BYOL or another Haiku model, whose asymmetric padding has no exact counterpart"
@@ -40,6 +40,16 @@ def looks_like(names: Iterable[str]) -> str:
         if re.search(pattern, text, re.MULTILINE):
             return f"It looks like {description}. "
     return ""
+
+
+def what_is_supported(path: Path) -> str:
+    """A sentence or two on how else a file that is not recognised may be converted."""
+    if (path.parent / "config.json").is_file():
+        return f"A config.json lies beside it, so name the folder {path.parent} instead."
+    return (
+        "ResNet, wide ResNet, ResNeXt, ShuffleNet v2 and PResNet are recognised by their keys. "
+        "For another network of timm's, pass --arch timm:NAME."
+    )
 
 
 def read_architecture(weights: dict[str, Tensor]) -> Architecture:

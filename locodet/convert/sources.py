@@ -7,13 +7,14 @@ from typing import Any
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
 from locodet.common.pretrainer import PRETRAINING_FORMAT, require_pretrainer
+from locodet.common.source_names import TORCHVISION
 from locodet.convert import zoo
 from locodet.convert.containers import Contents, read_contents
 from locodet.convert.conventions import CONVENTIONS, stated_in_config
 from locodet.convert.detectron import detectron_convention
 from locodet.convert.encoders import BY_NAME, CAFFE2, DETECTRON2, Encoder, find_encoders
 from locodet.convert.layouts import choose_encoder
-from locodet.convert.shapes import SUPPORTED, looks_like
+from locodet.convert.shapes import looks_like, what_is_supported
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Source:
 
 
 def read_source(src: StrPath, encoder: str | None = None) -> Source:
-    if isinstance(src, str) and src.startswith(zoo.SCHEME):
-        name = src.removeprefix(zoo.SCHEME)
+    if isinstance(src, str) and src.startswith(TORCHVISION):
+        name = src.removeprefix(TORCHVISION)
         path, warnings = zoo.fetch(name)
         return replace(
             recognise(path, read_contents(path), encoder),
@@ -54,7 +55,7 @@ def recognise(path: Path, contents: Contents, asked: str | None) -> Source:
         keys = first_few([*contents.tensors, *contents.values]) or "none"
         raise UserError(
             f"{path} holds no encoder that can be converted. "
-            f"{looks_like([*contents.pickled, *contents.tensors])}Supported are {SUPPORTED}. "
+            f"{looks_like([*contents.pickled, *contents.tensors])}{what_is_supported(path)} "
             f"Its keys are: {keys}."
         )
     encoder, layout = choose_encoder(encoders, contents, asked, path)
@@ -62,9 +63,12 @@ def recognise(path: Path, contents: Contents, asked: str | None) -> Source:
     if encoder.naming in (DETECTRON2, CAFFE2):
         convention = detectron_convention(encoder, str(contents.values.get("__author__", "")))
     stated = stated_in_config(contents.values.get("meta.cfg", contents.values.get("meta.config")))
-    # Keys do not tell how a network was trained, so the file's name is the label.
-    method = Path(path.name.removesuffix(".tar")).stem
-    return Source(path, contents, encoder, layout.name, convention, stated, method)
+    return Source(path, contents, encoder, layout.name, convention, stated, label_of_file(path))
+
+
+def label_of_file(path: Path) -> str:
+    """The file's name as a method's in tables, since keys do not tell how it was trained."""
+    return Path(path.name.removesuffix(".tar")).stem
 
 
 def _ours(path: Path, contents: Contents) -> Source:

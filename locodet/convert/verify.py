@@ -5,6 +5,7 @@ converter.
 """
 
 import re
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -35,9 +36,19 @@ def largest_difference(
     backbone.eval()
     size = [side + -side % architecture.pad_multiple for side in (96, 128)]
     image = torch.randn(1, 3, *size, generator=torch.Generator().manual_seed(0))
-    maps = zip(_reference(architecture, encoder)(image), backbone(image), strict=True)
+    return compare_maps(
+        architecture.strides, _reference(architecture, encoder)(image), backbone(image)
+    )
+
+
+def compare_maps(
+    strides: Sequence[int], of_source: Sequence[Tensor], converted: Sequence[Tensor]
+) -> float:
+    """Return the largest difference between two networks' maps, or raise if it is too large."""
     largest = 0.0
-    for stride, (expected, found) in zip(architecture.strides, maps, strict=True):
+    for stride, expected, found in zip(strides, of_source, converted, strict=True):
+        if expected.shape != found.shape:
+            raise RunError(f"Verification failed: the outputs at stride {stride} differ in shape.")
         difference = (expected - found).abs().max().item()
         if not difference <= _TOLERANCE * expected.abs().max().item():  # NaN fails too
             raise RunError(

@@ -7,8 +7,7 @@ import torchvision
 
 from locodet.common.errors import UserError, suggest
 from locodet.common.files import sha256_of
-
-SCHEME = "torchvision://"
+from locodet.common.source_names import TORCHVISION
 
 
 def _url(name: str) -> str:
@@ -16,17 +15,20 @@ def _url(name: str) -> str:
         torchvision.models, include=["resne*", "wide_resnet*", "shufflenet_v2*"]
     )
     if name not in names:
-        raise UserError(f"There is no {SCHEME}{name}. {suggest(name, names)}")
+        raise UserError(f"There is no {TORCHVISION}{name}. {suggest(name, names)}")
     # The default, V2, has a modern recipe and is not the baseline that the literature reports.
     return torchvision.models.get_weight(
         f"{torchvision.models.get_model_weights(name).__name__}.IMAGENET1K_V1"
     ).url
 
 
+def cached_path(name: str) -> Path:
+    return Path(torch.hub.get_dir(), "checkpoints", _url(name).rpartition("/")[2])
+
+
 def fetch(name: str) -> tuple[Path, list[str]]:
     """The file, and a warning if it is not the published one."""
-    url = _url(name)
-    path = Path(torch.hub.get_dir(), "checkpoints", url.rpartition("/")[2])
+    url, path = _url(name), cached_path(name)
     start_of_hash = path.stem.rpartition("-")[2]
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)

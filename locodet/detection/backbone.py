@@ -1,7 +1,6 @@
 """Choosing a run's backbone, and fitting a config to it."""
 
 import copy
-import hashlib
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,15 +8,25 @@ from typing import Any
 
 from mmengine import Config
 
-from locodet.backbones.architecture import FPN_STRIDES, Architecture
+from locodet.backbones.architecture import FPN_STRIDES, VIT_STRIDE, Architecture
 from locodet.backbones.families import architecture_from_label, architecture_from_meta
 from locodet.backbones.file import BackboneFile
 from locodet.backbones.in_mmdet import backbone_config
-from locodet.backbones.untrained import random_label, untrained_backbone
+from locodet.backbones.untrained import random_label
 from locodet.common.errors import UserError
-from locodet.common.files import StrPath, sha256_of
-from locodet.convert.loading import open_backbone
+from locodet.common.files import StrPath
+from locodet.convert.loading import RandomBaseline, open_backbone
+from locodet.detection.pyramid import PYRAMID
 from locodet.detection.run_folder import CONVERTED_BACKBONE, RANDOM_BACKBONE
+
+
+@dataclass(frozen=True)
+class BackboneChoice:
+    """The arguments of ``train`` that say which backbone to use."""
+
+    source: StrPath | None = None  # None for the one that the config names
+    arch: str | None = None
+    layer: int | None = None
 
 
 @dataclass(frozen=True)
@@ -27,38 +36,40 @@ class ChosenBackbone:
     name: str  # for the run's default folder
     file: Path  # a relative one does not exist yet: the run saves it in its own folder
 
-    @classmethod
-    def unsaved(cls, backbone: BackboneFile, name: str, file: str) -> "ChosenBackbone":
-        return cls(backbone, hashlib.sha256(backbone.to_bytes()).hexdigest(), name, Path(file))
-
     def describe(self) -> dict[str, Any]:
-        return {"file": self.file.name, "sha256": self.sha256, **self.backbone.meta}
+        described = {"file": self.file.name, "sha256": self.sha256, **self.backbone.meta}
+        if self.backbone.features:
+            described["features"] = self.backbone.features
+        return described
 
 
-def choose_backbone(cfg: Config, asked: StrPath | None) -> ChosenBackbone:
+def choose_backbone(cfg: Config, choice: BackboneChoice) -> ChosenBackbone:
     """Open the backbone that was asked for, else the one that the config names."""
-    label = random_label(asked)
-    if label is not None:
-        name = str(asked).replace(":", "_")
-        return ChosenBackbone.unsaved(_random(cfg, label), name, RANDOM_BACKBONE)
-    if asked is None:
-        asked = (cfg.model.backbone.init_cfg or {}).get("checkpoint")
-    opened = open_backbone(asked)
-    if opened.path is None:
-        return ChosenBackbone.unsaved(opened.backbone, opened.name, CONVERTED_BACKBONE)
-    return ChosenBackbone(opened.backbone, sha256_of(opened.path), opened.name, opened.path)
+    source = choice.source
+    if source is None:
+        source = (cfg.model.backbone.init_cfg or {}).get("checkpoint")
+        if random_label(source) is not None:  # only --backbone asks for a random one
+            source = Path(str(source))
+    opened = open_backbone(source, choice.arch, choice.layer, _random_baseline(cfg))
+    if opened.path and opened.backbone.features:
+        opened.backbone.build()  # checks its features against the file's digest
+    own_file = RANDOM_BACKBONE if opened.backbone.is_random else CONVERTED_BACKBONE
+    return ChosenBackbone(
+        opened.backbone, opened.sha256(), opened.name, opened.path or Path(own_file)
+    )
 
 
-def _random(cfg: Config, label: str) -> BackboneFile:
-    """Draw a backbone from the run's seed, for the config's input normalisation."""
+def _random_baseline(cfg: Config) -> RandomBaseline:
+    """A random backbone is drawn from the run's seed, for the config's input normalisation."""
     preprocessor = cfg.model.data_preprocessor
     normalisation = {
-        "mean": preprocessor.mean,
-        "std": preprocessor.std,
-        "channel_order": "rgb" if preprocessor.bgr_to_rgb else "bgr",
+        "mean": preprocessor.get("mean"),
+        "std": preprocessor.get("std"),
+        "channel_order": "rgb" if preprocessor.get("bgr_to_rgb") else "bgr",
     }
-    architecture = architecture_from_label(label) if label else _configured(cfg.model.backbone)
-    return untrained_backbone(architecture, cfg.randomness.seed, normalisation)
+    return RandomBaseline(
+        cfg.randomness.seed, normalisation, lambda: _configured(cfg.model.backbone)
+    )
 
 
 def _configured(options: Any) -> Architecture:
@@ -75,13 +86,9 @@ def with_backbone(cfg: Config, meta: dict[str, Any], path: Path | None) -> Confi
     mmdet loads the weights from ``path``. Without one, the caller must load them.
     """
     architecture = architecture_from_meta(meta["arch"])
-    if tuple(architecture.strides) != FPN_STRIDES:
-        raise UserError(
-            f"The FPN needs maps at the strides {FPN_STRIDES}, and those of {architecture.label} "
-            f"are at {architecture.strides}."
-        )
     cfg = copy.deepcopy(cfg)
     model = cfg.model
+    model.neck.type = _neck_type(architecture, model.neck.type)
     model.backbone = backbone_config(architecture, model.backbone)
     model.backbone.init_cfg = path and dict(type="Pretrained", checkpoint=str(path))
     levels = model.backbone.get("out_indices", range(len(FPN_STRIDES)))
@@ -94,6 +101,21 @@ def with_backbone(cfg: Config, meta: dict[str, Any], path: Path | None) -> Confi
         mean=meta["mean"], std=meta["std"], bgr_to_rgb=meta["channel_order"] == "rgb"
     )
     divisor = preprocessor.get("pad_size_divisor", 1)
-    if divisor % architecture.pad_multiple:
+    # A backbone that encodes each image alone also pads each itself.
+    if divisor % architecture.pad_multiple and not architecture.encodes_alone:
         preprocessor.pad_size_divisor = math.lcm(divisor, architecture.pad_multiple)
     return cfg
+
+
+def _neck_type(architecture: Architecture, stated: str) -> str:
+    """The config's neck for four maps, and a simple feature pyramid in the FPN's place for one."""
+    strides = tuple(architecture.strides)
+    if strides == FPN_STRIDES and stated != PYRAMID:
+        return stated
+    if strides == (VIT_STRIDE,) and stated in ("FPN", PYRAMID):
+        return PYRAMID
+    raise UserError(
+        f"The neck {stated} does not fit {architecture.label}, whose maps are at the strides "
+        f"{strides}. The FPN needs {FPN_STRIDES}, and only the FPN is replaced for one map "
+        f"at {VIT_STRIDE}."
+    )

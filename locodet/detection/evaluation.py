@@ -9,6 +9,7 @@ from typing import Any
 from mmengine import Config
 
 from locodet.backbones.families import architecture_from_meta
+from locodet.backbones.file import BackboneFile
 from locodet.common.distributed import on_first
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of
@@ -18,7 +19,7 @@ from locodet.common.progress import say
 from locodet.compat.runner import detector_of
 from locodet.data.annotations import read_annotations
 from locodet.detection import run_folder
-from locodet.detection.backbone import choose_backbone, with_backbone
+from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
 from locodet.detection.config import load_config, require_kept
 from locodet.detection.data import with_validation_data
 from locodet.detection.job import Job, environment, evaluated_images, open_job
@@ -44,6 +45,8 @@ def evaluate(
     show_dir: StrPath | None = None,
     show_score: float = MIN_SCORE,
     processes: int | None = None,
+    arch: str | None = None,
+    layer: int | None = None,
 ) -> dict[str, Any]:
     """Score the ``last.pth`` of a run, and return what is written to ``test/evaluation.json``.
 
@@ -60,7 +63,7 @@ def evaluate(
     with ExitStack() as claim, open_cluster(processes) as cluster:
 
         def prepare() -> Job:
-            job = _resolve(cfg, checkpoint, backbone, folder)
+            job = _resolve(cfg, checkpoint, BackboneChoice(backbone, arch, layer), folder)
             require_kept(Config(job.settings), cfg_options or {})
             if cluster.leads:
                 claim.enter_context(claimed(folder))
@@ -102,15 +105,11 @@ def evaluate_and_record(job: Job) -> None:
     on_first(lambda: write_json(job.folder / run_folder.EVALUATION, record, indent=2))
 
 
-def _resolve(cfg: Config, path: Path, backbone: StrPath | None, folder: Path) -> Job:
+def _resolve(cfg: Config, path: Path, choice: BackboneChoice, folder: Path) -> Job:
     """Check that the config and the data fit the detector in ``path``, and make the job."""
     saved = run_folder.read_detector(path)
     run = saved["run"]
-    if backbone is not None:
-        cfg = copy.deepcopy(cfg)
-        cfg.randomness.seed = run["seed"]
-        if choose_backbone(cfg, backbone).sha256 != run["backbone"]["sha256"]:
-            raise UserError(f"{path} was not trained on the backbone {backbone}. Leave it out.")
+    _check_backbone(cfg, saved, choice, path)
     cfg = with_backbone(cfg, run["backbone"], None)
     # Settings such as the anchors leave the weights' shapes alone, and would only lower the AP.
     now, then = protocol_settings(stated_settings(cfg)), run["settings"]
@@ -145,3 +144,25 @@ def _resolve(cfg: Config, path: Path, backbone: StrPath | None, folder: Path) ->
         "annotations": data.annotations,
     }
     return Job(cfg.to_dict(), record, detector=str(path))
+
+
+def _check_backbone(cfg: Config, saved: dict[str, Any], choice: BackboneChoice, path: Path) -> None:
+    """The detector's backbone must give the features that it gave, and be the one that is named."""
+    run = saved["run"]
+    trained_on = run["backbone"]
+    if "features" in trained_on:
+        weights = {
+            key.removeprefix("backbone."): tensor
+            for key, tensor in saved["state_dict"].items()
+            if key.startswith("backbone.")
+        }
+        BackboneFile(weights, trained_on, trained_on["features"]).build()
+    if choice.source is not None:
+        cfg = copy.deepcopy(cfg)
+        cfg.randomness.seed = run["seed"]
+        if choose_backbone(cfg, choice).sha256 != trained_on["sha256"]:
+            raise UserError(
+                f"{path} was not trained on the backbone {choice.source}. Leave it out."
+            )
+    elif choice.arch is not None or choice.layer is not None:
+        raise UserError(f"{path} knows its backbone. Leave out --arch and --layer.")

@@ -11,6 +11,7 @@ from mmengine.runner import Runner
 from mmengine.utils import import_modules_from_strings
 
 from locodet.backbones.architecture import Architecture
+from locodet.backbones.in_mmdet import pass_image_sizes
 from locodet.common.distributed import processes, rank
 from locodet.common.environment import hardware, versions
 from locodet.common.errors import UserError
@@ -66,6 +67,7 @@ def open_job(
     with contextlib.ExitStack() as stack:
         with config_faults():
             runner = stack.enter_context(open_runner(cfg, resume_from))
+            pass_image_sizes(detector_of(runner))
             speed_up(detector_of(runner), architecture, cfg.get("fast") or {})
             metric = runner.val_evaluator.metrics[0]
             runner.val_dataloader.dataset[0]

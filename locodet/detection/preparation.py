@@ -106,6 +106,7 @@ def resolve(
     own_settings.pop("val_evaluator.cityscapes", None)  # it is now an absolute path
     if chosen.backbone.is_random and "random_frozen_stages" in cfg:
         cfg.model.backbone.frozen_stages = cfg.random_frozen_stages
+    chosen.backbone.architecture.check_freezing(cfg.model.backbone.frozen_stages)
 
     files = {}
     if not chosen.file.is_absolute():

@@ -10,7 +10,7 @@ from mmengine.dataset import Compose
 from mmengine.optim import build_optim_wrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 
-from locodet.detection.backbone import choose_backbone
+from locodet.detection.backbone import BackboneChoice, choose_backbone
 from locodet.detection.data import with_data
 from locodet.detection.job import config_faults
 from locodet.detection.preparation import check_settings, read_request, resolve
@@ -35,9 +35,10 @@ class Preview:
         self.uses_all_labels = train["images"] == train.get("source_images", train["images"])
         self._built: set[str] = set()
 
-    def record(self, backbone: str, seed: int) -> dict[str, Any]:
+    def record(self, backbone: str, layer: int | None, seed: int) -> dict[str, Any]:
         request = self._request.with_seed(seed)
-        run = resolve(request, choose_backbone(request.cfg, backbone), self._data, None)
+        chosen = choose_backbone(request.cfg, BackboneChoice(backbone, layer=layer))
+        run = resolve(request, chosen, self._data, None)
         if run.record["arch"] not in self._built:
             with config_faults(), DefaultScope.overwrite_default_scope("mmdet"):
                 _build(run.cfg)

@@ -9,6 +9,7 @@ from mmengine import Config
 from locodet.backbones.in_mmdet import ARCHITECTURE_OPTIONS
 from locodet.detection.config import bundled_configs, flatten, load_config
 from locodet.detection.data import CheckedData
+from locodet.detection.pyramid import PYRAMID
 from locodet.detection.released import Settings, add_protocols, released_protocols
 
 
@@ -38,8 +39,10 @@ _DATA = _keys(r"\w+_dataloader\.dataset\.(?:ann_file|data_prefix) | expected_dat
 
 def stated_settings(cfg: Config) -> Settings:
     """Every setting of the config that could affect a result."""
-    leaves = flatten(cfg).items()
-    return {k: v for k, v in leaves if not _INCIDENTAL.match(k) and v not in (None, [])}
+    leaves = flatten(cfg)
+    if leaves.get("model.neck.type") == PYRAMID:  # the protocol's FPN, in its form for one map
+        leaves["model.neck.type"] = "FPN"
+    return {k: v for k, v in leaves.items() if not _INCIDENTAL.match(k) and v not in (None, [])}
 
 
 def protocol_settings(stated: Settings) -> Settings:

@@ -44,6 +44,8 @@ def start_record(
         "tuned": frozen_stages < ALL_FROZEN,
         "method": chosen.backbone.meta["method"],
         "arch": chosen.backbone.architecture.label,
+        "parameters": chosen.backbone.architecture.count_parameters(),
+        "neck": cfg.model.neck.type,
         "pretrain_epochs": chosen.backbone.meta["epochs"],
         "protocol": cfg.protocol,
         "dataset": data.name,

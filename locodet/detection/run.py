@@ -13,7 +13,7 @@ from locodet.common.errors import UserError
 from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
 from locodet.common.progress import say
-from locodet.detection.backbone import choose_backbone
+from locodet.detection.backbone import BackboneChoice, choose_backbone
 from locodet.detection.data import with_data
 from locodet.detection.job import Job
 from locodet.detection.launch import Cluster, launch, open_cluster
@@ -35,12 +35,15 @@ def train(
     cfg_options: Mapping[str, Any] | None = None,
     split_seed: int | None = None,
     processes: int | None = None,
+    arch: str | None = None,
+    layer: int | None = None,
 ) -> dict[str, Any]:
     """Train and evaluate a detector, and return the record that is written to ``result.json``.
 
     ``config`` is a file or a bundled config's name. ``backbone`` is a backbone file, a checkpoint,
-    or one of the strings ``"random"``, ``"random:ARCH"`` and ``"torchvision://NAME"``. Both it and
-    ``data_root`` default to the config's. With ``resume``, an unfinished run in ``work_dir``
+    a model's folder, or one of the strings ``"hf://OWNER/NAME"``, ``"torchvision://NAME"``,
+    ``"random"`` and ``"random:ARCH"``. Both it and ``data_root`` default to the config's. ``arch``
+    and ``layer`` are as in ``convert``. With ``resume``, an unfinished run in ``work_dir``
     continues, and a finished one is returned as it is.
 
     ``processes`` starts that many on this node through torchrun. Under a torchrun of your own,
@@ -50,8 +53,9 @@ def train(
     request = read_request(config, data_root, cfg_options, split_seed)
     if seed is not None:
         request = request.with_seed(seed)
+    choice = BackboneChoice(backbone, arch, layer)
     with ExitStack() as claim, open_cluster(processes) as cluster:
-        job = on_first(lambda: _prepare(request, backbone, work_dir, resume, cluster, claim))
+        job = on_first(lambda: _prepare(request, choice, work_dir, resume, cluster, claim))
         if not on_first((job.folder / RESULT).exists):
             launch(train_and_record, job, cluster)
     return read_result(job.folder) if cluster.leads else {}
@@ -65,7 +69,7 @@ def train_and_record(job: Job) -> None:
 
 def _prepare(
     request: Request,
-    backbone: StrPath | None,
+    choice: BackboneChoice,
     work_dir: StrPath | None,
     resume: bool,
     cluster: Cluster,
@@ -75,7 +79,7 @@ def _prepare(
     check_settings(request.cfg, cluster.processes)
     if request.cfg.precision == "float16" and not torch.cuda.is_available():
         raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
-    chosen = choose_backbone(request.cfg, backbone)
+    chosen = choose_backbone(request.cfg, choice)
     cfg, data = with_data(request.cfg)
     run = resolve(replace(request, cfg=cfg), chosen, data, work_dir)
 

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from locodet.common.distributed import require_single_process
 from locodet.common.errors import RunError, UserError, first_few
-from locodet.common.files import StrPath, sha256_of, write_atomically
+from locodet.common.files import StrPath, write_atomically
 from locodet.common.images import fingerprint
 from locodet.common.progress import say
 from locodet.common.settings import convert_fields, from_mapping
 from locodet.probes.classifiers import accuracy, fit_linear, knn_votes
-from locodet.probes.features import FrozenEncoder, LabelledImages
+from locodet.probes.encoders import FrozenEncoder, open_encoder
+from locodet.probes.features import LabelledImages
 from locodet.probes.labelled import read_splits
 from locodet.results.records.tasks import CLASSIFICATION
-from pretrain.recipe import as_stored
 
 _FORMAT = {"format": "loco-probe", "format_version": 1}
 
@@ -35,7 +35,7 @@ class _Settings:
     augment: bool = True  # random crops and flips; without them, features are computed only once
     k: int = 20  # neighbours that vote in kNN
     seed: int = 0
-    workers: int = 0  # loader processes; `probe` starts from the number used in pretraining
+    workers: int = 0  # loader processes; `probe` starts from the encoder's number
 
     def __post_init__(self) -> None:
         convert_fields(self)
@@ -52,26 +52,28 @@ def probe(
     linear: bool = True,
     untrained: bool = False,
     settings: Mapping[str, Any] | None = None,
+    arch: str | None = None,
+    layer: int | None = None,
 ) -> dict[str, Any]:
-    """Classify the held-out images in ``data`` from a pretraining checkpoint's features.
+    """Classify the held-out images in ``data`` from a frozen encoder's features.
 
+    ``checkpoint`` is whatever ``load_backbone`` takes, with its ``arch`` and ``layer``.
     Returns a record whose ``metrics`` are accuracies in points, and writes it to ``out`` as JSON.
     ``untrained`` gives the baseline: the same network with random weights.
     """
     require_single_process("the probe")
     if out is not None:
         _require_writable(Path(out))
-    encoder = FrozenEncoder(Path(checkpoint), untrained)
-    checkpoint_hash = sha256_of(Path(checkpoint))  # now: a run in progress will replace the file
-    chosen = from_mapping(_Settings, {"workers": encoder.recipe.workers, **(settings or {})})
+    encoder = open_encoder(checkpoint, untrained, arch, layer)
+    chosen = from_mapping(_Settings, {"workers": encoder.workers, **(settings or {})})
     splits = dict(zip(("train", "val"), read_splits(Path(data)), strict=True))
     classes = splits["train"].classes
-    images = {role: LabelledImages(split, encoder.recipe) for role, split in splits.items()}
-    if untrained:
+    images = {role: LabelledImages(split, encoder) for role, split in splits.items()}
+    if encoder.is_untrained:
         encoder.estimate_norm_statistics(images["train"].random_batches(32, chosen.workers))
     metrics = _measure(encoder, images, len(classes), chosen, linear)
 
-    warnings = []
+    warnings = list(encoder.provenance.get("backbone", {}).get("warnings", []))
     if absent := sorted({*range(len(classes))} - {*splits["val"].labels}):
         warnings.append(f"No held-out images of: {first_few([classes[i] for i in absent])}.")
     if linear and metrics["linear_top1"] < 0.9 * metrics["knn_top1"]:
@@ -84,6 +86,7 @@ def probe(
         "task": CLASSIFICATION.name,
         "method": encoder.method,
         "arch": encoder.arch,
+        "parameters": encoder.parameters,
         "pretrain_epochs": encoder.epochs,
         "dataset": Path(data).resolve().name,
         "seed": chosen.seed,
@@ -95,9 +98,7 @@ def probe(
         ],
         "warnings": warnings,
         "settings": used,
-        "recipe": as_stored(encoder.recipe),
-        "pretraining_data": encoder.pretraining_data,
-        "checkpoint_sha256": checkpoint_hash,
+        **encoder.provenance,
         "classes": len(classes),
         "data": {
             role: {

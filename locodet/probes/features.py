@@ -1,67 +1,31 @@
 """A frozen encoder's pooled features of labelled images."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.swa_utils import update_bn
 from torch.utils.data import DataLoader, default_collate
 from torchvision.transforms import v2
 
-from locodet.backbones.staged import switch_on_residuals
-from locodet.common.distributed import local_device
 from locodet.common.images import ImageList
 from locodet.common.progress import progress_bar, say
+from locodet.probes.encoders import FrozenEncoder
 from locodet.probes.labelled import Labelled
-from pretrain.checkpoint import Checkpoint
-from pretrain.recipe import Recipe, architecture_of, method_label
 from pretrain.views import TO_INPUT
 
 _BICUBIC = v2.InterpolationMode.BICUBIC
 
 
-class FrozenEncoder:
-    """A checkpoint's encoder or, if ``untrained``, the same network with random weights."""
-
-    def __init__(self, path: Path, untrained: bool = False) -> None:
-        saved = Checkpoint.read(path)
-        self.recipe = recipe = Recipe(**saved.recipe)
-        self.arch = architecture_of(recipe).label
-        self.method, self.epochs = (
-            ("random", 0) if untrained else (method_label(recipe), saved.epoch)
-        )
-        self.pretraining_data = saved.data
-        self.device = local_device()
-        torch.manual_seed(recipe.seed)
-        network = architecture_of(recipe).build_encoder()
-        if untrained:
-            switch_on_residuals(network)
-        else:
-            saved.warn_if_unfinished(path)
-            network.load_state_dict(saved.encoder)
-        self.dimension = network.channels[-1]
-        self._network = network.to(self.device).eval().requires_grad_(False)
-
-    def estimate_norm_statistics(self, batches: Iterable[Tensor]) -> None:
-        """Set an untrained network's BN statistics, so that its features keep a usable size."""
-        update_bn(batches, self._network, self.device)
-
-    def __call__(self, images: Tensor) -> Tensor:
-        """(N, dimension): the last stage's output, averaged over positions."""
-        return self._network(images.to(self.device))[-1].mean((2, 3))
-
-
 class LabelledImages(torch.utils.data.Dataset):
     """Gives ``(index, image)``. An unreadable image is None, and is left out of its batch."""
 
-    def __init__(self, data: Labelled, recipe: Recipe) -> None:
+    def __init__(self, data: Labelled, encoder: FrozenEncoder) -> None:
         self.images, self.labels = ImageList(data.paths), torch.tensor(data.labels)
         self.unreadable: set[int] = set()
-        size = recipe.image_size
+        size = encoder.image_size
         # ImageNet's practice is the central 224 of 256 pixels. Small images are used whole.
-        resized = size if recipe.stem == "cifar" else round(size * 256 / 224)
+        resized = size if encoder.takes_whole_images else round(size * 256 / 224)
         self._centre = v2.Compose([v2.Resize(resized, _BICUBIC), v2.CenterCrop(size), TO_INPUT])
         crop = v2.RandomResizedCrop(size, interpolation=_BICUBIC)
         self._augment = v2.Compose([crop, v2.RandomHorizontalFlip(), TO_INPUT])

@@ -9,32 +9,47 @@ import matplotlib
 
 from locodet.common.figures import PLAIN_TEXT, figure_path, row_of_panels, save_figure
 from locodet.common.files import StrPath
-from locodet.probes.features import FrozenEncoder, LabelledImages
+from locodet.probes.encoders import open_encoder
+from locodet.probes.features import LabelledImages
 from locodet.probes.labelled import Labelled, read_class_folders
 
 _CLASSES, _IMAGES_PER_CLASS = 10, 50  # the paper's sample
 
 
 @matplotlib.rc_context(PLAIN_TEXT)
-def plot_tsne(checkpoints: Sequence[StrPath], data: StrPath, out: StrPath) -> None:
-    """Draw a panel for each checkpoint, of up to 50 images from each of the first 10 classes."""
+def plot_tsne(
+    checkpoints: Sequence[StrPath],
+    data: StrPath,
+    out: StrPath,
+    *,
+    arch: str | None = None,
+    layer: int | None = None,
+) -> None:
+    """Draw a panel for each checkpoint, of up to 50 images from each of the first 10 classes.
+
+    Each is whatever ``load_backbone`` takes. ``arch`` and ``layer`` apply to all of them.
+    """
     from sklearn.manifold import TSNE  # slow to import, and needed only here
 
     path = figure_path(out)
     figure, panels = row_of_panels(len(checkpoints))
     sample = _sample(read_class_folders(Path(data)))
     for panel, checkpoint in zip(panels, checkpoints, strict=True):
-        encoder = FrozenEncoder(Path(checkpoint))
-        features, labels = LabelledImages(sample, encoder.recipe).all_features(
-            encoder, 0, "features"
-        )
+        encoder = open_encoder(checkpoint, arch=arch, layer=layer)
+        images = LabelledImages(sample, encoder)
+        if encoder.is_untrained:
+            encoder.estimate_norm_statistics(images.random_batches(32, 0))
+        features, labels = images.all_features(encoder, 0, "features")
         tsne = TSNE(perplexity=min(30, len(labels) / 4), metric="cosine", random_state=0)
         points = tsne.fit_transform(features.numpy())
         marks = [
             panel.scatter(*points[labels.numpy() == label].T, s=12, color=f"C{label}")
             for label in range(len(sample.classes))
         ]
-        panel.set(title=f"{encoder.method}\n{encoder.arch}, {encoder.epochs} epochs")
+        title = f"{encoder.method}\n{encoder.arch}"
+        if encoder.epochs is not None:
+            title += f", {encoder.epochs} epochs"
+        panel.set(title=title)
         panel.set(xticks=[], yticks=[])
     figure.legend(marks, sample.classes, loc="outside right center")
     save_figure(figure, path)

@@ -1,25 +1,18 @@
 """From a plan to its cells, with everything that a run would check before its first step."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from locodet.backbones.untrained import random_label
 from locodet.common.errors import UserError
-from locodet.common.files import sha256_of
-from locodet.common.json_files import digest
 from locodet.common.progress import say
-from locodet.convert import zoo
-from locodet.convert.containers import read_contents
-from locodet.convert.conversion import converted
 from locodet.detection.config import load_config
 from locodet.detection.preview import Preview
 from locodet.results.statistics.summaries import require_method
 from locodet.sweep.cell import Cell
 from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry
-
-BACKBONES = "backbones"
+from locodet.sweep.sources import stage_backbone
 
 
 def list_cells(plan: Plan) -> list[Cell]:
@@ -27,14 +20,16 @@ def list_cells(plan: Plan) -> list[Cell]:
     return [cell for *_, cells in _groups(plan) for _, cell in cells]
 
 
-def check_plan(plan: Plan, staging: Path) -> list[Cell]:
-    """Check every cell, and return them. New backbone files are written to ``staging``."""
+def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> list[Cell]:
+    """Check every cell, and return them. New backbone files are written to ``staging``.
+
+    The cells of the sources in ``unfetched`` are returned unchecked, with no fingerprint.
+    """
     faults, files, checked, methods = [], {}, [], set()
     for entry in plan.backbones:
         try:
-            files[entry.folder] = _backbone(
-                entry, Path(str(plan.out)).absolute() / BACKBONES, staging
-            )
+            if entry.source not in unfetched:
+                files[entry.folder] = stage_backbone(entry, plan, staging)
         except UserError as error:
             faults.append(f"Backbone {entry.source}: {error}")
     broken: set[str] = set()
@@ -53,11 +48,12 @@ def check_plan(plan: Plan, staging: Path) -> list[Cell]:
                     )
                 whole.add(protocol.folder)
             for entry, cell in cells:
-                if entry.folder in files:
-                    now, later = files[entry.folder]
-                    record = preview.record(now, cell.arguments["seed"])
+                if entry.source in unfetched:
+                    checked.append(cell)
+                elif staged := files.get(entry.folder):
+                    record = preview.record(staged.now, staged.layer, cell.arguments["seed"])
                     methods.add(record["method"])
-                    complete = {**cell.arguments, "backbone": later}
+                    complete = {**cell.arguments, "backbone": staged.later, "layer": staged.layer}
                     checked.append(
                         replace(cell, arguments=complete, fingerprint=record["fingerprint"])
                     )
@@ -74,11 +70,11 @@ def check_plan(plan: Plan, staging: Path) -> list[Cell]:
                 ]
             )
         )
-    if plan.baseline is not None:
+    if plan.baseline is not None and not unfetched:
         require_method(plan.baseline, methods)
     first: dict[str, Cell] = {}
     for cell in checked:
-        if (twin := first.setdefault(cell.fingerprint, cell)) is not cell:
+        if cell.fingerprint and (twin := first.setdefault(cell.fingerprint, cell)) is not cell:
             raise UserError(f"{twin.name} and {cell.name} are the same run. Leave one out.")
     return checked
 
@@ -121,28 +117,3 @@ def _groups(
             yield protocol, shared, cells
     if plan.split_seeds and not any_splits:
         raise UserError("The plan has split_seeds, but no protocol has splits. Set a split_size.")
-
-
-def _backbone(entry: BackboneEntry, folder: Path, staging: Path) -> tuple[str, str]:
-    """Convert a source if need be. Returns where it is now, and where it will be for the runs."""
-    source, options = entry.source, entry.conversion
-    if random_label(source) is not None:
-        if options:
-            raise UserError(f"A random backbone takes no {next(iter(options))}.")
-        return source, source
-    identity = source
-    if not source.startswith(zoo.SCHEME):
-        path = Path(source).expanduser().absolute()
-        if not path.is_file():
-            raise UserError(f"{path} is not a file.")
-        identity = f"{path.name} {sha256_of(path)}"
-    # Named by its inputs, so that a changed checkpoint never replaces a file that a run uses.
-    kept = folder / f"{entry.folder}-{digest([identity, options])[:12]}.pth"
-    if kept.exists():
-        return str(kept), str(kept)
-    if identity != source and not options and read_contents(path).is_backbone_file:
-        return str(path), str(path)
-    backbone, report, _ = converted(source, **options)
-    say(f"Converting {source}\n{report}")
-    (staging / kept.name).write_bytes(backbone.to_bytes())
-    return str(staging / kept.name), str(kept)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, get_args
 from locodet.common.errors import UserError, suggest
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.settings import from_mapping, read_yaml
+from locodet.common.source_names import short_name
 
 _VERSION = 1
 _T = TypeVar("_T")
@@ -20,7 +21,9 @@ _T = TypeVar("_T")
 class BackboneEntry:
     source: str = ""  # as for `loco train --backbone`
     name: str | None = None  # of its runs' folders
+    layer: int | None = None  # a ViT's block. A list in the plan gives an entry for each.
     # The rest are the options of `loco convert`.
+    arch: str | None = None
     method: str | None = None
     epochs: int | None = None
     encoder: str | None = None
@@ -33,13 +36,12 @@ class BackboneEntry:
     @property
     def conversion(self) -> dict[str, Any]:
         options = vars(self).items()
-        return {k: v for k, v in options if v is not None and k not in ("source", "name")}
+        return {k: v for k, v in options if v is not None and k not in ("source", "name", "layer")}
 
     @property
     def folder(self) -> str:
-        path = Path(self.source.replace("://", "_").replace(":", "_"))
-        stem = path.parent.name if path.stem == "last" and path.parent.name else path.stem
-        return _folder_name(self.name or stem)
+        name = self.name or short_name(self.source).replace(":", "_")
+        return _folder_name(name if self.layer is None else f"{name}_layer{self.layer}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +103,7 @@ def read_plan(name_or_path: StrPath, out: StrPath | None = None) -> Plan:
 def _filled(plan: Plan) -> Plan:
     if plan.processes < 1:
         raise UserError("processes must be at least 1.")
-    backbones = _entries(BackboneEntry, "source", plan.backbones, "backbones")
+    backbones = _entries(BackboneEntry, "source", _one_for_each_layer(plan.backbones), "backbones")
     protocols = [
         replace(
             entry,
@@ -115,6 +117,16 @@ def _filled(plan: Plan) -> Plan:
     return replace(
         plan, backbones=backbones, protocols=protocols, split_seeds=_seeds(plan.split_seeds)
     )
+
+
+def _one_for_each_layer(items: list[Any]) -> list[Any]:
+    expanded = []
+    for item in items:
+        if isinstance(item, dict) and isinstance(item.get("layer"), list) and item["layer"]:
+            expanded += [{**item, "layer": layer} for layer in item["layer"]]
+        else:
+            expanded.append(item)
+    return expanded
 
 
 def _entries(kind: Any, main_key: str, items: list[Any], what: str) -> list[Any]:

@@ -40,21 +40,27 @@ def run_sweep(
 
     ``plan`` is a file or a bundled plan's name. ``slurm`` holds submitit's parameters, over the
     plan's; if either has any, even none at all as ``{}``, the runs go to Slurm. A ``dry_run``
-    writes nothing, and returns what would be done. If a run fails, the others go on, ``table.md``
-    is written, and ``RunError`` is raised at the end.
+    writes and downloads nothing, and returns what would be done. If a run fails, the others go on,
+    ``table.md`` is written, and ``RunError`` is raised at the end.
     """
     chosen, since = read_plan(plan, out), time.time()
-    from locodet.sweep.check import BACKBONES, check_plan  # imports mmdet
+    from locodet.convert.hub import cache_only
+    from locodet.sweep.check import check_plan  # imports mmdet
+    from locodet.sweep.sources import BACKBONES, unfetched_sources
 
     folder = Path(str(chosen.out))
     if folder.exists() and not folder.is_dir():
         raise UserError(f"{folder} is a file. Choose another folder for the sweep.")
     run = _runner(chosen, slurm, since)
-    with tempfile.TemporaryDirectory() as staging:
-        cells = check_plan(chosen, Path(staging))
+    unfetched = unfetched_sources(chosen) if dry_run else []
+    with tempfile.TemporaryDirectory() as staging, cache_only(dry_run):
+        cells = check_plan(chosen, Path(staging), unfetched)
         actions = {cell.name: _ACTIONS[cell.state()] for cell in cells}
         if dry_run:
-            return _listing(actions)
+            fetches = [
+                f"Would fetch {source}, so its runs are not checked.\n" for source in unfetched
+            ]
+            return "".join(fetches) + _listing(actions)
         for file in Path(staging).iterdir():
             write_atomically(folder / BACKBONES / file.name, file.read_bytes())
     say(f"{_counts(actions)} Each run's {SWEEP_LOG} is below {folder}.")

@@ -14,7 +14,7 @@ from locodet.backbones.resnet import ResNet
 from locodet.common.folders import claimed
 from locodet.common.images import read_rgb
 from locodet.detection import train
-from locodet.detection.backbone import choose_backbone
+from locodet.detection.backbone import BackboneChoice, choose_backbone
 from locodet.detection.data import with_data
 from locodet.detection.preparation import read_request, resolve
 from locodet.results import read_result
@@ -67,7 +67,7 @@ def test_preparing_a_run_changes_none_of_its_arguments(scenes, tmp_path):
     request = read_request("loco_coco_1k_finetune", scenes, {"split.size": 4, **OWN_DATA}, 1)
     asked = request.cfg.to_dict()
     cfg, data = with_data(request.cfg)
-    chosen = choose_backbone(cfg, "random:resnet18-w4")
+    chosen = choose_backbone(cfg, BackboneChoice("random:resnet18-w4"))
     before = copy.deepcopy((cfg.to_dict(), request.own_settings, data))
 
     run = resolve(replace(request, cfg=cfg), chosen, data, tmp_path / "run")

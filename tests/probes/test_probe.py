@@ -11,7 +11,7 @@ import pretrain
 from locodet.cli import main
 from locodet.probes import classifiers
 from locodet.probes.classifiers import accuracy, knn_votes, linear_rate
-from locodet.probes.features import FrozenEncoder
+from locodet.probes.encoders import FrozenEncoder, open_encoder
 from pretrain import UserError
 from tests.support import TINY_RECIPE, load
 
@@ -89,7 +89,7 @@ def test_labels_follow_names_and_bad_files_are_counted(checkpoint, colours, tmp_
 
 
 def test_the_encoder_is_the_checkpoints_and_stays_frozen(checkpoint):
-    trained, untrained = FrozenEncoder(checkpoint), FrozenEncoder(checkpoint, untrained=True)
+    trained, untrained = open_encoder(checkpoint), open_encoder(checkpoint, untrained=True)
     images = torch.rand(4, 3, 32, 32)
     assert not torch.allclose(trained(images), untrained(images))
     found = trained._network.cpu().state_dict()

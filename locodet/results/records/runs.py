@@ -54,6 +54,15 @@ class Run:
     seeds: Seeds
     warnings: tuple[str, ...]
 
+    @property
+    def parameters(self) -> int | None:
+        """The number of the backbone's, which records without the field do not tell."""
+        return self.record.get("parameters")
+
+    @property
+    def neck(self) -> str | None:
+        return self.record.get("neck") or self.record.get("settings", {}).get("model.neck.type")
+
 
 def load_runs(places: StrPath | Iterable[StrPath]) -> tuple[list[Run], list[str]]:
     """Each finished run once, and a remark on each run that is left out."""
@@ -97,12 +106,13 @@ def in_seed_order(seeds: Iterable[Seeds]) -> list[Seeds]:
 
 def name_seeds(seeds: Seeds, condition: Condition) -> str:
     """Name a run by its seeds, as in "split 3 seed 0"."""
-    task, parts = condition.task, []
-    if seeds.outer is not None:
-        parts.append(f"{task.outer_seed} {seeds.outer}")
+    task = condition.task
+    if seeds.outer is None:
+        return f"seed {seeds.run}"
+    name = f"{task.outer_seed} {seeds.outer}"
     if seeds.run != task.usual_run_seed:
-        parts.append(f"{task.run_seed} {seeds.run}")
-    return " ".join(parts)
+        name += f" {task.run_seed} {seeds.run}"
+    return name
 
 
 def _finished_at(run: Run) -> str:
@@ -126,6 +136,7 @@ def _read(path: Path) -> Run:
             run.seeds.outer or 0,
             run.seeds.run,
         ]
+        numbers.append(run.parameters or 0)
         if not all(type(number) is int for number in numbers):
             raise ValueError("a seed or a count is not a whole number")
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -140,7 +151,7 @@ def _detection(path: Path, record: dict[str, Any]) -> Run:
     # Each seed draws a random backbone of its own.
     identity = backbone["sha256"]
     if backbone["source_sha256"] is None:
-        identity = digest([backbone.get(key) for key in ("mean", "std", "channel_order")])
+        identity = digest([backbone.get(key) for key in ("mean", "std", "channel_order", "arch")])
     split_seed = train.get("split_seed")
     if is_split and train["images"] == train["source_images"]:
         split_seed = 0  # every seed draws the whole set, so these are not different splits
@@ -171,9 +182,15 @@ def _probe(path: Path, record: dict[str, Any]) -> Run:
         }
 
     task = task_of(record, path, (CLASSIFICATION,))
-    recipe, data = record["recipe"], record["data"]
-    trained = [unseeded(recipe), record["pretraining_data"]]
-    untrained = [recipe["image_size"]]  # with the label of the architecture, all that counts
+    data = record["data"]
+    if "backbone" in record:  # not a checkpoint of ours
+        backbone = record["backbone"]
+        size, pretraining_seed, trained = backbone["image_size"], None, [backbone["sha256"]]
+    else:
+        recipe = record["recipe"]
+        size, pretraining_seed = recipe["image_size"], recipe["seed"]
+        trained = [unseeded(recipe), record["pretraining_data"]]
+    untrained = [size]  # with the label of the architecture, all that counts
     hashes = {
         "settings": digest(unseeded(record["settings"])),
         "training data": data["train"]["fingerprint"],
@@ -186,7 +203,7 @@ def _probe(path: Path, record: dict[str, Any]) -> Run:
         record,
         _subject(record, digest(untrained if record["method"] == "random" else trained)),
         _condition(record, task, PROBE_PROTOCOL, data["train"]["images"], hashes),
-        Seeds(recipe["seed"], record["seed"]),
+        Seeds(pretraining_seed, record["seed"]),
         tuple(map(str, record["warnings"])),
     )
 

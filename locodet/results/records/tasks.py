@@ -22,7 +22,7 @@ class Task:
     unseeded_metrics: tuple[str, ...] = ()  # that do not depend on the run's own seed
 
     outer_seed: str  # as in "split 3"
-    # How the run's own seed is named, and a value at which it goes unnamed.
+    # How the run's own seed is named after that, and a value at which it goes unnamed.
     run_seed: str
     usual_run_seed: int | None = None
     # Which noise an interval covers, if it is over outer seeds or over the runs' own.

@@ -32,6 +32,14 @@ class Summary:
     differences: dict[str, Difference] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def parameters(self) -> int | None:
+        return next((run.parameters for run in self.runs if run.parameters), None)
+
+    @property
+    def neck(self) -> str | None:
+        return self.runs[0].neck if self.runs else None
+
     def estimate(self, metric: str) -> Estimate | None:
         values = self.values.get(metric)
         return estimate(list(values.values())) if values else None

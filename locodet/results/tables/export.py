@@ -46,6 +46,7 @@ def export_rows(
                     }
                 )
                 row["interval_covers"] = coverage(gap, condition) if gap.interval else None
+        row.update(parameters=summary.parameters, neck=summary.neck)
         about = [names.describe(condition)] if summary.runs else []
         row.update(
             note=" ".join([*about, *summary.notes]), runs=[str(run.path) for run in summary.runs]

@@ -12,6 +12,8 @@ from locodet.results.statistics.summaries import REFERENCES, Summary, coverage
 from locodet.results.tables.formats import Table
 from locodet.results.tables.names import Names, metric_name
 
+_NECKS = {"SimpleFeaturePyramid": "simple pyramid"}
+
 
 def measured_tables(summaries: list[Summary], metrics: Sequence[str], decimals: int) -> list[Table]:
     """Lay out the tables. Conditions share one if their task, splitting and tuning agree."""
@@ -50,6 +52,11 @@ def arrange(
         summary.subject: [names.method(summary.subject), summary.subject.arch]
         for summary in summaries
     }
+    labels = ["Method", "Backbone"]
+    for heading, texts in _about_backbones(summaries):
+        labels.append(heading)
+        for subject, row in rows.items():
+            row.append(texts.get(subject, "-"))
     groups = []
     for condition, name in conditions.items():
         members = {
@@ -63,7 +70,22 @@ def arrange(
     for section, subjects in itertools.groupby(rows, _section):
         for index, (_, same) in enumerate(itertools.groupby(subjects, lambda s: s.arch)):
             blocks.append(("" if index else section, [rows[subject] for subject in same]))
-    return Table(title, ["Method", "Backbone"], groups, blocks, notes)
+    return Table(title, labels, groups, blocks, notes)
+
+
+def _about_backbones(summaries: list[Summary]) -> list[tuple[str, dict[Subject, str]]]:
+    """Columns of parameter counts and necks. There are none if no record has a count."""
+    counts = {s.subject: _millions(s.parameters) for s in summaries if s.parameters}
+    necks: dict[Subject, list[str]] = defaultdict(list)
+    for summary in summaries:
+        if counts and summary.neck:
+            necks[summary.subject].append(_NECKS.get(str(summary.neck), str(summary.neck)))
+    named = {subject: ", ".join(dict.fromkeys(own)) for subject, own in necks.items()}
+    return [column for column in [("Parameters", counts), ("Neck", named)] if column[1]]
+
+
+def _millions(count: int) -> str:
+    return f"{count / 1e6:.{1 if count >= 1e6 else 3}f} M"
 
 
 def show_difference(difference: Difference, decimals: int) -> str:

@@ -1,0 +1,64 @@
+"""The simple feature pyramid of ViTDet (Li et al. 2022), which replaces the FPN on a ViT."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mmcv.cnn import ConvModule, build_norm_layer
+from mmdet.registry import MODELS
+from mmengine.model import BaseModule
+from torch import Tensor, nn
+from torch.nn import functional
+
+PYRAMID = "SimpleFeaturePyramid"
+
+
+@MODELS.register_module()
+class SimpleFeaturePyramid(BaseModule):
+    """Makes maps at the strides 4, 8, 16, 32 and so on from one at 16, with no top-down path.
+
+    It takes the FPN's options, so it has the protocol's width and norm.
+    """
+
+    def __init__(
+        self,
+        in_channels: Sequence[int],
+        out_channels: int,
+        num_outs: int,
+        norm_cfg: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(dict(type="Xavier", layer="Conv2d", distribution="uniform"))  # as the FPN
+        if len(in_channels) != 1 or num_outs < 4:
+            raise ValueError("it takes one map, and gives at least four")
+        [whole] = in_channels
+        half, quarter = max(1, whole // 2), max(1, whole // 4)
+        norm = build_norm_layer(norm_cfg, half)[1] if norm_cfg else nn.Identity()
+        to_stride_4 = nn.Sequential(
+            _doubling(whole, half), norm, nn.GELU(), _doubling(half, quarter)
+        )
+        resampled = [
+            (to_stride_4, quarter),
+            (_doubling(whole, half), half),
+            (nn.Identity(), whole),
+            (nn.MaxPool2d(2, ceil_mode=True), whole),
+        ]
+        self.levels = nn.ModuleList(
+            nn.Sequential(
+                resample,
+                ConvModule(channels, out_channels, 1, norm_cfg=norm_cfg, act_cfg=None),
+                ConvModule(
+                    out_channels, out_channels, 3, padding=1, norm_cfg=norm_cfg, act_cfg=None
+                ),
+            )
+            for resample, channels in resampled
+        )
+        self.num_outs = num_outs
+
+    def forward(self, inputs: tuple[Tensor]) -> tuple[Tensor, ...]:
+        maps = [level(inputs[0]) for level in self.levels]
+        while len(maps) < self.num_outs:  # as the FPN makes its extra levels
+            maps.append(functional.max_pool2d(maps[-1], 1, stride=2))
+        return tuple(maps)
+
+
+def _doubling(inputs: int, outputs: int) -> nn.Module:
+    return nn.ConvTranspose2d(inputs, outputs, kernel_size=2, stride=2)

@@ -9,7 +9,7 @@ from typing import Any
 import locodet
 
 _PACKAGES: tuple[str, ...] = ("torch", "torchvision", "mmdet", "mmengine", "mmcv", "numpy")
-_PACKAGES += ("hotcoco", "pycocotools", "cityscapesscripts")
+_PACKAGES += ("hotcoco", "pycocotools", "cityscapesscripts", "timm", "transformers")
 
 
 def installed_version(distribution: str) -> str | None:

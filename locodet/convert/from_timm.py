@@ -79,18 +79,19 @@ def find_weights(
     model = create_model(name, arguments)
     wanted = {key for key in model.state_dict() if not key.endswith(_COUNTER)}
     sizes = Counter(prefix for key in contents.tensors for prefix in _prefixes(key))
-    found: list[Encoder] = []
-    for prefix in sorted(sizes, key=len, reverse=True):  # the innermost first
-        holds_one = any(not prefix or one.prefix.startswith(f"{prefix}.") for one in found)
+    fits = {}  # by prefix: how many of the model's tensors it has
+    for prefix, size in sizes.items():
         # A third is enough, so that a damaged encoder is never passed over for its twin.
-        if 3 * sizes[prefix] < len(wanted) or holds_one:
-            continue
-        start = f"{prefix}." if prefix else ""
-        weights = {
-            k.removeprefix(start): v for k, v in contents.tensors.items() if k.startswith(start)
-        }
-        if 3 * len(wanted & _under_timms_keys(model, weights).keys()) >= len(wanted):
-            found.append(Encoder(prefix, _NAMING, weights))
+        if 3 * size >= len(wanted):
+            count = len(wanted & _under_timms_keys(model, _below(prefix, contents)).keys())
+            if 3 * count >= len(wanted):
+                fits[prefix] = count
+    # timm's translation can make a container or a part of the encoder fit too. Keep the best of
+    # those, and of equal ones the innermost.
+    found: list[Encoder] = []
+    for prefix in sorted(fits, key=lambda prefix: (fits[prefix], len(prefix)), reverse=True):
+        if not any(_are_nested(prefix, other.prefix) for other in found):
+            found.append(Encoder(prefix, _NAMING, _below(prefix, contents)))
     if not found:
         raise UserError(
             f"{path} holds no {name}, whose keys are {first_few(sorted(wanted))}. "
@@ -104,6 +105,15 @@ def outside(encoder: Encoder, contents: Contents) -> list[str]:
     """The checkpoint's keys that are not the encoder's."""
     inside = {joined(encoder.prefix, key) for key in encoder.weights}
     return [key for key in contents.tensors if key not in inside]
+
+
+def _below(prefix: str, contents: Contents) -> dict[str, Tensor]:
+    start = f"{prefix}." if prefix else ""
+    return {k.removeprefix(start): v for k, v in contents.tensors.items() if k.startswith(start)}
+
+
+def _are_nested(first: str, second: str) -> bool:
+    return first in _prefixes(second) or second in _prefixes(first)
 
 
 def _prefixes(key: str) -> list[str]:

@@ -99,7 +99,7 @@ def _random(label: str, baseline: RandomBaseline | None) -> BackboneFile:
         )
     if not label:
         architecture = baseline.architecture()
-    elif label.startswith((HUB, TIMM)) or Path(label, "config.json").is_file():
+    elif label.startswith(TIMM) or "/" in label:  # a repository or a folder
         architecture = untrained_architecture(label)
     else:
         architecture = architecture_from_label(label)

@@ -108,7 +108,7 @@ class ModelFolder:
             are_numbers = all(type(item) in (int, float) and abs(item) < 1e6 for item in values)
             if len(values) != 3 or not are_numbers or (name == "std" and min(values) <= 0):
                 raise UserError(
-                    f"{self.source} states the {name} {value!r}, which is none of an RGB image."
+                    f"{self.source} states the {name} {value!r}, which is not three usable numbers."
                 )
             stated[name] = [round(float(item * scale), 6) for item in values]
         return stated

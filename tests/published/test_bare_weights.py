@@ -12,7 +12,7 @@ from tests.convert.support import under
 from tests.published.models import as_tokens, model_input, shaken
 
 IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
-VIT = "test_vit"  # timm's smallest: patch 16, with layer scale
+VIT = "test_vit"  # timm's smallest: six blocks, and patch 16
 
 
 def vit(seed, name=VIT, **arguments):
@@ -97,7 +97,7 @@ def test_dinov2s_own_keys_with_registers_and_chunks(tmp_path):
         ({"patch_size": 8}, r"of another shape: patch_embed\.proj\.weight"),
         ({"patch_size": 8, "qk_norm": True}, r"of another shape: patch_embed\.proj\.weight"),
         ({"embed_dim": 32}, "of another shape"),
-        ({"init_values": 0}, r"missing: blocks\.0\.ls1"),
+        ({"init_values": 0.1}, r"unexpected: blocks\.0\.ls1"),
     ],
     ids=str,
 )

@@ -1,4 +1,4 @@
-"""Finding and reading image files."""
+"""Finding image files, and lists of them."""
 
 import hashlib
 import os
@@ -6,21 +6,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import Image
 
+from locodet.common.decoding import PixelRange, read_rgb
 from locodet.common.errors import UserError, first_few
 from locodet.common.folders import walk_visible
 
-_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
-_TURNS = {  # by EXIF orientation
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
+IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
 
 
 def find_images(folder: Path) -> list[Path]:
@@ -30,9 +22,9 @@ def find_images(folder: Path) -> list[Path]:
     found = []
     for parent, names in walk_visible(folder, "images"):
         found += [Path(parent, name) for name in names if not name.startswith(".")]
-    images = sorted(path for path in found if path.suffix.lower() in _SUFFIXES)
+    images = sorted(path for path in found if path.suffix.lower() in IMAGE_SUFFIXES)
     if not images:
-        raise UserError(f"{folder} holds no images ({', '.join(sorted(_SUFFIXES))}).")
+        raise UserError(f"{folder} holds no images ({', '.join(sorted(IMAGE_SUFFIXES))}).")
     return images
 
 
@@ -49,39 +41,11 @@ def _size(path: Path) -> int:
         return 0
 
 
-def read_rgb(path: Path) -> Image.Image:
-    """The image, upright and in 8-bit RGB."""
-    try:
-        with Image.open(path) as stored:
-            stored.load()
-            image = _upright(stored)
-            if image.mode.startswith("I"):  # 16-bit grey, which convert() would clip to white
-                image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-            if image.mode == "P":  # by way of RGBA, in case the palette has transparency
-                image = image.convert("RGBA")
-            return image.convert("RGB")
-    except MemoryError:
-        raise
-    except Exception as error:  # a damaged file can raise nearly any type
-        raise UserError(f"Cannot read the image {path} ({error}). Replace or remove it.") from error
-
-
-def _upright(image: Image.Image) -> Image.Image:
-    """Turn an image as its EXIF orientation says.
-
-    Pillow's exif_transpose rewrites all the EXIF data, and fails on any odd tag in it.
-    """
-    try:
-        turn = _TURNS.get(image.getexif()[ExifTags.Base.Orientation])
-    except Exception:  # no orientation, or damaged EXIF data beside good pixels
-        turn = None
-    return image if turn is None else image.transpose(turn)
-
-
 class ImageList:
     """Image paths in one array, since a million objects would be copied into each loader."""
 
-    def __init__(self, paths: Iterable[Path]) -> None:
+    def __init__(self, paths: Iterable[Path], pixel_range: PixelRange | None = None) -> None:
+        self._pixel_range = pixel_range
         self._paths = np.array([os.fsencode(path) for path in paths])
 
     def __len__(self) -> int:
@@ -92,7 +56,7 @@ class ImageList:
 
     def read(self, index: int) -> Image.Image | None:
         try:
-            return read_rgb(self.path(index))
+            return read_rgb(self.path(index), self._pixel_range)
         except UserError:
             return None
 

@@ -3,7 +3,7 @@
 import gc
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -29,20 +29,23 @@ def no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def read_json(path: Path) -> Any:
-    """Parse a file in UTF-8, -16 or -32, with or without a byte-order mark, or in Windows-1252."""
+def read_json(path: Path, decode_other: Callable[[bytes], str] | None = None) -> Any:
+    """Parse a file in UTF-8, -16 or -32, with or without a byte-order mark, or in another encoding.
+
+    ``decode_other`` decodes the latter. By default, it is taken for Windows-1252, with a warning.
+    """
     if not path.is_file():
         raise UserError(f"{path} is not a file.")
     if (size := path.stat().st_size) > _MOST_BYTES:
         raise UserError(f"{path} has {size / 2**30:.1f} GiB, and the limit for JSON is 4 GiB.")
     try:
         with no_collection():
-            return json.loads(_text(path))
+            return json.loads(_text(path, decode_other))
     except (ValueError, RecursionError) as error:
         raise UserError(f"{path} is not valid JSON: {error}.") from error
 
 
-def _text(path: Path) -> str:
+def _text(path: Path, decode_other: Callable[[bytes], str] | None) -> str:
     data = path.read_bytes()
     encoding = json.detect_encoding(data)
     try:
@@ -50,6 +53,8 @@ def _text(path: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise
+        if decode_other:
+            return decode_other(data)
         say(
             f"Warning: {path} is not UTF-8 (at byte {error.start}), so it is read as Windows-1252. "
             "If names come out wrong, save it as UTF-8."

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
 
@@ -14,7 +14,30 @@ from locodet.common.json_files import no_collection, read_json
 from locodet.common.progress import say
 from locodet.data.annotations import SPLIT_FORMAT, SPLIT_VERSION, parse_annotations
 from locodet.data.dataset import report_warnings
-from locodet.data.fields import Record, in_order
+from locodet.data.fields import Id, Record, in_order
+
+
+def split_size(size: int | str, total: int, source: object) -> int:
+    """The number of images in a size such as ``1000``, or ``"10%"`` rounded down."""
+    text = str(size).strip()
+    if not re.fullmatch(r"\d+|(\d+\.?\d*|\.\d+) ?%", text):
+        raise UserError(f"A split's size is a number of images or a percentage, not {size!r}.")
+    count = int(Fraction(text[:-1].strip()) * total / 100) if "%" in text else int(text)
+    if not 1 <= count <= total:
+        raise UserError(f"A split of {size} would have {count} images, and {source} has {total}.")
+    return count
+
+
+def draw_positions(ids: Sequence[Id], count: int, seed: int) -> list[int]:
+    """The positions of the ``count`` ids with the lowest hash of seed and id.
+
+    This depends on neither the ids' order nor a library's generator, and it puts a seed's smaller
+    split inside its larger one. Changing it would change every published split.
+    """
+    if type(seed) is not int or seed < 0:
+        raise UserError(f"A split's seed is a whole number from 0, not {seed!r}.")
+    lots = [hashlib.sha256(f"{seed}:{key}".encode(errors="replace")).digest() for key in ids]
+    return sorted(range(len(ids)), key=lots.__getitem__)[:count]
 
 
 class Sampler:
@@ -29,28 +52,12 @@ class Sampler:
             self._objects[annotation["image_id"]].append(position)
 
     def count(self, size: int | str) -> int:
-        """The number of images in a size such as ``1000``, or ``"10%"`` rounded down."""
-        total, text = len(self.source.images), str(size).strip()
-        if not re.fullmatch(r"\d+|(\d+\.?\d*|\.\d+) ?%", text):
-            raise UserError(f"A split's size is a number of images or a percentage, not {size!r}.")
-        count = int(Fraction(text[:-1].strip()) * total / 100) if "%" in text else int(text)
-        if not 1 <= count <= total:
-            raise UserError(
-                f"A split of {size} would have {count} images, and {self._path} has {total}."
-            )
-        return count
+        return split_size(size, len(self.source.images), self._path)
 
     def draw(self, count: int, seed: int) -> Record:
-        """The ``count`` images with the lowest hash of seed and id.
-
-        This depends on neither the file's order nor a library's generator, and it puts a seed's
-        smaller split inside its larger one. Changing it would change every published split.
-        """
-        if type(seed) is not int or seed < 0:
-            raise UserError(f"A split's seed is a whole number from 0, not {seed!r}.")
+        """A COCO file of ``count`` images, with their records as the source has them."""
         ids = [image["id"] for image in self.source.images]
-        lots = [hashlib.sha256(f"{seed}:{key}".encode(errors="replace")).digest() for key in ids]
-        chosen = sorted(range(len(ids)), key=lots.__getitem__)[:count]
+        chosen = draw_positions(ids, count, seed)
         chosen.sort(key=lambda position: in_order(ids[position]))
         objects = [index for position in chosen for index in self._objects.get(ids[position], [])]
         if not objects:

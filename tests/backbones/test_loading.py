@@ -7,7 +7,7 @@ from huggingface_hub import hf_hub_download
 from torchvision.transforms.functional import normalize, to_tensor
 
 from locodet import UserError, load_backbone
-from locodet.common.images import read_rgb
+from locodet.common.decoding import read_rgb
 from locodet.convert import convert
 from tests.convert.support import IMAGE, in_mmdet, small
 from tests.support import ROOT, load, python

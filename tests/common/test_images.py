@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
-from locodet.common.images import find_images, read_rgb
+from locodet.common.decoding import read_rgb
+from locodet.common.images import find_images
 from pretrain import Recipe, UserError
 from pretrain.views import batch_keys
 

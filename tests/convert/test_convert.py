@@ -13,7 +13,7 @@ from torchvision.transforms.functional import pil_to_tensor
 import pretrain
 from locodet import RunError, UserError
 from locodet.backbones.resnet import ResNet
-from locodet.common.images import read_rgb
+from locodet.common.decoding import read_rgb
 from locodet.convert import conversion, convert, describe, encoders, zoo
 from pretrain.recipe import architecture_of
 from tests.convert.support import (

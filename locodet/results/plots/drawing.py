@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from pycocotools import mask as coco_mask
 
+from locodet.common.decoding import read_rgb
 from locodet.common.files import atomic_path
-from locodet.common.images import read_rgb
 from locodet.common.json_files import read_json
 from locodet.common.progress import say
 from locodet.data.annotations import Annotations

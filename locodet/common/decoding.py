@@ -1,0 +1,164 @@
+"""The one decoder of images, for the checks, pretraining, the probes and detection."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import ExifTags, Image, UnidentifiedImageError
+
+from locodet.common.errors import UserError
+
+# The stored values that become black and white, in images of more than 8 bits.
+PixelRange = tuple[float, float]
+
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_PNG_TAIL = 1 << 17  # bytes in which EXIF data may follow the pixels
+
+
+class Header(NamedTuple):
+    width: int  # of the upright image
+    height: int
+    is_deep: bool  # whether it has more than 8 bits a channel
+
+
+class UnreadableImageError(UserError):
+    pass
+
+
+def read_header(path: Path) -> Header:
+    """The size that ``read_rgb`` will give, found without decoding wherever that is possible."""
+    with _opened(path) as image:
+        if image is None:
+            height, width = _through_opencv(path).shape[:2]
+            return Header(width, height, True)
+        is_deep = _is_deep(image)
+        if image.format == "PNG" and "exif" not in image.info and _ends_with_exif(path):
+            image.load()
+        width, height = image.size
+        if _orientation(image) >= 5:  # a quarter turn
+            width, height = height, width
+        return Header(width, height, is_deep)
+
+
+def read_rgb(path: Path, pixel_range: PixelRange | None = None) -> Image.Image:
+    """The image, upright and in 8-bit RGB. Transparency is dropped.
+
+    ``pixel_range`` applies to deeper images. By default it is 0 to 65535, and 0 to 1 for floats.
+    """
+    values = _decode(path, as_rgb=True)
+    if values.dtype != np.uint8:
+        values = _to_bytes(values, pixel_range or default_range(values))
+    return Image.fromarray(values).convert("RGB")
+
+
+def read_values(path: Path) -> np.ndarray:
+    """The stored values, upright, as (H, W) or (H, W, channels). A palette gives its indices."""
+    return _decode(path, as_rgb=False)
+
+
+def default_range(values: np.ndarray) -> PixelRange:
+    return (0, 1) if values.dtype.kind == "f" else (0, 65535)
+
+
+def _to_bytes(values: np.ndarray, pixel_range: PixelRange) -> np.ndarray:
+    low, high = pixel_range
+    if values.dtype.kind == "f":
+        scaled = (np.nan_to_num(values, nan=low, posinf=high, neginf=low) - low) / (high - low)
+        scaled = np.rint(255 * scaled)
+    else:  # equal bins, so that 16 bits give their high byte
+        scaled = np.floor((values.astype(np.float64) - low) * 256 / (high - low + 1))
+    return scaled.clip(0, 255).astype(np.uint8)
+
+
+def _decode(path: Path, as_rgb: bool) -> np.ndarray:
+    with _opened(path) as image:
+        if image is None:
+            return _through_opencv(path)
+        is_deep = _is_deep(image)
+        if is_deep and len(image.getbands()) > 1:  # Pillow would keep the high byte alone
+            values = _through_opencv(path)
+            if image.format == "PNG":
+                image.load()  # its EXIF data may come last
+        elif as_rgb and not is_deep:
+            # A palette goes by way of RGBA, in case it has transparency.
+            values = np.asarray(
+                (image.convert("RGBA") if image.mode == "P" else image).convert("RGB")
+            )
+        else:
+            values = np.asarray(image)
+        return _upright(values, _orientation(image))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """Yield Pillow's image, or None for a TIFF that only OpenCV reads, as of RGB floats."""
+    try:
+        with path.open("rb") as file:
+            try:
+                image = Image.open(file)
+            except UnidentifiedImageError:
+                file.seek(0)
+                if file.read(4) not in _TIFF_STARTS:
+                    raise
+                image = None
+            yield image
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged file can raise nearly any type
+        cause = "it is in no known format" if isinstance(error, UnidentifiedImageError) else error
+        raise UnreadableImageError(
+            f"Cannot read the image {path} ({cause}). Replace or remove it."
+        ) from error
+
+
+def _is_deep(image: Any) -> bool:
+    if image.mode.startswith(("I", "F")):
+        return True
+    if image.format == "TIFF":
+        return max(image.tag_v2.get(ExifTags.Base.BitsPerSample, (8,))) > 8
+    return image.format == "PNG" and any(";16" in str(tile[3]) for tile in image.tile)
+
+
+def _through_opencv(path: Path) -> np.ndarray:
+    """Deep colour images, as RGB. OpenCV turns a TIFF upright, as Pillow does, and no other."""
+    import cv2
+
+    values = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
+    if values is None:
+        raise ValueError("its pixels cannot be decoded")
+    return values if values.ndim == 2 else values[..., 2::-1]
+
+
+def _ends_with_exif(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _PNG_TAIL))
+        return b"eXIf" in file.read()
+
+
+def _orientation(image: Any) -> int:
+    """The EXIF orientation that is left to apply, from 1 to 8.
+
+    Pillow's own ``getexif`` also reads XMP data, which browsers and labelling tools ignore.
+    """
+    if image.format == "TIFF":  # its decoders apply it
+        return 1
+    try:
+        exif = Image.Exif()
+        exif.load(image.info["exif"])
+        orientation = int(exif[ExifTags.Base.Orientation])
+    except Exception:  # no orientation, or damaged EXIF data beside good pixels
+        return 1
+    return orientation if 1 <= orientation <= 8 else 1
+
+
+def _upright(values: np.ndarray, orientation: int) -> np.ndarray:
+    if orientation >= 5:
+        values = values.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        values = values[:, ::-1]
+    if orientation in (3, 4, 7, 8):
+        values = values[::-1]
+    return np.ascontiguousarray(values)

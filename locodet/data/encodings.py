@@ -1,0 +1,60 @@
+"""Text that is not Unicode. Its code page cannot be told from its bytes, so the user is asked."""
+
+import codecs
+import re
+from pathlib import Path
+
+from locodet.common.errors import UserError
+from locodet.common.progress import say
+
+_COMMON = ("gbk", "shift_jis", "cp1251", "cp1252")
+_WORD = re.compile(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*")
+_WESTERN_LETTERS = set(range(0xC0, 0x100)) - {0xD7, 0xF7}
+
+
+def check_encoding(encoding: object) -> None:
+    try:
+        b"a".decode(codecs.lookup(str(encoding)).name, "replace")
+    except LookupError as error:
+        raise UserError(
+            f"There is no encoding {encoding!r}. Try one of: {', '.join(_COMMON)}."
+        ) from error
+
+
+def decode_legacy(data: bytes, path: Path, encoding: str | None, names: bytes | None = None) -> str:
+    """Decode bytes that are not UTF-8, by the stated ``encoding``.
+
+    Without one, Windows-1252 is assumed only if every word in ``names``, by default all the text,
+    looks Western European.
+    """
+    if encoding is not None:
+        check_encoding(encoding)
+        try:
+            return data.decode(encoding)
+        except UnicodeError as error:
+            raise UserError(f"{path} is not in the encoding {encoding}: {error}.") from error
+    for word in _WORD.findall(data if names is None else names):
+        accented = [byte for byte in word if byte >= 0x80]
+        if (
+            not set(accented) <= _WESTERN_LETTERS
+            or 2 * len(accented) > len(word) + 1
+            or len(word) < 3
+        ):
+            readings = [f"{name}: {word.decode(name, 'replace')!r}" for name in _COMMON]
+            raise UserError(
+                f"{path} is not UTF-8, so its names cannot be read without --encoding. One of them "
+                f"would be, in {'; in '.join(readings)}."
+            )
+    say(f"Warning: {path} is not UTF-8, so it is read as Windows-1252. --encoding names another.")
+    return data.decode("cp1252", errors="replace")
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Read a text file in UTF-8 or UTF-16, or else as ``decode_legacy`` does."""
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return decode_legacy(data, path, encoding)

@@ -1,5 +1,6 @@
 """The six published models, by name, on real photos."""
 
+import json
 import re
 
 import pytest
@@ -9,7 +10,7 @@ import transformers
 from torchvision.transforms.functional import to_tensor
 
 from locodet import load_backbone
-from locodet.common.images import read_rgb
+from locodet.common.decoding import read_rgb
 from tests.published.models import as_tokens, model_input
 
 IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
@@ -97,3 +98,35 @@ def test_googles_vit(photo):
     logits = model.classifier(normed[0][:, 0])
     assert_equal(logits, model(pixels, interpolate_pos_encoding=True).logits)
     assert logits.argmax() == ZEBRA
+
+
+def large_people(source, root):
+    """coco-mini's images of people who are large enough to be found at a small size."""
+    (root / "annotations").mkdir(parents=True)
+    for role in ("train2017", "val2017"):
+        content = json.loads((source / f"annotations/instances_{role}.json").read_text())
+        people = [a for a in content["annotations"] if a["category_id"] == 1 and a["area"] > 64**2]
+        ids = {person["image_id"] for person in people}
+        images = [image for image in content["images"] if image["id"] in ids]
+        content.update(images=images, annotations=people, categories=[{"id": 1, "name": "person"}])
+        (root / f"annotations/instances_{role}.json").write_text(json.dumps(content))
+        (root / role).symlink_to(source / role)
+    return root
+
+
+SHORT_RUN = {
+    "train_cfg.max_epochs": 3,
+    "model.train_cfg.rcnn.sampler.num": 48,
+    "train_dataloader.dataset.pipeline.2.scale": (192, 128),
+    "val_dataloader.dataset.pipeline.1.scale": (192, 128),
+}
+
+
+@pytest.mark.parametrize("repository", ["timm/resnet18.a1_in1k", "facebook/dinov2-small"])
+def test_a_detector_learns_from_them(real_data, tmp_path, repository):
+    """In 120 steps these reach 5 to 13. Untrained twins and a wrong deviation stay below 2."""
+    root = large_people(real_data / "coco-mini", tmp_path / "people")
+    options = {"data_root": root, "work_dir": tmp_path / "run", "cfg_options": SHORT_RUN}
+    result = train("loco_quick_frozen", backbone=f"hf://{repository}", **options)
+    assert result["metrics"]["mask_ap50"] > 3
+    assert result["backbone"]["origin"]["repository"] == repository

@@ -83,7 +83,7 @@ def is_among(ours: Tensor, theirs: list[Tensor]) -> bool:
 def lines_up(backbone: FrozenBackbone, image: Tensor) -> bool:
     """Whether the finest map changes more where the image is changed than in most places."""
     changed, stride = image.clone(), backbone.strides[0]
-    changed[..., 32:64, 192:224] = 1 - changed[..., 32:64, 192:224]
+    changed[..., 32:64, 192:224] += 1e-3  # a large change would saturate a deep random network
     response = (backbone(changed)[0] - backbone(image)[0]).norm(dim=1)[0]
     there = response[32 // stride : 64 // stride, 192 // stride : 224 // stride]
     return bool(there.mean() > response.quantile(0.8))

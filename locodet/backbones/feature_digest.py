@@ -49,6 +49,7 @@ def advice(architecture: Architecture, stored: dict[str, Any]) -> str:
 
 
 @torch.no_grad()
+@torch.autocast("cpu", enabled=False)
 def _figures(architecture: Architecture, network: nn.Module) -> list[list[float]]:
     """For each map: its root mean square, and its projections on a few fixed directions."""
     height, width = (side + -side % architecture.pad_multiple for side in (96, 128))

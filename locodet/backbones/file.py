@@ -48,8 +48,12 @@ class BackboneFile:
     def is_random(self) -> bool:
         return self.meta["source_sha256"] is None
 
+    @property
+    def is_known_by_its_bytes(self) -> bool:
+        return not self.features and "origin" not in self.meta
+
     def to_bytes(self) -> bytes:
-        """The file's contents. Fingerprints cover those of version 1, so they must never change."""
+        """The file's contents. Fingerprints may cover them, so they must never change."""
         content = {
             "format": FORMAT,
             "format_version": 1,
@@ -63,11 +67,13 @@ class BackboneFile:
     def sha256(self) -> str:
         """The hash by which runs know this backbone.
 
-        It leaves out the digest of the features, whose last digits depend on the processor.
+        It leaves out the digest of the features, whose last digits depend on the processor, and
+        the origin, whose commit changes with the repository's README.
         """
-        if not self.features:
+        if self.is_known_by_its_bytes:
             return hashlib.sha256(self.to_bytes()).hexdigest()
-        whole = hashlib.sha256(digest(self.meta).encode())
+        meta = {key: value for key, value in self.meta.items() if key != "origin"}
+        whole = hashlib.sha256(digest(meta).encode())
         for key, tensor in sorted(self.state_dict.items()):
             whole.update(f"{key} {tensor.dtype} {list(tensor.shape)}".encode())
             whole.update(tensor.contiguous().numpy().tobytes())

@@ -111,7 +111,7 @@ def with_least_padding(
     """
     for multiple in multiples:
         if multiple == 1:
-            sizes = [(70, 101), (131, 77)]
+            sizes = [(70, 101), (301, 77)]
         elif multiple <= 32:
             sizes = [(3 * multiple, 5 * multiple), (9 * multiple, 4 * multiple)]
         else:

@@ -73,7 +73,12 @@ class TransformersModel(LibraryArchitecture):
         name = self.config["model_type"].removesuffix("_vision_model")
         if self.patch:
             return self.with_layer(f"{name}-{self.channels[0]}x{self.blocks}-p{self.patch}")
-        return f"{name}-{self.channels[-1]}x{self.blocks}"
+        label = f"{name}-{self.channels[-1]}x{self.blocks}"
+        if "window_size" in self.config:
+            label += f"-window{self.config['window_size']}"
+        if "layer_type" in self.config:  # tells RegNetX from RegNetY
+            label += f"-{self.config['layer_type']}"
+        return label
 
     def build(self) -> nn.Module:
         settings = dict(self.config)

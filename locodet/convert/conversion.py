@@ -70,7 +70,7 @@ def convert(
 
 def _holds(path: Path, backbone: BackboneFile) -> bool:
     """Whether the file is this same backbone already."""
-    if not backbone.features:
+    if backbone.is_known_by_its_bytes:
         return sha256_of(path) == backbone.sha256()
     with contextlib.suppress(UserError):
         there = read_backbone(path)

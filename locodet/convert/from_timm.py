@@ -1,9 +1,10 @@
 """Loading weights into a timm model: from timm's own format, or bare from anyone's training."""
 
+import ast
 import contextlib
+import json
 import math
 import re
-import sys
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -13,23 +14,62 @@ from torch import Tensor
 from locodet.backbones.timm_models import TimmNetwork, create_model, measure, training_size
 from locodet.common.errors import UserError, first_few
 from locodet.common.source_names import TIMM
-from locodet.convert.containers import Contents, plain_key
+from locodet.convert.containers import Contents
 from locodet.convert.encoders import Encoder, Naming, joined
 from locodet.convert.layouts import choose_encoder
 from locodet.convert.loaded import LoadedModel, may_drop, require_fit
+from locodet.convert.timm_keys import translation_faults, under_timms_keys, unused_keys
 
 _NAMING = Naming("timm", block="", body="")
 _COUNTER = "num_batches_tracked"
 
 
-def split_arch(arch: str) -> tuple[str, str | None]:
-    """The model's name in ``timm:NAME`` or ``timm:NAME.TAG``, and the tag."""
+def parse_arch(arch: str) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    """Read ``timm:NAME[.TAG][,KEY=VALUE...]``. Returns name, arguments and the tag's settings."""
     if not arch.startswith(TIMM):
         raise UserError(
             f"--arch names a timm model, as in {TIMM}vit_small_patch16_224, not {arch!r}."
         )
-    name, _, tag = arch.removeprefix(TIMM).partition(".")
-    return name, tag or None
+    model, *assignments = re.split(r",(?=\s*\w+=)", arch.removeprefix(TIMM))
+    name, _, tag = model.partition(".")
+    settings = tag_settings(name, tag or None)
+    arguments = saved_arguments({"architecture": name, "pretrained_cfg": settings})
+    for assignment in assignments:
+        key, _, text = assignment.strip().partition("=")
+        arguments[key] = text
+        with contextlib.suppress(ValueError, SyntaxError, TypeError):  # else it is text
+            arguments[key] = json.loads(json.dumps(ast.literal_eval(text)))
+    return name, arguments, settings
+
+
+def usual_input(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """The normalisation to assume for bare weights: their tag's, or that of CLIP or SigLIP.
+
+    timm's default for other ViTs is that of Google's supervised ones, and not of DINO or MAE.
+    """
+    import timm
+
+    if not settings and ("clip" in name or "siglip" in name):
+        default = timm.models.get_pretrained_cfg(name)
+        settings = default.to_dict() if default else {}
+    return {
+        key: [round(255.0 * value, 6) for value in settings[key]]
+        for key in ("mean", "std")
+        if settings
+    }
+
+
+def activation_warnings(name: str, settings: dict[str, Any]) -> list[str]:
+    """Warn where timm publishes weights under a model with another activation than they had."""
+    notes = str(settings.get("notes"))
+    with contextlib.suppress(UserError):
+        notes += str(tag_settings(name, settings.get("tag")).get("notes"))
+    if "quickgelu" in notes.lower() and "quickgelu" not in name:
+        return [
+            f"it was trained with QuickGELU, but timm's {name} has GELU. For the "
+            "original features, name its quickgelu variant with --arch"
+        ]
+    return []
 
 
 def tag_settings(name: str, tag: str | None) -> dict[str, Any]:
@@ -47,9 +87,11 @@ def tag_settings(name: str, tag: str | None) -> dict[str, Any]:
 
 def saved_arguments(config: dict[str, Any]) -> dict[str, Any]:
     """The arguments with which timm builds the model of a config.json."""
-    arguments = dict(config.get("model_args") or {})
-    settings = config.get("pretrained_cfg", config)
-    channels, *size = settings.get("input_size", [3])
+    arguments, settings = config.get("model_args") or {}, config.get("pretrained_cfg") or config
+    if not (isinstance(arguments, dict) and isinstance(settings, dict)):
+        raise UserError("In timm's config.json, model_args and pretrained_cfg must be objects.")
+    arguments = dict(arguments)
+    channels, *size = settings.get("input_size") or [3]
     if arguments.get("in_chans", channels) != 3:
         raise UserError(f"The input of this {config['architecture']} does not have 3 channels.")
     if settings.get("fixed_input_size"):
@@ -79,19 +121,28 @@ def find_weights(
     model = create_model(name, arguments)
     wanted = {key for key in model.state_dict() if not key.endswith(_COUNTER)}
     sizes = Counter(prefix for key in contents.tensors for prefix in _prefixes(key))
-    fits = {}  # by prefix: how many of the model's tensors it has
+
+    def count_fitting(prefix: str, without: list[str]) -> int:
+        return len(wanted & under_timms_keys(model, _below(prefix, contents, without)).keys())
+
+    def share_tensors(first: str, second: str) -> bool:
+        outer, inner = sorted((first, second), key=len)
+        return outer in _prefixes(inner) and count_fitting(outer, [inner]) < fits[outer]
+
+    fits: dict[str, int] = {}  # by prefix: how many of the model's tensors it has
     for prefix, size in sizes.items():
         # A third is enough, so that a damaged encoder is never passed over for its twin.
         if 3 * size >= len(wanted):
-            count = len(wanted & _under_timms_keys(model, _below(prefix, contents)).keys())
+            count = count_fitting(prefix, [])
             if 3 * count >= len(wanted):
                 fits[prefix] = count
     # timm's translation can make a container or a part of the encoder fit too. Keep the best of
-    # those, and of equal ones the innermost.
-    found: list[Encoder] = []
+    # those, and of equal ones the innermost, unless the outer one is a twin in its own right.
+    chosen: list[str] = []
     for prefix in sorted(fits, key=lambda prefix: (fits[prefix], len(prefix)), reverse=True):
-        if not any(_are_nested(prefix, other.prefix) for other in found):
-            found.append(Encoder(prefix, _NAMING, _below(prefix, contents)))
+        if not any(share_tensors(prefix, other) for other in chosen):
+            chosen.append(prefix)
+    found = [Encoder(prefix, _NAMING, _below(prefix, contents, chosen)) for prefix in chosen]
     if not found:
         raise UserError(
             f"{path} holds no {name}, whose keys are {first_few(sorted(wanted))}. "
@@ -107,34 +158,20 @@ def outside(encoder: Encoder, contents: Contents) -> list[str]:
     return [key for key in contents.tensors if key not in inside]
 
 
-def _below(prefix: str, contents: Contents) -> dict[str, Tensor]:
+def _below(prefix: str, contents: Contents, without: list[str]) -> dict[str, Tensor]:
+    """The tensors under a prefix, except for those under longer ones in ``without``."""
     start = f"{prefix}." if prefix else ""
-    return {k.removeprefix(start): v for k, v in contents.tensors.items() if k.startswith(start)}
-
-
-def _are_nested(first: str, second: str) -> bool:
-    return first in _prefixes(second) or second in _prefixes(first)
+    others = tuple(f"{other}." for other in without if len(other) > len(prefix))
+    return {
+        key.removeprefix(start): tensor
+        for key, tensor in contents.tensors.items()
+        if key.startswith(start) and not key.startswith(others)
+    }
 
 
 def _prefixes(key: str) -> list[str]:
     parts = key.split(".")
     return [".".join(parts[:length]) for length in range(len(parts))]
-
-
-def _under_timms_keys(model: Any, weights: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The weights as they are if their keys fit, else after timm's own translation."""
-    wanted = model.state_dict().keys()
-    # The reader takes "module" out of every key, though a few models have a part of that name.
-    whole_keys = {plain_key(key): key for key in wanted}
-    weights = {whole_keys.get(key, key): tensor for key, tensor in weights.items()}
-    # DINOv2's training code groups its blocks into chunks.
-    if "blocks.0.norm1.weight" in wanted:
-        weights = {re.sub(r"^blocks\.\d+\.(?=\d)", "blocks.", key): v for key, v in weights.items()}
-    translate = getattr(sys.modules[type(model).__module__], "checkpoint_filter_fn", None)
-    if translate and not all(key in wanted or may_drop(key) for key in weights):
-        with contextlib.suppress(Exception):  # it expects particular keys, and fails on others
-            return translate(dict(weights), model)
-    return weights
 
 
 def _as_trained(name: str, arguments: dict[str, Any], weights: dict[str, Tensor]) -> dict[str, Any]:
@@ -157,34 +194,28 @@ def _fill(
     model: Any, unused: list[str], source_weights: dict[str, Tensor], source: str, name: str
 ) -> list[str]:
     """Load every tensor that the maps depend on, or raise. Returns the keys that are dropped."""
-    weights = _under_timms_keys(model, source_weights)
+    weights = under_timms_keys(model, source_weights)
     target = {k: v for k, v in model.state_dict().items() if k.partition(".")[0] not in unused}
-    shared = [key for key in target if key in weights]
+    used = {key: tensor for key, tensor in weights.items() if key in target}
     left_over = [key for key in weights if key not in target]
-    # timm's translation resamples these two to fit any model, which would hide a wrong --arch.
-    originals = {tensor.untyped_storage().data_ptr() for tensor in source_weights.values()}
-    resampled = [
-        key
-        for key in ("patch_embed.proj.weight", "pos_embed")
-        if key in shared and weights[key].untyped_storage().data_ptr() not in originals
-    ]
     faults = {
         "missing": [key for key in target if key not in weights and not key.endswith(_COUNTER)],
-        "of another shape": [
-            *resampled,
-            *(k for k in shared if weights[k].shape != target[k].shape),
-        ],
+        "of another shape": [key for key in used if used[key].shape != target[key].shape],
         "unexpected": [
-            k for k in left_over if k.partition(".")[0] not in unused and not may_drop(k)
+            key for key in left_over if key.partition(".")[0] not in unused and not may_drop(key)
         ],
     }
     require_fit(source, name, faults)
-    for key in shared:
-        target[key].copy_(weights[key])
-    translated = {tensor.untyped_storage().data_ptr() for tensor in weights.values()}
-    removed = [
-        key
-        for key, tensor in source_weights.items()
-        if key not in weights and tensor.untyped_storage().data_ptr() not in translated
-    ]
-    return [*left_over, *removed]
+    # What is left over is known to be a head's by now.
+    of_heads = source_weights.keys() - unused_keys(
+        source_weights, {k: weights[k] for k in left_over}
+    )
+    of_heads &= set(unused_keys(source_weights, used))
+    of_encoder = {key: tensor for key, tensor in source_weights.items() if key not in of_heads}
+    advice = ""
+    if "dinov3" in name:
+        advice = "If it has qkv biases, name the variant that ends in _qkvb."
+    require_fit(source, name, translation_faults(model, of_encoder, used), advice)
+    for key, tensor in used.items():
+        target[key].copy_(tensor)
+    return [key for key in unused_keys(source_weights, used) if key not in used]

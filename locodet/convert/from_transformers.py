@@ -46,20 +46,23 @@ def load_model(
         raise UserError(f"The input of {source} has {settings['num_channels']} channels, not 3.")
     model_class, config, options = model_recipe(settings)
     dropped: list[str] = []
-    with _quiet():
-        if tensors is None:
-            model = model_class(config, **options)
-        else:
-            # It is given no path, so it reads nothing itself.
-            model, info = model_class.from_pretrained(
-                None,
-                config=config,
-                state_dict=dict(tensors),
-                dtype=torch.float32,
-                output_loading_info=True,
-                ignore_mismatched_sizes=True,
-                **options,
-            )
+    try:
+        with _quiet():
+            if tensors is None:
+                model = model_class(config, **options)
+            else:
+                # It is given no path, so it reads nothing itself.
+                model, info = model_class.from_pretrained(
+                    None,
+                    config=config,
+                    state_dict=dict(tensors),
+                    dtype=torch.float32,
+                    output_loading_info=True,
+                    ignore_mismatched_sizes=True,
+                    **options,
+                )
+    except (KeyError, ValueError, TypeError, AssertionError) as error:
+        raise UserError(f"This version of transformers cannot build {source}: {error!r}") from error
     network = TransformersNetwork(model.eval())
     if tensors is not None:
         dropped = _account(network, info, tensors, source)

@@ -12,6 +12,9 @@ _HEAD = re.compile(r"head|classif|decoder|proj|pred|pool|logit|prototypes|^fc$|^
 # Tensors that never affect the features of a whole image, or that a model derives itself.
 _IDLE = (
     "mask_token",
+    "masked_embed",
+    "bias_mask",
+    "relative_coords_table",
     "position_ids",
     "relative_position_index",
     "attn_mask",
@@ -37,8 +40,12 @@ def may_drop(key: str) -> bool:
     return bool(_HEAD.search(key.partition(".")[0])) or key.endswith(_IDLE)
 
 
-def require_fit(source: str, label: str, faults: Mapping[str, Iterable[str]]) -> None:
+def require_fit(
+    source: str, label: str, faults: Mapping[str, Iterable[str]], advice: str = ""
+) -> None:
     """Raise if any tensor has a fault. Both libraries would only log it, and go on."""
     listed = {fault: sorted(keys) for fault, keys in faults.items()}
     if found := [f"{fault}: {first_few(keys)}" for fault, keys in listed.items() if keys]:
-        raise UserError(f"{source} is not a usable {label}. Tensors {'; '.join(found)}.")
+        raise UserError(
+            f"{source} is not a usable {label}. Tensors {'; '.join(found)}. {advice}".strip()
+        )

@@ -36,7 +36,7 @@ class OpenedBackbone:
     path: Path | None = None  # of the backbone file, if the source was one
 
     def sha256(self) -> str:
-        if self.path and not self.backbone.features:
+        if self.path and self.backbone.is_known_by_its_bytes:
             return sha256_of(self.path)
         return self.backbone.sha256()
 

@@ -80,7 +80,7 @@ class ModelFolder:
         """The ``mean``, ``std`` and ``channel_order`` that the model's files state, if they do."""
         config = self.config()
         if "model_type" not in config or config["model_type"] == "timm_wrapper":
-            settings = config.get("pretrained_cfg", config)
+            settings = config.get("pretrained_cfg") or config
             return self._on_pixel_scale(settings.get("mean"), settings.get("std"), 255)
         settings = self.json("preprocessor_config.json")
         if settings is None:

@@ -58,7 +58,14 @@ def read_model_folder(source: str) -> LibrarySource:
     if timm_model:
         name, arguments = timm_model
         stated, files = folder.normalisation(), folder.weight_files()
-        loaded = _load_timm(name, arguments, Contents(read_tensors(files)), None, source)
+        loaded = _load_timm(
+            name,
+            arguments,
+            config.get("pretrained_cfg") or {},
+            Contents(read_tensors(files)),
+            None,
+            source,
+        )
     else:
         settings = from_transformers.encoder_settings(config, source)
         usual = _USUAL_INPUT.get(settings["model_type"], {})
@@ -69,16 +76,12 @@ def read_model_folder(source: str) -> LibrarySource:
 
 def read_bare_weights(path: Path, arch: str, encoder: str | None) -> LibrarySource:
     """Load a checkpoint as the timm model that ``arch`` names."""
-    name, tag = from_timm.split_arch(arch)
+    name, arguments, settings = from_timm.parse_arch(arch)
     contents = read_contents(path)
     if contents.is_backbone_file:
         raise UserError(f"{path} is a backbone file, which knows its network. Leave out --arch.")
-    settings = from_timm.tag_settings(name, tag)
-    arguments = from_timm.saved_arguments({"architecture": name, "pretrained_cfg": settings})
-    loaded = _load_timm(name, arguments, contents, encoder, str(path))
-    usual = {
-        key: [round(255.0 * v, 6) for v in settings[key]] for key in ("mean", "std") if settings
-    }
+    loaded = _load_timm(name, arguments, settings, contents, encoder, str(path))
+    usual = from_timm.usual_input(name, settings)
     return LibrarySource(loaded, str(path), label_of_file(path), [path], {}, usual)
 
 
@@ -86,8 +89,8 @@ def untrained_architecture(label: str) -> Architecture:
     """The network of ``random:timm:NAME`` or ``random:hf://OWNER/NAME``. No weights are fetched."""
     with torch.random.fork_rng(devices=[]):
         if label.startswith(TIMM):
-            name, tag = from_timm.split_arch(label)
-            config = {"architecture": name, "pretrained_cfg": from_timm.tag_settings(name, tag)}
+            name, arguments, _ = from_timm.parse_arch(label)
+            config = {"architecture": name, "model_args": arguments}
         else:
             config = open_model_folder(label).config()
         if timm_model := _timm_model(config, label):
@@ -165,10 +168,19 @@ def _timm_model(config: dict[str, Any], source: str) -> tuple[str, dict[str, Any
 
 
 def _load_timm(
-    name: str, arguments: dict[str, Any], contents: Contents, asked: str | None, source: str
+    name: str,
+    arguments: dict[str, Any],
+    settings: dict[str, Any],
+    contents: Contents,
+    asked: str | None,
+    source: str,
 ) -> LoadedModel:
     encoder, layout = from_timm.find_weights(name, arguments, contents, asked, Path(source))
+    if layout == "MoCo v3" and name == "vit_small_patch16_224":  # its ViT-S has twice timm's heads
+        arguments = {"num_heads": 12, **arguments}
+        layout += f" ({arguments['num_heads']} attention heads)"
     loaded = from_timm.load_model(name, arguments, encoder.weights, source)
+    loaded = replace(loaded, warnings=from_timm.activation_warnings(name, settings))
     dropped = [joined(encoder.prefix, key) for key in loaded.dropped]
     if encoder.prefix:
         loaded = replace(loaded, layout=f"{layout}; encoder {encoder.prefix}, as {loaded.layout}")

@@ -1,5 +1,6 @@
 """``--arch timm:NAME``: weights from anyone's training code, under any prefix."""
 
+import re
 from argparse import Namespace
 
 import pytest
@@ -95,7 +96,6 @@ def test_dinov2s_own_keys_with_registers_and_chunks(tmp_path):
         ({"depth": 5}, r"missing: blocks\.5"),
         ({"pre_norm": True}, "unexpected: norm_pre"),
         ({"patch_size": 8}, r"of another shape: patch_embed\.proj\.weight"),
-        ({"patch_size": 8, "qk_norm": True}, r"of another shape: patch_embed\.proj\.weight"),
         ({"embed_dim": 32}, "of another shape"),
         ({"init_values": 0.1}, r"unexpected: blocks\.0\.ls1"),
     ],
@@ -119,3 +119,102 @@ def test_mistakes(tmp_path):
     with pytest.raises(UserError, match=r"NaN or infinity: model\.norm\.bias"):
         converted(tmp_path, {**weights, "norm.bias": weights["norm.bias"] / 0})
     assert converted(tmp_path, weights, f"{VIT}.r160_in1k").meta["mean"] == [127.5] * 3
+
+
+def test_what_timms_translation_would_drop_or_resample_is_refused(tmp_path):
+    name = "vit_tiny_patch16_dinov3_qkvb"
+    model = vit(0, name, depth=2)
+    weights = {"storage_tokens": model.reg_token.data, "mask_token": torch.zeros(1, 192)}
+    weights["rope_embed.periods"] = model.rope.periods.bfloat16()
+    for key, value in model.state_dict().items():
+        if key.endswith("q_bias"):
+            v_bias = model.get_parameter(key.replace("q_bias", "v_bias")).data
+            weights[key.replace("q_bias", "qkv.bias")] = torch.cat([value, 0 * value, v_bias])
+        elif not key.endswith(("v_bias", "reg_token")):
+            weights[re.sub(r"gamma_(\d)", r"ls\1.gamma", key)] = value
+    assert_features_of(model, converted(tmp_path, weights, f"{name},depth=2"))
+    with pytest.raises(UserError, match=r"unexpected: blocks\.0\.attn\.qkv\.bias.*_qkvb"):
+        converted(tmp_path, weights, f"{name},depth=2,qkv_bias=False")
+    with pytest.raises(UserError, match=r"unexpected: rope_embed\.periods"):
+        converted(
+            tmp_path, {**weights, "rope_embed.periods": 2 * model.rope.periods}, f"{name},depth=2"
+        )
+
+    small = "swin_tiny_patch4_window7_224,embed_dim=12,depths=[1,1,1,1],num_heads=[1,1,1,1]"
+    swin = timm.create_model(
+        small.partition(",")[0], embed_dim=12, depths=[1] * 4, num_heads=[1] * 4, window_size=14
+    )
+    original = {  # where a stage ends with its downsampling, and does not start with it
+        re.sub(r"layers\.(\d)\.down", lambda m: f"layers.{int(m[1]) - 1}.down", key).replace(
+            "head.fc", "head"
+        ): value
+        for key, value in swin.state_dict().items()
+    }
+    with pytest.raises(UserError, match=r"of another shape: \S*relative_position_bias_table"):
+        converted(tmp_path, original, small)
+    assert converted(tmp_path, original, f"{small},window_size=14").strides == (4, 8, 16, 32)
+
+
+def test_moco_v3_gets_its_own_number_of_heads(tmp_path):
+    model = vit(0, "vit_small_patch16_224", depth=1, num_heads=12)
+    weights = under("module.base_encoder.", model.state_dict())
+    weights |= under(
+        "module.momentum_encoder.", vit(1, "vit_small_patch16_224", depth=1).state_dict()
+    )
+    assert_features_of(
+        model, converted(tmp_path, {"state_dict": weights}, "vit_small_patch16_224,depth=1")
+    )
+
+
+def test_ibots_mask_token_and_deit3s_layer_scales(tmp_path):
+    model = vit(0, init_values=0.5)
+    weights = {re.sub(r"ls(\d)\.gamma", r"gamma_\1", k): v for k, v in model.state_dict().items()}
+    weights["masked_embed"] = torch.ones(1, 64)
+    assert_features_of(model, converted(tmp_path, weights, f"{VIT},init_values=0.5"))
+
+
+def test_a_twin_inside_the_encoder_is_not_preferred(tmp_path):
+    model = vit(0)
+    weights = {**model.state_dict(), **under("ema.", vit(1).state_dict())}
+    with pytest.raises(UserError, match="not clear which"):
+        converted(tmp_path, weights)
+    assert_features_of(model, converted(tmp_path, weights, encoder="."))
+
+
+def test_clip_gets_its_own_normalisation_and_a_warning_on_its_activation(tmp_path):
+    name = "vit_base_patch32_clip_224"
+    weights = vit(0, name, depth=1).state_dict()
+    meta = converted(tmp_path, weights, f"{name},depth=1").meta
+    assert (round(meta["std"][0], 1), "warnings" in meta) == (68.5, False)
+    assert "QuickGELU" in converted(tmp_path, weights, f"{name}.openai,depth=1").meta["warnings"][0]
+
+
+def test_open_clips_keys_beside_a_text_tower(tmp_path):
+    name = "vit_base_patch32_clip_224"
+    model = vit(0, name, depth=1)
+    names = {
+        "patch_embed.proj": "conv1",
+        "norm_pre": "ln_pre",
+        "blocks.": "transformer.resblocks.",
+        "norm1": "ln_1",
+        "norm2": "ln_2",
+        "qkv.": "in_proj_",
+        "attn.proj": "attn.out_proj",
+        "fc1": "c_fc",
+        "fc2": "c_proj",
+        "norm.": "ln_post.",
+    }
+    weights = {
+        "visual.class_embedding": model.cls_token.data[0, 0],
+        "visual.positional_embedding": model.pos_embed.data[0],
+    }
+    for key, value in model.state_dict().items():
+        if key not in ("cls_token", "pos_embed"):
+            for ours, theirs in names.items():
+                key = key.replace(ours, theirs)
+            weights[f"visual.{key}"] = value
+    weights |= {"visual.proj": torch.ones(768, 512), "token_embedding.weight": torch.ones(9, 8)}
+    backbone = converted(
+        tmp_path, {"state_dict": weights}, f"{name},depth=1", convention="torchvision"
+    )
+    assert_features_of(model, backbone)

@@ -53,6 +53,8 @@ def test_a_missing_tensor_is_an_error(tmp_path, name):
         ("clip_tower", {"num_hidden_layers": 2}, r"unexpected: \S*\.2\."),
         ("dinov2_registers", {"model_type": "dinov2"}, r"unexpected: embeddings\.register_tokens"),
         ("vit", {"intermediate_size": 16}, "of another shape"),
+        ("vit", {"hidden_act": "nope"}, "cannot build"),
+        ("convnext_atto", {"pretrained_cfg": 3}, "must be objects"),
         ("vit", {"num_channels": 1}, "1 channels, not 3"),
         ("vit", {"quantization_config": {}}, "quantised"),
         ("vit", {"model_type": "segformer"}, "not among those that locodet knows"),
@@ -168,6 +170,9 @@ def test_the_backbone_file_opens_alone_and_notices_other_features(tmp_path, name
     code = "import locodet; print(locodet.load_backbone('b.pth').strides[-1])"
     done = python("-c", code, cwd=tmp_path, HF_HUB_OFFLINE="1", HF_HOME=str(tmp_path / "empty"))
     assert done.stdout in ("16\n", "32\n"), done.stderr
+
+    with torch.autocast("cpu"):
+        load_backbone(file)
 
     # As if a new version had another default activation.
     content = load(file)

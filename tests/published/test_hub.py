@@ -6,15 +6,17 @@ import threading
 from types import SimpleNamespace
 
 import pytest
+import torch
 import yaml
 from huggingface_hub import constants
 
 from locodet import UserError, load_backbone
 from locodet.convert import convert
+from locodet.convert.loading import open_backbone
 from locodet.results import read_result
 from locodet.sweep import run_sweep
-from tests.published.models import save
-from tests.support import TINY_RUN, free_port
+from tests.published.models import save, save_timm
+from tests.support import TINY_RUN, free_port, load
 
 COMMIT = "c0ffee" + "0" * 34
 
@@ -75,6 +77,17 @@ def test_a_revision_is_recorded_by_its_commit_and_no_code_is_fetched(own_hub, tm
     meta = convert("hf://me/vit@v1", tmp_path / "b.pth")
     assert (meta["origin"], meta["method"]) == ({"repository": "me/vit", "commit": COMMIT}, "vit")
     assert set(own_hub.asked) == {"config.json", "preprocessor_config.json", "model.safetensors"}
+
+
+@pytest.mark.parametrize("name", ["dino", "resnet18"])
+def test_another_commit_with_the_same_model_is_the_same_backbone(own_hub, tmp_path, name):
+    if name == "resnet18":
+        save_timm(own_hub.folder, name, {})
+    convert("hf://me/vit", tmp_path / "b.pth")
+    content = load(tmp_path / "b.pth")
+    content["meta"]["origin"]["commit"] = "1" * 40
+    torch.save(content, tmp_path / "later.pth")
+    assert len({open_backbone(tmp_path / file).sha256() for file in ("b.pth", "later.pth")}) == 1
 
 
 def test_a_random_twin_needs_only_the_config(own_hub):

@@ -11,6 +11,7 @@ from torchvision.transforms.functional import to_tensor
 
 from locodet import load_backbone
 from locodet.common.decoding import read_rgb
+from locodet.detection import train
 from tests.published.models import as_tokens, model_input
 
 IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}

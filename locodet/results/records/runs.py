@@ -185,12 +185,13 @@ def _probe(path: Path, record: dict[str, Any]) -> Run:
     data = record["data"]
     if "backbone" in record:  # not a checkpoint of ours
         backbone = record["backbone"]
-        size, pretraining_seed, trained = backbone["image_size"], None, [backbone["sha256"]]
+        pretraining_seed, trained = None, [backbone["sha256"]]
+        untrained = [backbone["image_size"], backbone["arch"]]
     else:
         recipe = record["recipe"]
-        size, pretraining_seed = recipe["image_size"], recipe["seed"]
+        pretraining_seed = recipe["seed"]
         trained = [unseeded(recipe), record["pretraining_data"]]
-    untrained = [size]  # with the label of the architecture, all that counts
+        untrained = [recipe["image_size"]]  # with the label of the architecture, all that counts
     hashes = {
         "settings": digest(unseeded(record["settings"])),
         "training data": data["train"]["fingerprint"],

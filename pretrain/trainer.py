@@ -23,6 +23,7 @@ from locodet.common.errors import RunError, UserError
 from locodet.common.files import StrPath, remove_leftovers
 from locodet.common.folders import claimed
 from locodet.common.images import ImageList, find_images, fingerprint
+from locodet.common.pixel_range import range_for_training
 from locodet.common.pretrainer import EXECUTION_FIELDS
 from locodet.common.progress import say
 from pretrain.checkpoint import Checkpoint
@@ -36,13 +37,19 @@ _PIPELINE_STEPS = 10  # between reports, each of which makes all its processes w
 
 
 def train(
-    recipe: Recipe, data: StrPath | Sequence[StrPath], out: StrPath, *, tensorboard: bool = False
+    recipe: Recipe,
+    data: StrPath | Sequence[StrPath],
+    out: StrPath,
+    *,
+    tensorboard: bool = False,
+    pixel_range: Sequence[float] | None = None,
 ) -> Path:
     """Pretrain on a folder of images, or a list of image files, and return ``out/last.pth``.
 
     The checkpoint is replaced after every epoch. If ``out`` holds one already, the run continues
     from it, provided that the recipe and the images are the same. On SIGTERM the run saves, and
-    raises ``SystemExit(143)``. Under torchrun, call this from every process.
+    raises ``SystemExit(143)``. Under torchrun, call this from every process. ``pixel_range``
+    has the values of black and white in images of more than 8 bits, which by default are found.
     """
     path = Path(out) / "last.pth"
     with joined() as device, ExitStack() as stack:
@@ -51,7 +58,7 @@ def train(
                 f"A batch of {recipe.batch_size} cannot be split evenly over {processes()} "
                 "processes. Change their number, or --set batch_size=N."
             )
-        images, described = on_first(lambda: _list_images(data, recipe.batch_size))
+        images, described = on_first(lambda: _list_images(data, recipe.batch_size, pixel_range))
         on_first(lambda: stack.enter_context(claimed(path.parent)))
         state = TrainingState(recipe, described, device)
         if saved := on_first(lambda: _saved_run(path, recipe, described)):
@@ -128,9 +135,9 @@ def load_batches(
 
 
 def _list_images(
-    data: StrPath | Sequence[StrPath], batch_size: int
+    data: StrPath | Sequence[StrPath], batch_size: int, stated_range: Any
 ) -> tuple[ImageList, dict[str, Any]]:
-    """The images, and the count and fingerprint that a checkpoint keeps of them."""
+    """The images, and what a checkpoint keeps of them."""
     if isinstance(data, str | os.PathLike):
         paths = find_images(Path(data))
     else:
@@ -140,7 +147,11 @@ def _list_images(
             f"There are {len(paths)} images, fewer than one batch of {batch_size}. "
             "Add images, or lower the batch with --set batch_size=N."
         )
-    return ImageList(paths), {"images": len(paths), "fingerprint": fingerprint(paths)}
+    described = {"images": len(paths), "fingerprint": fingerprint(paths)}
+    pixel_range = range_for_training(paths, stated_range)
+    if pixel_range:
+        described["pixel_range"] = list(pixel_range)
+    return ImageList(paths, pixel_range), described
 
 
 def _saved_run(path: Path, recipe: Recipe, data: dict[str, Any]) -> Checkpoint | None:
@@ -155,8 +166,11 @@ def _saved_run(path: Path, recipe: Recipe, data: dict[str, Any]) -> Checkpoint |
         for key, value in asdict(recipe).items()
         if value != before[key] and key not in EXECUTION_FIELDS
     ]
-    if saved.data != data:
+    if saved.data["fingerprint"] != data["fingerprint"]:
         changes.append("the images differ")
+    elif saved.data != data:
+        low, high = saved.data.get("pixel_range", (0, 65535))
+        changes.append(f"its images were read with --pixel-range {low} {high}")
     if changes:
         raise UserError(f"{path} is from another run: {'; '.join(changes)}. Choose another --out.")
     return saved

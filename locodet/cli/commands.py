@@ -38,7 +38,9 @@ def pretrain(args: Namespace) -> None:
     import pretrain
 
     recipe = pretrain.load_recipe(args.recipe, dict(args.set))
-    pretrain.train(recipe, args.data, args.out, tensorboard=args.tensorboard)
+    pretrain.train(
+        recipe, args.data, args.out, tensorboard=args.tensorboard, pixel_range=args.pixel_range
+    )
 
 
 def probe(args: Namespace) -> None:
@@ -54,6 +56,7 @@ def probe(args: Namespace) -> None:
         settings=dict(args.set),
         arch=args.arch,
         layer=args.layer,
+        pixel_range=args.pixel_range,
     )
     held_out = "{images} images of {folder}/".format(**result["data"]["val"])
     subject = "{method} {arch}".format(**result)
@@ -99,7 +102,14 @@ def plot_tsne(args: Namespace) -> None:
     require_pretrainer()
     from locodet.probes import plot_tsne
 
-    plot_tsne(args.checkpoints, args.data, args.out, arch=args.arch, layer=args.layer)
+    plot_tsne(
+        args.checkpoints,
+        args.data,
+        args.out,
+        arch=args.arch,
+        layer=args.layer,
+        pixel_range=args.pixel_range,
+    )
 
 
 def convert(args: Namespace) -> None:
@@ -118,16 +128,35 @@ def convert(args: Namespace) -> None:
     convert(args.src, args.dst, **options)
 
 
+def _reading(args: Namespace) -> dict[str, Any]:
+    """The options for reading data that the command has, and that are set."""
+    names = ("encoding", "boxes", "masks", "crowds_as_objects", "pixel_range")
+    return {name: getattr(args, name) for name in names if getattr(args, name, None)}
+
+
+def _limit(args: Namespace) -> dict[str, Any]:
+    return {} if args.max_detections is None else {"max_detections": args.max_detections}
+
+
 def check_data(args: Namespace) -> None:
     from locodet.data import check_data
 
-    print(check_data(args.data, args.images))
+    print(
+        check_data(args.data, args.images, reading=_reading(args), show=args.show, **_limit(args))
+    )
 
 
 def splits(args: Namespace) -> None:
     from locodet.data import make_splits
 
-    make_splits(args.annotations, args.out, args.sizes, args.seeds, overwrite=args.overwrite)
+    make_splits(
+        args.annotations,
+        args.out,
+        args.sizes,
+        args.seeds,
+        overwrite=args.overwrite,
+        reading=_reading(args),
+    )
 
 
 def prepare_cityscapes(args: Namespace) -> None:
@@ -155,6 +184,9 @@ def _detection_options(args: Namespace) -> dict[str, Any]:
     from locodet.compat.options import parse_option
 
     options: dict[str, Any] = {key: parse_option(value) for key, value in args.cfg_options}
+    options.update(
+        {f"reading.{name}": value for name, value in _reading(args).items()}, **_limit(args)
+    )
     if args.plain:
         options["fast"] = None
     for name in ("accumulate", "precision"):
@@ -167,9 +199,9 @@ def _detection_options(args: Namespace) -> dict[str, Any]:
 def _print_scores(record: dict[str, Any], file: str) -> None:
     if not record:  # another process has it
         return
-    text = (
-        "Box AP {bbox_ap:.1f} (AP50 {bbox_ap50:.1f}), mask AP {mask_ap:.1f} (AP50 {mask_ap50:.1f})"
-    )
+    text = "Box AP {bbox_ap:.1f} (AP50 {bbox_ap50:.1f})"
+    if "mask_ap" in record["metrics"]:
+        text += ", mask AP {mask_ap:.1f} (AP50 {mask_ap50:.1f})"
     if "cityscapes_mask_ap" in record["metrics"]:
         text += ", in COCO's style\nOfficial Cityscapes mask AP {cityscapes_mask_ap:.1f} "
         text += "(AP50 {cityscapes_mask_ap50:.1f})"
@@ -181,7 +213,12 @@ def _print_scores(record: dict[str, Any], file: str) -> None:
 def score(args: Namespace) -> None:
     from locodet.scoring import score
 
-    options = {"scorer": args.scorer, "cityscapes": args.cityscapes}
+    options = {
+        "scorer": args.scorer,
+        "cityscapes": args.cityscapes,
+        "reading": _reading(args),
+        **_limit(args),
+    }
     scores = score(args.truth, args.predictions, args.iou_type, **options)
     if args.json:
         print(json.dumps(scores))

@@ -37,6 +37,23 @@ def build_parser() -> argparse.ArgumentParser:
         add("--arch", metavar="timm:NAME", help="the network of a file of bare weights")
         add("--layer", type=int, metavar="N", help="a ViT's block, from 1; default: the last")
 
+    def pixel_option(add: Callable[..., argparse.Action]) -> None:
+        meaning = "black and white in images of more than 8 bits; default: from the training images"
+        add("--pixel-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help=meaning)
+
+    def reading_options(add: Callable[..., argparse.Action]) -> None:
+        add("--encoding", metavar="NAME", help="of annotations that are not Unicode, such as gbk")
+        add(
+            "--boxes",
+            choices=["corners", "centres", "from-masks", "as-is"],
+            help="how to read the boxes; as-is skips their check",
+        )
+        add("--masks", choices=["by-row"], help="how to read run lengths")
+        add("--crowds-as-objects", action="store_true", help="ignore iscrowd")
+
+    def limit_option(add: Callable[..., argparse.Action]) -> None:
+        add("--max-detections", type=int, metavar="N", help="in an image; default: 100")
+
     any_backbone = "a checkpoint, a backbone file, a model's folder, hf://OWNER/NAME or random"
 
     add = command(commands.demo, "Run the whole chain at small scale.")
@@ -51,6 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", required=True, metavar="DIR", help="for last.pth; the same run continues there")
     add("--set", **pairs, help="override fields of the recipe")
     add("--tensorboard", action="store_true", help="also log to OUT/tensorboard")
+    pixel_option(add)
 
     add = command(commands.probe, "Linear and kNN accuracy of a frozen encoder.")
     add("checkpoint", metavar="CKPT", help=any_backbone)
@@ -58,6 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--data", required=True, metavar="DIR", help="train/, and val/ or test/, of class folders")
     add("--out", metavar="FILE", help="also write the result as JSON")
     add("--knn-only", action="store_true", help="skip the linear classifier")
+    pixel_option(add)
     add("--untrained", action="store_true", help="probe the same network with random weights")
     add("--set", **pairs, help="override the probe's settings, such as augment=false")
 
@@ -73,6 +92,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("checkpoints", nargs="+", metavar="CKPT", help=any_backbone)
     network_options(add)
     add("--data", required=True, metavar="DIR", help="a folder of class folders")
+    pixel_option(add)
     add("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
 
     add = command(commands.convert, "Turn a checkpoint into a backbone file.")
@@ -101,12 +121,16 @@ def build_parser() -> argparse.ArgumentParser:
     add = command(commands.check_data, "What a data set holds, and what is wrong with it.")
     add("data", metavar="DIR_OR_JSON", help="a data set's folder, or one annotation file")
     add("--images", metavar="DIR", help="the images of that file")
+    add("--show", metavar="DIR", help="draw a sample of the images with their labels there")
+    for options in (reading_options, pixel_option, limit_option):
+        options(add)
 
     add = command(commands.splits, "Draw limited-label splits of a training file.")
     add("annotations", metavar="ANN", help="such as instances_train2017.json")
     add("--out", required=True, metavar="DIR", help="for n{size}_seed{seed}.json")
     add("--sizes", nargs="+", default=[10000, 1000], help="images, or 10%%; default: 10000 1000")
     add("--seeds", nargs="+", type=int, default=range(5), help="default: 0 1 2 3 4")
+    reading_options(add)
     add("--overwrite", action="store_true", help="replace files that have other contents")
 
     add = command(commands.prepare_cityscapes, "Write COCO-format annotations for Cityscapes.")
@@ -127,8 +151,10 @@ def build_parser() -> argparse.ArgumentParser:
         add("--precision", choices=["float32", "bfloat16", "float16"], help="of training")
         add("--plain", action="store_true", help="turn off the fast paths, and run stock mmdet's")
         add("--cfg-options", **pairs, help="override config values; departures are recorded")
+        for options in (reading_options, pixel_option, limit_option):
+            options(add)
 
-    add = command(commands.train, "Train and evaluate Mask R-CNN, and write result.json.")
+    add = command(commands.train, "Train and evaluate a detector, and write result.json.")
     add("config", metavar="CONFIG", help="a bundled config's name, or a file")
     detection_options(add)
 
@@ -146,6 +172,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print one object, unrounded")
     add("--scorer", choices=["hotcoco", "pycocotools"], default="hotcoco", help="default: hotcoco")
     add("--cityscapes", metavar="DIR", help="gtFine/val, for the official mask AP as well")
+    reading_options(add)
+    limit_option(add)
 
     add = command(commands.sweep, "Run a plan of backbones, protocols and seeds, and tabulate it.")
     add("plan", metavar="PLAN", help="a YAML file, or small, table2 or table3")

@@ -16,16 +16,21 @@ PixelRange = tuple[float, float]
 
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PNG_TAIL = 1 << 17  # bytes in which EXIF data may follow the pixels
+_TURNS = {  # by EXIF orientation
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
 
 
 class Header(NamedTuple):
     width: int  # of the upright image
     height: int
     is_deep: bool  # whether it has more than 8 bits a channel
-
-
-class UnreadableImageError(UserError):
-    pass
 
 
 def read_header(path: Path) -> Header:
@@ -48,7 +53,16 @@ def read_rgb(path: Path, pixel_range: PixelRange | None = None) -> Image.Image:
 
     ``pixel_range`` applies to deeper images. By default it is 0 to 65535, and 0 to 1 for floats.
     """
-    values = _decode(path, as_rgb=True)
+    with _opened(path) as image:
+        if image is not None and not _is_deep(image):
+            image.load()
+            turn = _TURNS.get(_orientation(image))
+            if image.mode == "P":  # by way of RGBA, in case the palette has transparency
+                image = image.convert("RGBA")
+            if image.mode != "RGB":
+                image = image.convert("RGB")
+            return image if turn is None else image.transpose(turn)
+    values = read_values(path)
     if values.dtype != np.uint8:
         values = _to_bytes(values, pixel_range or default_range(values))
     return Image.fromarray(values).convert("RGB")
@@ -56,7 +70,16 @@ def read_rgb(path: Path, pixel_range: PixelRange | None = None) -> Image.Image:
 
 def read_values(path: Path) -> np.ndarray:
     """The stored values, upright, as (H, W) or (H, W, channels). A palette gives its indices."""
-    return _decode(path, as_rgb=False)
+    with _opened(path) as image:
+        if image is None:
+            return _through_opencv(path)
+        if _is_deep(image) and len(image.getbands()) > 1:  # Pillow would keep the high byte alone
+            values = _through_opencv(path)
+            if image.format == "PNG":
+                image.load()  # its EXIF data may come last
+        else:
+            values = np.asarray(image)
+        return _upright(values, _orientation(image))
 
 
 def default_range(values: np.ndarray) -> PixelRange:
@@ -71,25 +94,6 @@ def _to_bytes(values: np.ndarray, pixel_range: PixelRange) -> np.ndarray:
     else:  # equal bins, so that 16 bits give their high byte
         scaled = np.floor((values.astype(np.float64) - low) * 256 / (high - low + 1))
     return scaled.clip(0, 255).astype(np.uint8)
-
-
-def _decode(path: Path, as_rgb: bool) -> np.ndarray:
-    with _opened(path) as image:
-        if image is None:
-            return _through_opencv(path)
-        is_deep = _is_deep(image)
-        if is_deep and len(image.getbands()) > 1:  # Pillow would keep the high byte alone
-            values = _through_opencv(path)
-            if image.format == "PNG":
-                image.load()  # its EXIF data may come last
-        elif as_rgb and not is_deep:
-            # A palette goes by way of RGBA, in case it has transparency.
-            values = np.asarray(
-                (image.convert("RGBA") if image.mode == "P" else image).convert("RGB")
-            )
-        else:
-            values = np.asarray(image)
-        return _upright(values, _orientation(image))
 
 
 @contextmanager
@@ -109,9 +113,7 @@ def _opened(path: Path) -> Iterator[Any]:
         raise
     except Exception as error:  # a damaged file can raise nearly any type
         cause = "it is in no known format" if isinstance(error, UnidentifiedImageError) else error
-        raise UnreadableImageError(
-            f"Cannot read the image {path} ({cause}). Replace or remove it."
-        ) from error
+        raise UserError(f"Cannot read the image {path} ({cause}). Replace or remove it.") from error
 
 
 def _is_deep(image: Any) -> bool:
@@ -155,6 +157,7 @@ def _orientation(image: Any) -> int:
 
 
 def _upright(values: np.ndarray, orientation: int) -> np.ndarray:
+    """Do what ``_TURNS`` does, to an array of any depth."""
     if orientation >= 5:
         values = values.swapaxes(0, 1)
     if orientation in (2, 3, 6, 7):

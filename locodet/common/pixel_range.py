@@ -17,6 +17,7 @@ from locodet.common.errors import UserError
 from locodet.common.progress import say
 
 _SAMPLE = 500  # deep images that are decoded, spread evenly over the set
+_HEADERS = 20_000  # that are read to find those
 _SHALLOW = (".jpg", ".jpeg", ".webp", ".gif", ".bmp")  # formats that are never deep
 
 
@@ -48,11 +49,38 @@ def choose_range(training_images: Sequence[Path], stated: Any = None) -> PixelRa
         f"The images have more than 8 bits, and values from {lowest:g} to {highest:g}. "
         f"{low:g} to {high:g} is read as black to white; --pixel-range LOW HIGH sets that."
     )
-    bright = np.median([np.nanpercentile(values, 99) for values in sample])
-    if bright - low < (high - low) / 16:
-        say(f"Warning: most images stay below {bright:g}, so they are nearly black in that range.")
     is_default = not is_float and (low, high) == default_range(sample[0])
     return None if is_default else (low, high)
+
+
+def range_warnings(images: Sequence[Path], pixel_range: PixelRange | None) -> list[str]:
+    """Warn if the deep ones among some images are nearly black in this range, or exceed it."""
+    dark = clipped = 0
+    sample = _deep_sample(images)
+    for values in sample:
+        low, high = pixel_range or default_range(values)
+        if np.percentile(values, 99) - low < (high - low) / 16:
+            dark += 1
+        if np.mean((values < low) | (values > high)) > 0.05:
+            clipped += 1
+    faults = []
+    if 2 * dark > len(sample):
+        faults.append("most are nearly black in")
+    if 10 * clipped > len(sample):
+        faults.append("many have values outside")
+    return [
+        f"of the images with more than 8 bits, {fault} the range {low:g} to {high:g}. "
+        "--pixel-range LOW HIGH sets another."
+        for fault in faults
+    ]
+
+
+def range_for_training(images: Sequence[Path], stated: Any = None) -> PixelRange | None:
+    """Choose the range as ``choose_range`` does, and print any warning about it."""
+    pixel_range = choose_range(images, stated)
+    for warning in range_warnings(images, pixel_range):
+        say(f"Warning: {warning}")
+    return pixel_range
 
 
 def _deep_sample(paths: Sequence[Path]) -> list[np.ndarray]:
@@ -73,14 +101,16 @@ def _deep_sample(paths: Sequence[Path]) -> list[np.ndarray]:
         return np.empty(0)
 
     candidates = [path for path in paths if path.suffix.lower() not in _SHALLOW]
+    candidates = _spread(sorted(candidates), _HEADERS)
     with ThreadPoolExecutor(8) as pool:  # a network file system answers slowly
-        deep = sorted(
-            path
-            for path, found in zip(candidates, pool.map(is_deep, candidates), strict=True)
-            if found
-        )
-        sample = pool.map(thinned, deep[:: 1 + (len(deep) - 1) // _SAMPLE] if deep else [])
+        found = pool.map(is_deep, candidates)
+        deep = [path for path, is_one in zip(candidates, found, strict=True) if is_one]
+        sample = pool.map(thinned, _spread(deep, _SAMPLE))
         return [values for values in sample if values.size]
+
+
+def _spread(paths: list[Path], most: int) -> list[Path]:
+    return paths[:: max(1, math.ceil(len(paths) / most))]
 
 
 def _extremes(values: np.ndarray) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """Reading a COCO instances file into one checked, regular form. Every command uses this reader."""
 
+import posixpath
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -7,13 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pycocotools import mask as coco_mask
-
-from locodet.common.errors import UserError, first_few, first_lines
+from locodet.common.errors import UserError, counted, first_few, first_lines
 from locodet.common.files import check_format_version
-from locodet.common.json_files import no_collection, read_json
+from locodet.common.json_files import no_collection
 from locodet.data import fields
 from locodet.data.fields import Id, Record, identifier, in_order
+from locodet.data.objects import ObjectReader, is_empty, why_untrainable
+from locodet.data.reading import Reading, read_coco_json
 
 SPLIT_FORMAT = "loco-split"
 SPLIT_VERSION = 1
@@ -22,13 +23,19 @@ _SPLIT_FIELDS = {"seed": int, "size": int, "source_images": int, "source_sha256"
 
 @dataclass(frozen=True)
 class Annotations:
-    """A checked COCO file. Images and annotations are in the file's order, and none is left out."""
+    """A checked COCO file, in its own order. An annotation's id is its position there, from 1."""
 
     images: list[Record]  # id, file_name, width, height
     annotations: list[Record]  # id, image_id, category_id, bbox, segmentation, area, iscrowd
     categories: dict[str, Id]  # name to id, ordered by id
     split: Record | None = None  # how `loco splits` drew this file, if it did
     warnings: list[str] = field(default_factory=list, compare=False)
+    repairs: list[str] = field(default_factory=list, compare=False)
+    stored_ids: list[Id | None] = field(default_factory=list, compare=False)  # by position
+
+    def name_of(self, annotation: Record) -> str:
+        """How a message names an annotation: by the id that the file gives it."""
+        return record_name(self.stored_ids[annotation["id"] - 1], annotation["id"] - 1)
 
     def category_ids(self, names: Sequence[str]) -> list[Id]:
         """This file's id for each name. Names that it lacks get ids that it does not use."""
@@ -47,36 +54,83 @@ class Annotations:
         return [image["id"] for image in self.images if image["id"] not in annotated]
 
 
-def read_annotations(path: Path, masks: bool = True) -> Annotations:
+def read_annotations(path: Path, masks: bool = True, reading: Reading | None = None) -> Annotations:
     """Read and check a COCO file, as docs/data.md describes. Without ``masks``, boxes suffice."""
-    return parse_annotations(read_json(path), path, masks)
+    reading = reading or Reading()
+    return parse_annotations(read_coco_json(path, reading.encoding), path, masks, reading)
 
 
 @no_collection()
-def parse_annotations(content: Any, path: Path, masks: bool = True) -> Annotations:
+def parse_annotations(
+    content: Any, path: Path, masks: bool = True, reading: Reading | None = None
+) -> Annotations:
     for key in ("images", "annotations", "categories"):
         if not isinstance(content, dict) or not isinstance(content.get(key), list):
             raise UserError(f"{path} is not a COCO instances file: it has no list {key!r}.")
         if not content[key]:
             raise UserError(f"{path} has no {key}.")
+    repairs: list[str] = []
+    images = _by_id(parse_each(content["images"], "image", _image, path), "images", path, repairs)
+    listed = parse_each(content["categories"], "category", _category, path)
+    categories = {
+        key: item["name"] for key, item in _by_id(listed, "categories", path, repairs).items()
+    }
 
-    def parsed(key: str, kind: str, parse: Callable[[Record], Record]) -> list[Record]:
-        records = parse_each(content[key], kind, parse, path)
-        ids = Counter(record["id"] for record in records if record["id"] is not None)
-        if repeated := [repr(name) for name, count in ids.items() if count > 1]:
-            raise UserError(f"{path}: two {key} have the id {first_few(repeated)}.")
-        return records
+    reader = ObjectReader(images, categories, reading or Reading())
+    records = parse_each(content["annotations"], "annotation", reader.parse, path)
+    stored_ids = [item["id"] for item in records]
+    given = [key for key in stored_ids if key is not None]
+    if repeats := len(given) - len(set(given)):
+        repairs.append(f"renumbered {counted(repeats, 'annotation')} whose id was taken")
+    for position, item in enumerate(records, start=1):
+        item["id"] = position  # pycocotools takes a match with annotation 0 for no match
 
-    images = {image["id"]: image for image in parsed("images", "image", _image)}
-    categories = {item["id"]: item["name"] for item in parsed("categories", "category", _category)}
-    annotations = parsed(
-        "annotations", "annotation", lambda item: _annotation(item, images, categories, masks)
+    def name_of(item: Record) -> str:
+        return record_name(stored_ids[item["id"] - 1], item["id"] - 1)
+
+    objects = [item for item in records if not is_empty(item)]
+    if not objects:
+        raise UserError(f"{path} has no annotation with a box or a mask.")
+    if masks:
+        _require_masks(objects, name_of, path)
+    repairs += reader.finish(objects, name_of, path)
+    warnings = [*_image_oddities(images, content["images"]), *_oddities(objects, images, name_of)]
+    if len(objects) < len(records):
+        empty = [name_of(item) for item in records if is_empty(item)]
+        warnings.append(
+            f"{len(empty)} annotations have neither box nor mask, and are dropped: "
+            f"{first_few(empty, 5)}"
+        )
+    names = _names(categories, objects, path)
+    return Annotations(
+        list(images.values()), objects, names, _split(content, path), warnings, repairs, stored_ids
     )
-    warnings = _oddities(annotations, images)
-    for position, annotation in enumerate(annotations, start=1):
-        annotation["id"] = position  # pycocotools takes a match with annotation 0 for no match
-    names = _names(categories, annotations, path)
-    return Annotations(list(images.values()), annotations, names, _split(content, path), warnings)
+
+
+def _by_id(records: list[Record], kind: str, path: Path, repairs: list[str]) -> dict[Id, Record]:
+    """Index the records. One may be repeated, but two that differ cannot share an id."""
+    by_id: dict[Id, Record] = {}
+    if clashes := [repr(r["id"]) for r in records if by_id.setdefault(r["id"], r) != r]:
+        raise UserError(
+            f"{path}: two {kind} have the id {first_few(list(dict.fromkeys(clashes)))}."
+        )
+    if len(by_id) < len(records):
+        repairs.append(f"dropped {len(records) - len(by_id)} exact repeats among its {kind}")
+    return by_id
+
+
+def _require_masks(objects: list[Record], name_of: Callable[[Record], str], path: Path) -> None:
+    without = [item for item in objects if item["segmentation"] is None]
+    if not without:
+        return
+    if len(without) == len(objects):
+        fault = f"{path} has no masks"
+    else:
+        fault = f"{path} has no mask for annotation {first_few([*map(name_of, without)])}"
+    raise UserError(
+        f"{fault}, and Mask R-CNN needs a mask for every object. For boxes alone, use "
+        "loco_quick_boxes or loco_custom_boxes, or score with --iou-type bbox."
+    )
 
 
 def parse_each(
@@ -90,7 +144,7 @@ def parse_each(
                 raise ValueError("it is not an object")
             parsed.append(parse(record))
         except (KeyError, TypeError, ValueError, OverflowError) as error:
-            name = _name(record.get("id") if isinstance(record, dict) else None, index)
+            name = record_name(record.get("id") if isinstance(record, dict) else None, index)
             cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
             faults.append(f"{kind} {name}: {cause[:200]}")
     if faults:
@@ -100,7 +154,7 @@ def parse_each(
     return parsed
 
 
-def _name(key: Any, index: int) -> str:
+def record_name(key: Any, index: int) -> str:
     return f"at position {index}" if key is None else repr(key)[:60]
 
 
@@ -108,9 +162,11 @@ def _image(record: Record) -> Record:
     width, height = (fields.whole(record[key], key) for key in ("width", "height"))
     if min(width, height) < 1 or width * height >= 2**31:
         raise ValueError(f"its size is {width}x{height}")
-    if not isinstance(record["file_name"], str):
-        raise ValueError(f"file_name is {record['file_name']!r}, not text")
-    name = record["file_name"].replace("\\", "/")
+    # LVIS has only an address, and scoring needs no name at all.
+    name = record.get("file_name", posixpath.basename(str(record.get("coco_url", ""))))
+    if not isinstance(name, str):
+        raise ValueError(f"file_name is {name!r}, not text")
+    name = name.replace("\\", "/")
     return {
         "id": identifier(record["id"], "id"),
         "file_name": name,
@@ -120,52 +176,43 @@ def _image(record: Record) -> Record:
 
 
 def _category(record: Record) -> Record:
+    if type(record["name"]) not in (str, int, float) or not str(record["name"]).strip():
+        raise ValueError(f"its name is {record['name']!r}. Give the class a name")
     name = unicodedata.normalize("NFC", str(record["name"]).strip())
     return {"id": identifier(record["id"], "id"), "name": name}
 
 
-def _annotation(
-    record: Record, images: dict[Id, Record], categories: dict[Id, str], masks: bool
-) -> Record:
-    image = images.get(identifier(record["image_id"], "image_id"))
-    if image is None:
-        raise ValueError(f"no image has the id {record['image_id']!r}")
-    category = identifier(record["category_id"], "category_id")
-    if category not in categories:
-        raise ValueError(f"no category has the id {category!r}")
-    box = fields.box(record["bbox"])
-    mask = record.get("segmentation")
-    mask = fields.mask(mask, image) if masks or (mask and any(mask)) else None
-    # mmdet drops objects of area 0 from training, and some exporters write 0 for "unknown".
-    area = fields.number(record.get("area") or 0, "area")
-    if area <= 0:
-        area = float(coco_mask.area(fields.encoded_mask(mask, image))) if mask else box[2] * box[3]
-    return {
-        "id": None if record.get("id") is None else identifier(record["id"], "id"),
-        "image_id": image["id"],
-        "category_id": category,
-        "bbox": box,
-        "segmentation": mask,
-        "area": area,
-        "iscrowd": int(fields.whole(record.get("iscrowd") or 0, "iscrowd") != 0),
-    }
+def _image_oddities(images: dict[Id, Record], stored: list[Record]) -> list[str]:
+    """Warn of what makes the AP differ from the one that the user expects."""
+    warnings = []
+    uses = Counter(posixpath.normpath(i["file_name"]) for i in images.values() if i["file_name"])
+    if twice := [name for name, count in uses.items() if count > 1]:
+        warnings.append(
+            f"{len(twice)} image files are listed twice, under different ids. An object of one "
+            "listing is a false detection in the other, which lowers the AP. Merge the listings "
+            f"of: {first_few(twice)}"
+        )
+    if any(
+        "neg_category_ids" in image or "not_exhaustive_category_ids" in image for image in stored
+    ):
+        warnings.append(
+            "images have LVIS's lists of the classes that were looked for. Scoring follows COCO's "
+            "rule, which ignores them, so the figure is not LVIS's AP and will be lower"
+        )
+    return warnings
 
 
-def _oddities(annotations: list[Record], images: dict[Id, Record]) -> list[str]:
-    """Warn of objects that mmdet would silently leave out of training. COCO itself has a few."""
+def _oddities(
+    objects: list[Record], images: dict[Id, Record], name_of: Callable[[Record], str]
+) -> list[str]:
+    """Warn of objects that training would silently leave out. COCO itself has a few."""
     found = defaultdict(list)
-    for index, item in enumerate(annotations):
-        (x, y, width, height), image = item["bbox"], images[item["image_id"]]
+    for item in objects:
         mask = item["segmentation"]
         if isinstance(mask, list) and any(map(fields.is_degenerate, mask)):
-            oddity = "a degenerate polygon, which adds nothing to the mask"
-        elif width < 1 or height < 1 or item["area"] <= 0:
-            oddity = "a size below one pixel, and are scored but not trained on"
-        elif not (-width < x < image["width"] and -height < y < image["height"]):
-            oddity = "a box outside the image, and are scored but not trained on"
-        else:
-            continue
-        found[oddity].append(_name(item["id"], index))
+            found["a degenerate polygon, which adds nothing to the mask"].append(name_of(item))
+        elif cause := why_untrainable(item, images[item["image_id"]]):
+            found[f"{cause}, and are scored but dropped from training"].append(name_of(item))
     return [
         f"{len(ids)} annotations have {what}: {first_few(ids, 5)}" for what, ids in found.items()
     ]

@@ -1,39 +1,129 @@
 """``loco check-data``: what a data set holds. A fault raises, as it would before training."""
 
 import contextlib
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from locodet.common.errors import UserError, first_few
+from locodet.common.errors import UserError, counted, first_few
 from locodet.common.files import StrPath
+from locodet.common.pixel_range import choose_range, range_warnings
 from locodet.data.annotations import Annotations, read_annotations
-from locodet.data.dataset import check_dataset, report_warnings, shared_images
-from locodet.data.image_check import check_images
-from locodet.data.layout import find_split
+from locodet.data.dataset import (
+    MAX_DETECTIONS,
+    Limits,
+    check_dataset,
+    check_file,
+    check_scored_objects,
+    check_split,
+)
+from locodet.data.drawing import Painter
+from locodet.data.findings import Findings
+from locodet.data.layout import Split, find_split
+from locodet.data.objects import why_untrainable
+from locodet.data.reading import Reading
+from locodet.data.splits import draw_positions
+
+_SHOWN = 12  # images of each split
 
 
-def check_data(data: StrPath, images: StrPath | None = None) -> str:
+def check_data(
+    data: StrPath,
+    images: StrPath | None = None,
+    *,
+    reading: Mapping[str, Any] | None = None,
+    max_detections: int = MAX_DETECTIONS,
+    show: StrPath | None = None,
+) -> str:
     """Check a data set's folder, or one annotation file and the folder of its ``images``.
 
-    Returns a description. Unlike the check before training, this decodes every image.
+    Returns a description. Unlike the check before training, this decodes every image. ``reading``
+    has the options of docs/data.md, such as ``{"boxes": "corners"}``. The folder ``show`` gets a
+    sample of the images with their labels, as training will see them.
     """
-    path = Path(data).expanduser()
+    path, options, findings = Path(data).expanduser(), Reading.of(reading), Findings()
     if path.is_dir():
         if images is not None:
             raise UserError("--images goes with an annotation file, not with a folder.")
         splits = {role: find_split(path, role) for role in ("train", "val")}
-        files = {role: read_annotations(split.annotation_file) for role, split in splits.items()}
-        check_dataset(splits, files, decode=splits)
-        shared_images(splits, files)
-        named = {str(splits[role].annotation_file.relative_to(path)): files[role] for role in files}
-        return _describe(named) + "\nNo faults."
-    file = read_annotations(path)
-    report_warnings(file, path)
-    folder = Path(images).expanduser() if images is not None else _image_folder(path)
-    if folder is None:
-        return _describe({path.name: file}) + "\nNo faults. To check the images too, pass --images."
-    check_images(file.images, folder, decode=True)
-    return _describe({path.name: file}) + "\nNo faults."
+        files = {
+            role: _read(split.annotation_file, options, findings) for role, split in splits.items()
+        }
+        limits = Limits(max_detections=max_detections)
+        checked = check_dataset(splits, files, splits, findings, options, limits)
+        named = {
+            str(splits[role].annotation_file.relative_to(path)): checked.files[role]
+            for role in files
+        }
+        painters = {
+            role: Painter(checked.files[role], splits[role].image_folder, checked.pixel_range)
+            for role in files
+        }
+    else:
+        file, painters = _read(path, options, findings), {}
+        folder = Path(images).expanduser() if images is not None else _image_folder(path)
+        if folder is not None:
+            file = check_split(Split(path, folder), file, True, findings, options)
+            pixel_range = choose_range(file.paths(folder), options.pixel_range)
+            findings.warn(path, *range_warnings(file.paths(folder), pixel_range))
+            painters["image"] = Painter(file, folder, pixel_range)
+        elif show is not None:
+            raise UserError("--show needs the images. Name their folder with --images.")
+        else:
+            check_file(file, path, findings, options)
+        check_scored_objects(file, path, findings, max_detections)
+        named = {path.name: file}
+
+    lines = [_describe(named)]
+    if not any(item["segmentation"] for file in named.values() for item in file.annotations):
+        lines.append("It has boxes alone, so use loco_quick_boxes or loco_custom_boxes.")
+    if show is not None:
+        count = sum(
+            _show(painter, Path(show).expanduser() / role) for role, painter in painters.items()
+        )
+        lines.append(f"{show} has {counted(count, 'picture')}.")
+    verdict = _verdict(findings)
+    return "\n".join(
+        [*lines, verdict if painters else f"{verdict} To check the images too, pass --images."]
+    )
+
+
+def _read(path: Path, reading: Reading, findings: Findings) -> Annotations:
+    """Read a file with or without masks, and warn if only some objects have one."""
+    file = read_annotations(path, masks=False, reading=reading)
+    without = [file.name_of(item) for item in file.annotations if not item["segmentation"]]
+    if 0 < len(without) < len(file.annotations):
+        findings.warn(
+            path,
+            f"{len(without)} annotations have no mask, so only the protocols for boxes take it: "
+            f"{first_few(without)}",
+        )
+    return file
+
+
+def _verdict(findings: Findings) -> str:
+    warnings, repairs = (
+        sum(map(len, found.values())) for found in (findings.warnings, findings.repairs)
+    )
+    if not warnings and not repairs:
+        return "No faults."
+    return f"Usable, with {counted(warnings, 'warning')} and {counted(repairs, 'repair')}."
+
+
+def _show(painter: Painter, start: Path) -> int:
+    """Draw a fixed random sample of the images with objects, and return their number."""
+    images = {image["id"]: image for image in painter.truth.images}
+    objects = defaultdict(list)
+    for item in painter.truth.annotations:
+        if not why_untrainable(item, images[item["image_id"]]):
+            objects[item["image_id"]].append(item)
+    ids = list(objects)
+    chosen = [ids[position] for position in draw_positions(ids, _SHOWN, seed=0)]
+    for number, key in enumerate(chosen, start=1):
+        name = start.with_name(f"{start.name}{number:02d}")
+        painter.save_labelled(images[key], objects[key], name, in_colour=True)
+    return len(chosen)
 
 
 def _image_folder(file: Path) -> Path | None:

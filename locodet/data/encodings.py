@@ -8,7 +8,7 @@ from locodet.common.errors import UserError
 from locodet.common.progress import say
 
 _COMMON = ("gbk", "shift_jis", "cp1251", "cp1252")
-_WORD = re.compile(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*")
+_WORD = re.compile(rb"[A-Za-z]*(?:[\x80-\xff][\x40-\x7e]*)+")  # with any second bytes of pairs
 _WESTERN_LETTERS = set(range(0xC0, 0x100)) - {0xD7, 0xF7}
 
 

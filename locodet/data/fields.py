@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from pycocotools import mask as coco_mask
 
 Record = dict[str, Any]
@@ -42,19 +43,61 @@ def in_order(key: Id) -> tuple[bool, Id]:
     return isinstance(key, str), key
 
 
-def box(value: Any) -> list[float]:
+def box(value: Any, form: str | None = None) -> list[float]:
+    """Read a box as [x, y, width, height], from that form or from "corners" or "centres"."""
     if not isinstance(value, list) or len(value) != 4:
         raise ValueError(f"bbox is {value!r}, not [x, y, width, height]")
-    sides = [number(item, "bbox") for item in value]
+    sides = in_form([number(item, "bbox") for item in value], form)
     if sides[2] < 0 or sides[3] < 0:
         raise ValueError(f"bbox {sides} has a negative width or height")
     return sides
 
 
+def in_form(values: list[float], form: str | None) -> list[float]:
+    """The [x, y, width, height] that four numbers stand for."""
+    if form == "corners":
+        left, top, right, bottom = values
+        return [left, top, right - left, bottom - top]
+    if form == "centres":
+        x, y, width, height = values
+        return [x - width / 2, y - height / 2, width, height]
+    return values
+
+
+def has_mask(value: Any) -> bool:
+    return bool(value) and not (isinstance(value, list) and not any(value))
+
+
 def mask(value: Any, image: Record) -> list[list[float]] | Record:
-    if not value or (isinstance(value, list) and not any(value)):
+    if not has_mask(value):
         raise ValueError("it has no mask, and Mask R-CNN needs a mask for every object")
-    return _run_lengths(value, image) if isinstance(value, dict) else _polygons(value)
+    if isinstance(value, dict):
+        return _run_lengths(value, image)
+    return _polygons(as_polygons(value))
+
+
+def as_polygons(value: Any) -> Any:
+    """Rewrite one flat list, or points as pairs, in COCO's form. Else return the value itself."""
+
+    def are_points(items: Any) -> bool:
+        return (
+            isinstance(items, list)
+            and len(items) >= 3
+            and all(
+                isinstance(p, list) and len(p) == 2 and not isinstance(p[0], list) for p in items
+            )
+        )
+
+    if not isinstance(value, list):
+        return value
+    first = value[0]
+    if not isinstance(first, list):
+        return [value]
+    if len(first) == 2 and are_points(value):
+        return [[coordinate for point in value for coordinate in point]]
+    if first and isinstance(first[0], list) and all(map(are_points, value)):
+        return [[coordinate for point in part for coordinate in point] for part in value]
+    return value
 
 
 def _polygons(polygons: Any) -> list[list[float]]:
@@ -108,3 +151,24 @@ def encoded_mask(segmentation: list[list[float]] | Record, image: Record) -> Rec
     if isinstance(segmentation["counts"], list):
         return coco_mask.frPyObjects(segmentation, height, width)
     return segmentation
+
+
+def mask_box(segmentation: list[list[float]] | Record, image: Record) -> list[float]:
+    """The [x, y, width, height] around a checked segmentation; zeros if it is empty."""
+    if isinstance(segmentation, dict):
+        return coco_mask.toBbox(encoded_mask(segmentation, image)).tolist()
+    points = (
+        segmentation[0] if len(segmentation) == 1 else [v for part in segmentation for v in part]
+    )
+    xs, ys = points[0::2], points[1::2]
+    left, top = min(xs), min(ys)
+    return [left, top, max(xs) - left, max(ys) - top]
+
+
+def read_by_row(encoded: Record, image: Record) -> Record:
+    """The mask that run lengths stand for if they go along rows; COCO's go down columns."""
+    turned = {"height": image["width"], "width": image["height"]}
+    runs = {"size": [image["width"], image["height"]], "counts": encoded["counts"]}
+    pixels = coco_mask.decode(encoded_mask(runs, turned))
+    counts = coco_mask.encode(np.asfortranarray(pixels.T))["counts"].decode()
+    return {"size": [image["height"], image["width"]], "counts": counts}

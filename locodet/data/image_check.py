@@ -1,14 +1,46 @@
-"""Checking, before a long run starts, that the images are the ones that were annotated."""
+"""Finding the annotated images, and checking before a long run that they are the right ones."""
 
+import os
+import posixpath
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
-from PIL import ExifTags, Image
-
+from locodet.common.decoding import read_header, read_rgb
 from locodet.common.errors import UserError, first_few
+from locodet.common.folders import walk_visible
+from locodet.data.annotations import Annotations
 from locodet.data.fields import Record
 
-_QUARTER_TURNS = (5, 6, 7, 8)  # EXIF orientations that swap width and height
+
+def with_found_images(file: Annotations, folder: Path) -> Annotations:
+    """Point each ``file_name`` that leads nowhere, such as a labelling tool's, to its image.
+
+    That needs a base name which one file below ``folder`` has, and no other path in the
+    annotations. Returns ``file`` itself if nothing changes.
+    """
+    lost = {i["file_name"] for i in file.images if not os.path.isfile(folder / i["file_name"])}  # noqa: PTH113
+    if not lost or not folder.is_dir():
+        return file
+    places = defaultdict(list)
+    for parent, names in walk_visible(folder, "images"):
+        for name in names:
+            places[name].append((parent / name).relative_to(folder).as_posix())
+    claims = Counter(map(posixpath.basename, {image["file_name"] for image in file.images}))
+    found = {}
+    for stored in lost:
+        name = posixpath.basename(stored)
+        if claims[name] == 1 and len(places[name]) == 1:
+            found[stored] = places[name][0]
+    if not found:
+        return file
+    images = [
+        {**image, "file_name": found.get(image["file_name"], image["file_name"])}
+        for image in file.images
+    ]
+    repair = f"found {len(found)} images by their base name, since their paths lead nowhere"
+    return replace(file, images=images, repairs=[*file.repairs, repair])
 
 
 def check_images(images: list[Record], folder: Path, decode: bool) -> None:
@@ -28,21 +60,19 @@ def check_images(images: list[Record], folder: Path, decode: bool) -> None:
 
 
 def _fault(record: Record, folder: Path, decode: bool) -> str | None:
-    name = f"image {record['id']!r} ({record['file_name']})"
+    if not record["file_name"]:
+        return f"image {record['id']!r} has no file_name"
+    name, path = f"image {record['id']!r} ({record['file_name']})", folder / record["file_name"]
+    annotated = record["width"], record["height"]
     try:
-        with Image.open(folder / record["file_name"]) as image:
-            width, height = image.size
-            # Without EXIF data in its header, a PNG would be decoded whole to look for more.
-            if "exif" in image.info and (
-                image.getexif().get(ExifTags.Base.Orientation) in _QUARTER_TURNS
-            ):
-                width, height = height, width
-            if decode:
-                image.load()
-    except FileNotFoundError:
-        return f"{name} is missing"
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
-        return f"{name} is not a readable image"
-    if (width, height) != (record["width"], record["height"]):
-        return f"{name} is {width}x{height} but annotated as {record['width']}x{record['height']}"
-    return None
+        if not decode and read_header(path)[:2] == annotated:
+            return None
+        width, height = read_rgb(path).size
+    except UserError:
+        return f"{name} is not a readable image" if os.path.lexists(path) else f"{name} is missing"
+    if (width, height) == annotated:
+        return None
+    fault = f"{name} is {width}x{height} but annotated as {record['width']}x{record['height']}"
+    if (height, width) == annotated:
+        fault += ", as if it was labelled without its EXIF rotation"
+    return fault

@@ -4,17 +4,19 @@ import hashlib
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of, write_atomically
-from locodet.common.json_files import no_collection, read_json
+from locodet.common.json_files import no_collection
 from locodet.common.progress import say
 from locodet.data.annotations import SPLIT_FORMAT, SPLIT_VERSION, parse_annotations
-from locodet.data.dataset import report_warnings
-from locodet.data.fields import Id, Record, in_order
+from locodet.data.fields import Id, Record, identifier, in_order
+from locodet.data.findings import Findings
+from locodet.data.reading import Reading, read_coco_json
 
 
 def split_size(size: int | str, total: int, source: object) -> int:
@@ -43,13 +45,16 @@ def draw_positions(ids: Sequence[Id], count: int, seed: int) -> list[int]:
 class Sampler:
     """Draws splits from one file. They keep its records as they are."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._content = path, read_json(path)
-        self.source = parse_annotations(self._content, path)
+    def __init__(self, path: Path, masks: bool = False, reading: Reading | None = None) -> None:
+        reading = reading or Reading()
+        self._path, self._content = path, read_coco_json(path, reading.encoding)
+        self.source = parse_annotations(self._content, path, masks, reading)
         self._hash = sha256_of(path)
         self._objects = defaultdict(list)  # positions of annotations, by image id
-        for position, annotation in enumerate(self.source.annotations):
-            self._objects[annotation["image_id"]].append(position)
+        for annotation in self.source.annotations:
+            self._objects[annotation["image_id"]].append(annotation["id"] - 1)
+        # The reader drops exact repeats, so the file's own records are found by their ids.
+        self._images = {identifier(image["id"], "id"): image for image in self._content["images"]}
 
     def count(self, size: int | str) -> int:
         return split_size(size, len(self.source.images), self._path)
@@ -68,7 +73,7 @@ class Sampler:
             "format": SPLIT_FORMAT,
             "format_version": SPLIT_VERSION,
             "split": {"seed": seed, "size": count, **origin},
-            "images": [self._content["images"][position] for position in chosen],
+            "images": [self._images[ids[position]] for position in chosen],
             "annotations": [self._content["annotations"][index] for index in objects],
         }
 
@@ -89,14 +94,16 @@ def make_splits(
     seeds: Iterable[int] = range(5),
     *,
     overwrite: bool = False,
+    reading: Mapping[str, Any] | None = None,
 ) -> list[Path]:
     """Write ``out/n{size}_seed{seed}.json`` for each size and seed, and return those paths.
 
     A size is a number of images or a percentage such as ``"10%"``. An existing file with other
-    contents is replaced only with ``overwrite``.
+    contents is replaced only with ``overwrite``. ``reading`` is as in ``check_data``. The
+    splits keep the source's records, so runs on them need the same options.
     """
-    source = Path(annotations)
-    sampler = Sampler(source)
+    source, options = Path(annotations), Reading.of(reading)
+    sampler = Sampler(source, reading=options)
     if sampler.source.split:
         raise UserError(f"{source} is a split already. Draw from the whole training file.")
     counts, seeds = dict.fromkeys(map(sampler.count, sizes)), list(dict.fromkeys(seeds))
@@ -106,10 +113,10 @@ def make_splits(
         if path.exists() and not overwrite and path.read_bytes() != split_bytes(content):
             raise UserError(f"{path} exists with other contents. Move it, or pass --overwrite.")
 
-    report_warnings(sampler.source, source)
+    Findings().warn(source, *sampler.source.warnings)
     classes = sampler.source.used_names()
     for path, content in zip(paths, splits, strict=True):
-        drawn = parse_annotations(content, path)
+        drawn = parse_annotations(content, path, False, options)
         write_atomically(path, split_bytes(content))
         used = set(drawn.used_names())
         missing = first_few([name for name in classes if name not in used], limit=10) or "none"

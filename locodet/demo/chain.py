@@ -8,8 +8,10 @@ from locodet.common.files import StrPath
 from locodet.common.progress import say
 from locodet.convert import convert
 from locodet.data.annotations import read_annotations
-from locodet.data.dataset import check_dataset, shared_images
+from locodet.data.dataset import Limits, check_dataset
+from locodet.data.findings import Findings
 from locodet.data.layout import find_split
+from locodet.data.reading import Reading
 from locodet.data.scenes import generate_scenes
 from locodet.demo.picture import save_picture
 from locodet.results import make_report, read_result
@@ -36,8 +38,9 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
         generate_scenes(root, _SCENES["train"], _SCENES["val"])
     splits = {role: find_split(root, role) for role in ("train", "val")}
     files = {role: read_annotations(split.annotation_file) for role, split in splits.items()}
-    check_dataset(splits, files, decode=["val"])
-    shared_images(splits, files)  # like the other checks, before any time is spent
+    # The runs check the data too, but only after pretraining.
+    checked = check_dataset(splits, files, ["val"], Findings(), Reading(), Limits())
+    files = checked.files
 
     options = {}
     for role, most in _MOST_IMAGES.items():
@@ -51,7 +54,9 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
     recipe = pretrain.load_recipe("loco_quick")
     if len(photos) < recipe.batch_size:
         recipe = pretrain.load_recipe("loco_quick", {"batch_size": max(2, len(photos))})
-    checkpoint = pretrain.train(recipe, photos, folder / "pretraining")
+    checkpoint = pretrain.train(
+        recipe, photos, folder / "pretraining", pixel_range=checked.pixel_range
+    )
 
     say("\n[2/4] Converting the checkpoint for mmdet")
     convert(checkpoint, folder / "loco_backbone.pth")

@@ -5,6 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,17 @@ from mmengine import Config
 from locodet.backbones.in_mmdet import ARCHITECTURE_OPTIONS
 from locodet.common.errors import UserError, first_few, suggest
 from locodet.common.files import StrPath
+from locodet.data.dataset import MAX_DETECTIONS
+from locodet.data.reading import Reading
+from locodet.results.records.tasks import BOXES, MASKS, Task
+from locodet.scoring.coco import require_limit
 
 # Top-level keys that mmengine reads and the bundled configs leave out.
 _OTHER_RUNNER_KEYS = ("compile", "activation_checkpointing", "find_unused_parameters")
 # mmdet ignores unknown keys in these dictionaries, so a typing error would change nothing.
-_LENIENT = re.compile(r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg|split|fast")
+_LENIENT = re.compile(
+    r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg|split|fast|reading"
+)
 _OTHER_LENIENT_KEYS = ("neg_pos_ub", "soft_mask_target")
 _REQUIRED_KEYS = (
     "data_root",
@@ -28,7 +35,7 @@ _REQUIRED_KEYS = (
     "randomness.seed",
     "model.backbone.frozen_stages",
     "model.backbone.norm_eval",
-    "model.roi_head.mask_head.type",
+    "model.roi_head.bbox_head.type",
     "val_evaluator.type",
     "train_dataloader.dataset.ann_file",
     "train_dataloader.dataset.data_prefix.img",
@@ -59,8 +66,9 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
             f"Cannot read the config {path}: {type(error).__name__}: {error}"
         ) from error
     cfg.setdefault("protocol", path.stem)
+    cfg.reading = {**asdict(Reading()), **(cfg.get("reading") or {})}
 
-    for key, value in (options or {}).items():
+    for key, value in _spelt_out(options or {}, cfg).items():
         _require_known(cfg, key)
         try:
             cfg.merge_from_dict({key: _with_tuples(copy.deepcopy(value), _at(cfg, key))})
@@ -72,6 +80,25 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
             "keep one data set for each split and one evaluator."
         )
     return cfg
+
+
+def task_of_config(cfg: Config) -> Task:
+    return MASKS if cfg.model.roi_head.get("mask_head") else BOXES
+
+
+def _spelt_out(options: Mapping[str, Any], cfg: Config) -> dict[str, Any]:
+    """Replace the option ``max_detections`` by the detector's and the scorer's settings."""
+    others = dict(options)
+    limit = others.pop("max_detections", None)
+    if limit is None:
+        return others
+    require_limit(limit)
+    if limit == MAX_DETECTIONS:
+        return others
+    meant = {"val_evaluator.max_detections": limit, "model.test_cfg.rcnn.max_per_img": limit}
+    for key in ("model.test_cfg.rpn.nms_pre", "model.test_cfg.rpn.max_per_img"):
+        meant[key] = max(_at(cfg, key) or 0, 3 * limit)  # enough proposals to choose them from
+    return {**meant, **others}
 
 
 def _at(cfg: Config, key: str) -> Any:
@@ -137,6 +164,8 @@ def require_kept(cfg: Config, asked: Mapping[str, Any]) -> None:
     """Raise if the backbone or the data overrode a setting that the user ``asked`` for."""
     resolved = flatten(cfg)
     for key, value in flatten(dict(asked)).items():
+        if key.startswith("reading."):  # a run only brings these into a regular form
+            continue
         if resolved.get(key, value) != value:
             raise UserError(
                 f"{key}={value} conflicts with {resolved[key]}, which comes from the backbone, "

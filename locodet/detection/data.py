@@ -6,15 +6,26 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from mmengine import Config, ConfigDict
+from mmengine import Config
 
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.images import fingerprint
+from locodet.common.pixel_range import range_warnings
 from locodet.data.annotations import Annotations, parse_annotations, read_annotations
-from locodet.data.dataset import check_dataset, check_split, require_classes, shared_images
+from locodet.data.dataset import (
+    MAX_DETECTIONS,
+    Limits,
+    check_dataset,
+    check_scored_objects,
+    check_split,
+    require_classes,
+)
+from locodet.data.findings import Findings
 from locodet.data.layout import Split, find_split
+from locodet.data.reading import Reading
 from locodet.data.splits import Sampler, split_bytes, split_name
+from locodet.detection.config import task_of_config
 from locodet.scoring.cityscapes import require_ground_truth
 
 
@@ -34,17 +45,22 @@ class CheckedData:
 def with_data(cfg: Config) -> tuple[Config, CheckedData]:
     """Check the data under ``cfg.data_root``. Returns a copy of ``cfg`` with files and classes."""
     cfg = copy.deepcopy(cfg)
-    root = _root(cfg)
+    root, reading, findings = _root(cfg), Reading.of(cfg.reading), Findings()
     splits = {role: _locate(cfg, root, role) for role in ("train", "val")}
-    train, drawn = _training_annotations(cfg.split, splits["train"].annotation_file)
+    train, whole, drawn = _training_annotations(cfg, splits["train"].annotation_file, reading)
     if train.split and not drawn:  # the training file is a split already
         cfg.split.seed = train.split["seed"]
         if isinstance(cfg.split.size, int):  # a file of another size departs from the protocol
             cfg.split.size = train.split["size"]
-    files = {"train": train, "val": read_annotations(splits["val"].annotation_file)}
-    check_dataset(splits, files, decode=["val"])  # else a damaged one shows when training is over
-    data = _fill_in(cfg, root, list(train.categories), splits, files)
-    data.annotations["val"]["also_in_train"] = shared_images(splits, files)
+    val = read_annotations(splits["val"].annotation_file, _needs_masks(cfg), reading)
+    files = {"train": train, "val": val}
+    # Validation images are decoded now, since a damaged one would show when training is over.
+    checked = check_dataset(splits, files, ["val"], findings, reading, _limits(cfg), whole)
+    cfg.reading = replace(reading, pixel_range=checked.pixel_range).stated()
+    data = _fill_in(cfg, root, list(train.categories), splits, files, checked.files, findings)
+    data.annotations["val"]["also_in_train"] = checked.also_in_train
+    if checked.pixel_range:
+        data.annotations["train"]["pixel_range"] = list(checked.pixel_range)
 
     # Another training file is no departure: it is a split, and the result names it.
     other_file = data.substitutes.pop("train_file", None)
@@ -66,23 +82,42 @@ def with_data(cfg: Config) -> tuple[Config, CheckedData]:
 def with_validation_data(cfg: Config, classes: list[str]) -> tuple[Config, CheckedData]:
     """Do the same for evaluating a detector that was trained on ``classes``."""
     cfg = copy.deepcopy(cfg)
-    root = _root(cfg)
+    root, reading, findings = _root(cfg), Reading.of(cfg.reading), Findings()
+    cfg.reading = reading.stated()
     split = _locate(cfg, root, "val")
-    file = read_annotations(split.annotation_file)
-    require_classes(file, split.annotation_file, classes, "the detector")
-    check_split(split, file, decode=True)
-    return cfg, _fill_in(cfg, root, classes, {"val": split}, {"val": file})
+    path = split.annotation_file
+    file = read_annotations(path, _needs_masks(cfg), reading)
+    require_classes(file, path, classes, "the detector")
+    found = check_split(split, file, True, findings, reading)
+    check_scored_objects(found, path, findings, _limits(cfg).max_detections)
+    findings.warn(path, *range_warnings(found.paths(split.image_folder), reading.pixel_range))
+    return cfg, _fill_in(
+        cfg, root, classes, {"val": split}, {"val": file}, {"val": found}, findings
+    )
 
 
-def _training_annotations(asked: ConfigDict, path: Path) -> tuple[Annotations, bytes | None]:
-    """Read the training file, or draw the split that is ``asked`` for and return its file too."""
-    if asked.size is None:
-        return read_annotations(path), None
-    sampler = Sampler(path)
+def _needs_masks(cfg: Config) -> bool:
+    return "segm" in task_of_config(cfg).iou_types.values()
+
+
+def _limits(cfg: Config) -> Limits:
+    filters = cfg.train_dataloader.dataset.get("filter_cfg") or {}
+    return Limits(
+        filters.get("min_size", 0), cfg.val_evaluator.get("max_detections", MAX_DETECTIONS)
+    )
+
+
+def _training_annotations(
+    cfg: Config, path: Path, reading: Reading
+) -> tuple[Annotations, Annotations | None, bytes | None]:
+    """What to train on. For a split that is drawn now, also its source and its own file."""
+    if cfg.split.size is None:
+        return read_annotations(path, _needs_masks(cfg), reading), None, None
+    sampler = Sampler(path, _needs_masks(cfg), reading)
     if sampler.source.split:
-        return sampler.source, None
-    content = sampler.draw(sampler.count(asked.size), asked.seed)
-    return parse_annotations(content, path), split_bytes(content)
+        return sampler.source, None, None
+    content = sampler.draw(sampler.count(cfg.split.size), cfg.split.seed)
+    return parse_annotations(content, path, False, reading), sampler.source, split_bytes(content)
 
 
 def _fill_in(
@@ -90,20 +125,34 @@ def _fill_in(
     root: Path,
     classes: list[str],
     splits: dict[str, Split],
+    as_stored: dict[str, Annotations],
     files: dict[str, Annotations],
+    findings: Findings,
 ) -> CheckedData:
-    """Write the files and classes into ``cfg``, and describe them."""
+    """Write the files and classes into ``cfg``, and describe them.
+
+    ``files`` are those of ``as_stored``, with their images found.
+    """
     cfg.val_evaluator.ann_file = str(splits["val"].annotation_file)
     if folder := cfg.val_evaluator.get("cityscapes"):
         require_ground_truth(files["val"], root / folder)
         cfg.val_evaluator.cityscapes = str(root / folder)
     for head in ("bbox_head", "mask_head"):
-        cfg.model.roi_head[head].num_classes = len(classes)
+        if cfg.model.roi_head.get(head):
+            cfg.model.roi_head[head].num_classes = len(classes)
+    if not _needs_masks(cfg):
+        cfg.val_evaluator.masks = False
+    for reader in (cfg.val_evaluator, *(cfg[f"{role}_dataloader"].dataset for role in splits)):
+        reader.pop("reading", None)  # the resolved config of another run may have one
+        if cfg.reading:
+            reader.reading = dict(cfg.reading)
 
     data = CheckedData(root.resolve().name, classes, annotations={})
     for role, split in splits.items():
         dataset, file = cfg[f"{role}_dataloader"].dataset, files[role]
         dataset.update(data_root=str(root), metainfo=dict(classes=tuple(classes)))
+        if file is not as_stored[role]:
+            dataset.find_images = True
         data.annotations[role] = {
             "file": str(dataset.ann_file),
             "sha256": sha256_of(split.annotation_file),
@@ -112,6 +161,7 @@ def _fill_in(
             "images": len(file.images),
             "instances": len(file.annotations),
             "classes": len(file.used_names()),
+            **findings.of_file(split.annotation_file),
         }
         own = _own_split(root, role) or split
         for name, usual, used in (

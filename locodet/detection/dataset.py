@@ -1,31 +1,77 @@
-"""A ``CocoDataset`` whose labels follow the class names.
+"""A ``CocoDataset`` that reads annotations and images as the checks do.
 
-mmdet 3.3 selects categories by name but numbers them in file order. Labels shift silently when two
-files order their categories differently, or when a name appears twice, as in Roboflow's exports.
+Its labels follow the class names. mmdet 3.3 selects categories by name but numbers them in file
+order, so labels shift silently when two files order their categories differently, or when a name
+appears twice, as in Roboflow's exports.
 """
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mmdet.datasets import CocoDataset
 from mmdet.registry import DATASETS
 
+from locodet.common.decoding import PixelRange, read_rgb
 from locodet.common.errors import UserError
 from locodet.data.annotations import read_annotations
+from locodet.data.image_check import with_found_images
+from locodet.data.objects import why_untrainable
+from locodet.data.reading import Reading
+
+
+class _LoadImage:
+    """Takes the place of mmcv's ``LoadImageFromFile``, with the decoder that the checks use."""
+
+    def __init__(self, pixel_range: PixelRange | None, to_float32: bool) -> None:
+        self._pixel_range, self._dtype = pixel_range, np.float32 if to_float32 else np.uint8
+
+    def __call__(self, sample: dict[str, Any]) -> dict[str, Any]:
+        image = read_rgb(Path(sample["img_path"]), self._pixel_range)
+        if image.size != (sample["width"], sample["height"]):
+            raise UserError(f"The image {sample['img_path']} no longer has its annotated size.")
+        bgr = np.ascontiguousarray(np.asarray(image)[:, :, ::-1], self._dtype)
+        return {**sample, "img": bgr, "img_shape": bgr.shape[:2], "ori_shape": bgr.shape[:2]}
 
 
 @DATASETS.register_module()
 class CocoDatasetByName(CocoDataset):
+    """``reading`` is the config's. With ``find_images``, images are also sought by base name."""
+
+    def __init__(
+        self,
+        *args: Any,
+        pipeline: Sequence[Any] = (),
+        reading: Mapping[str, Any] | None = None,
+        find_images: bool = False,
+        **options: Any,
+    ) -> None:
+        self._reading, self._find_images = Reading.of(reading), find_images
+        super().__init__(*args, pipeline=[self._with_our_decoder(s) for s in pipeline], **options)
+
+    def _with_our_decoder(self, step: Any) -> Any:
+        """A loader that is set to do more, such as read from another backend, stays mmcv's."""
+        if isinstance(step, dict) and step.get("type") == "LoadImageFromFile":
+            stated = {name for name, value in step.items() if value is not None}
+            if stated <= {"type", "to_float32"}:
+                return _LoadImage(self._reading.pixel_range, step.get("to_float32", False))
+        return step
+
     def load_data_list(self) -> list[dict[str, Any]]:
-        coco = read_annotations(Path(self.ann_file))
+        coco = read_annotations(Path(self.ann_file), masks=False, reading=self._reading)
+        if self._find_images:
+            coco = with_found_images(coco, Path(self.data_prefix["img"]))
+        images = {image["id"]: image for image in coco.images}
         ids = coco.category_ids(self.metainfo["classes"])
         self.cat_ids = ids
         self.cat2label = {category: label for label, category in enumerate(ids)}
         self.cat_img_map = defaultdict(list)
         by_image = defaultdict(list)
         for annotation in coco.annotations:
-            by_image[annotation["image_id"]].append(annotation)
+            if not why_untrainable(annotation, images[annotation["image_id"]]):
+                by_image[annotation["image_id"]].append(annotation)
             self.cat_img_map[annotation["category_id"]].append(annotation["image_id"])
         return [
             self.parse_data_info(
@@ -43,12 +89,3 @@ class CocoDatasetByName(CocoDataset):
         if (self.filter_cfg or {}).get("filter_crowd_only"):
             return [r for r in kept if not all(item["ignore_flag"] for item in r["instances"])]
         return kept
-
-    def prepare_data(self, idx: int) -> Any:
-        try:
-            return super().prepare_data(idx)
-        except AssertionError as error:  # how mmcv 2.1 reports a damaged image
-            if "failed to load image" not in str(error):
-                raise
-            path = self.get_data_info(idx)["img_path"]
-            raise UserError(f"The image {path} is damaged. Restore it.") from error

@@ -18,16 +18,18 @@ from locodet.common.json_files import read_json, write_json
 from locodet.common.progress import say
 from locodet.compat.runner import detector_of
 from locodet.data.annotations import read_annotations
+from locodet.data.drawing import Painter
+from locodet.data.image_check import with_found_images
+from locodet.data.reading import Reading
 from locodet.detection import run_folder
 from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
-from locodet.detection.config import load_config, require_kept
+from locodet.detection.config import load_config, require_kept, task_of_config
 from locodet.detection.data import with_validation_data
 from locodet.detection.job import Job, environment, evaluated_images, open_job
 from locodet.detection.launch import launch, open_cluster
 from locodet.detection.protocol import departures, protocol_settings, stated_settings
 from locodet.results.plots.drawing import MIN_SCORE, draw_each_image
 from locodet.results.records.evaluated import PREDICTIONS
-from locodet.results.records.tasks import MASKS
 
 _FORMAT = {"format": "loco-evaluation", "format_version": 1}
 _TRAINING_ONLY = ("model.train_cfg", "model.backbone.frozen_stages", "model.backbone.norm_")
@@ -78,9 +80,11 @@ def evaluate(
     if show_dir is not None:
         cfg = Config(job.settings)
         dataset = cfg.val_dataloader.dataset
+        reading, images = Reading.of(cfg.reading), Path(dataset.data_root, dataset.data_prefix.img)
+        truth = read_annotations(Path(cfg.val_evaluator.ann_file), masks=False, reading=reading)
         draw_each_image(
-            read_annotations(Path(cfg.val_evaluator.ann_file)),
-            Path(dataset.data_root, dataset.data_prefix.img),
+            Painter(with_found_images(truth, images), images, reading.pixel_range),
+            task_of_config(cfg),
             folder / PREDICTIONS,
             record["image_ids"],
             Path(show_dir).expanduser(),
@@ -127,6 +131,9 @@ def _resolve(cfg: Config, path: Path, choice: BackboneChoice, folder: Path) -> J
     if (steps := saved["meta"]["iter"]) < saved["steps"]:
         say(f"Warning: {path} is unfinished, at {steps} of {saved['steps']} steps.")
 
+    # The data are read as they were in training, unless an option says otherwise.
+    stated = {name: value for name, value in cfg.reading.items() if value is not None}
+    cfg.reading = {**Reading.of_settings(then).stated(), **stated}
     cfg, data = with_validation_data(cfg, run["classes"])
     cfg.update(train_dataloader=None, train_cfg=None, optim_wrapper=None, param_scheduler=None)
     cfg.update(load_from=None, work_dir=str(folder))
@@ -136,10 +143,11 @@ def _resolve(cfg: Config, path: Path, choice: BackboneChoice, folder: Path) -> J
         d for d in departures(cfg.protocol, now, data) if d["setting"].startswith(_OF_EVALUATION)
     ]
     record = {
-        "task": MASKS.name,
+        "task": task_of_config(cfg).name,
         **{key: run[key] for key in ("method", "arch", "pretrain_epochs", "protocol", "seed")},
         "dataset": data.name,
         "departures": listed,
+        "reading": dict(cfg.reading),
         "detector": {"sha256": sha256_of(path), "steps": steps, "fingerprint": run["fingerprint"]},
         "annotations": data.annotations,
     }

@@ -1,5 +1,6 @@
 """The evaluator that the configs name."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,11 @@ from mmengine.logging import MMLogger
 
 from locodet.common.json_files import no_collection, write_detections
 from locodet.data.annotations import read_annotations
+from locodet.data.dataset import MAX_DETECTIONS
 from locodet.data.fields import Record
+from locodet.data.reading import Reading
 from locodet.scoring.cityscapes import match_frame, official_scores
-from locodet.scoring.coco import coco_scores, require_scorer
+from locodet.scoring.coco import coco_scores, require_limit, require_scorer
 
 
 @METRICS.register_module()
@@ -30,16 +33,21 @@ class ExactCocoMetric(CocoMetric):
         outfile_prefix: str | None = None,
         scorer: str = "hotcoco",
         cityscapes: str | None = None,
+        masks: bool = True,
+        reading: Mapping[str, Any] | None = None,
+        max_detections: int = MAX_DETECTIONS,
     ) -> None:
         # "gpu" means through the process group, on any device. "cpu" needs a shared folder.
         super().__init__(
-            metric=["bbox", "segm"],
+            metric=["bbox", "segm"] if masks else ["bbox"],
             outfile_prefix=outfile_prefix,
             collect_device="gpu",
             prefix="coco",
         )
         require_scorer(scorer)
-        self.truth = read_annotations(Path(ann_file))
+        require_limit(max_detections)
+        self._masks, self._max_detections = masks, max_detections
+        self.truth = read_annotations(Path(ann_file), masks, Reading.of(reading))
         self._coco_api = self.truth  # with this set, process() asks for no ground truth
         self._images = {image["id"]: image for image in self.truth.images}
         self._scorer, self._cityscapes = scorer, cityscapes
@@ -67,10 +75,13 @@ class ExactCocoMetric(CocoMetric):
         if not detections["bbox"]:
             MMLogger.get_current_instance().warning("The detector found nothing, so AP is 0.")
         found = {}
-        for kind, prefix in (("bbox", "bbox"), ("segm", "mask")):
+        for kind in self.metrics:
+            prefix = "mask" if kind == "segm" else kind
             if self.outfile_prefix:
                 write_detections(Path(f"{self.outfile_prefix}.{kind}.json"), detections[kind])
-            found[prefix] = coco_scores(self.truth, detections[kind], kind, image_ids, self._scorer)
+            found[prefix] = coco_scores(
+                self.truth, detections[kind], kind, image_ids, self._scorer, self._max_detections
+            )
         if self._cityscapes:
             found["cityscapes_mask"] = official_scores([o["matches"] for o in outputs])
         metrics = {
@@ -88,10 +99,13 @@ class ExactCocoMetric(CocoMetric):
             places = output["bboxes"].astype(np.float64)
             places[:, 2:] -= places[:, :2]
             columns = (output["labels"].tolist(), output["scores"].tolist(), places.tolist())
-            for label, score, box, mask in zip(*columns, output["masks"], strict=True):
-                if ids[label] is not None:
-                    both = {"image_id": output["img_id"], "category_id": ids[label], "score": score}
+            for index, (label, score, box) in enumerate(zip(*columns, strict=True)):
+                if ids[label] is None:
+                    continue
+                both = {"image_id": output["img_id"], "category_id": ids[label], "score": score}
+                boxes.append({**both, "bbox": box})
+                if self._masks:
+                    mask = output["masks"][index]
                     runs = {"size": mask["size"], "counts": mask["counts"].decode()}
-                    boxes.append({**both, "bbox": box})
                     masks.append({**both, "segmentation": runs})
         return {"bbox": boxes, "segm": masks}

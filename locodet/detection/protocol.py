@@ -28,7 +28,8 @@ _INCIDENTAL = _keys(
 )
 # What the run fills in from the backbone file and the data.
 _DERIVED = _keys(
-    rf"""\w+_dataloader\.dataset\.(?:data_root|metainfo) | model\.roi_head\.\w+\.num_classes
+    rf"""\w+_dataloader\.dataset\.(?:data_root|metainfo|reading|find_images)
+    | val_evaluator\.(?:reading|masks) | model\.roi_head\.\w+\.num_classes
     | model\.backbone\.(?:{"|".join(ARCHITECTURE_OPTIONS)})
     | model\.neck\.in_channels
     | model\.data_preprocessor\.(?:mean|std|bgr_to_rgb)"""
@@ -80,6 +81,8 @@ def departures(
     pairs: dict[str, tuple[Any, Any]] = dict(data.substitutes)
     if released := released_protocols().get(protocol):
         expected = protocol_settings(released)
+        # How the files are read is recorded with the settings, but belongs to the data.
+        settings = {key: value for key, value in settings.items() if not key.startswith("reading.")}
         pairs.update(
             {key: (expected.get(key), settings.get(key)) for key in {*expected, *settings}}
         )

@@ -7,6 +7,7 @@ from mmengine import Config
 from locodet.backbones.architecture import ALL_FROZEN
 from locodet.common.json_files import digest
 from locodet.detection.backbone import ChosenBackbone
+from locodet.detection.config import task_of_config
 from locodet.detection.data import CheckedData
 from locodet.detection.job import Job, Outcome
 from locodet.detection.protocol import (
@@ -17,7 +18,6 @@ from locodet.detection.protocol import (
 )
 from locodet.results.records.evaluated import write_evaluated
 from locodet.results.records.result import write_result
-from locodet.results.records.tasks import MASKS
 
 _FROZEN_STAGES = "model.backbone.frozen_stages"
 
@@ -40,7 +40,7 @@ def start_record(
     ]
     seed = cfg.randomness.seed
     return {
-        "task": MASKS.name,
+        "task": task_of_config(cfg).name,
         "tuned": frozen_stages < ALL_FROZEN,
         "method": chosen.backbone.meta["method"],
         "arch": chosen.backbone.architecture.label,

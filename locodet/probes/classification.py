@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from locodet.common.distributed import require_single_process
 from locodet.common.errors import RunError, UserError, first_few
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.images import fingerprint
+from locodet.common.pixel_range import range_for_training
 from locodet.common.progress import say
 from locodet.common.settings import convert_fields, from_mapping
 from locodet.probes.classifiers import accuracy, fit_linear, knn_votes
@@ -54,12 +55,14 @@ def probe(
     settings: Mapping[str, Any] | None = None,
     arch: str | None = None,
     layer: int | None = None,
+    pixel_range: Sequence[float] | None = None,
 ) -> dict[str, Any]:
     """Classify the held-out images in ``data`` from a frozen encoder's features.
 
     ``checkpoint`` is whatever ``load_backbone`` takes, with its ``arch`` and ``layer``.
     Returns a record whose ``metrics`` are accuracies in points, and writes it to ``out`` as JSON.
-    ``untrained`` gives the baseline: the same network with random weights.
+    ``untrained`` gives the baseline: the same network with random weights. ``pixel_range`` is as
+    in ``pretrain.train``.
     """
     require_single_process("the probe")
     if out is not None:
@@ -68,7 +71,8 @@ def probe(
     chosen = from_mapping(_Settings, {"workers": encoder.workers, **(settings or {})})
     splits = dict(zip(("train", "val"), read_splits(Path(data)), strict=True))
     classes = splits["train"].classes
-    images = {role: LabelledImages(split, encoder) for role, split in splits.items()}
+    pixels = range_for_training(splits["train"].paths, pixel_range)
+    images = {role: LabelledImages(split, encoder, pixels) for role, split in splits.items()}
     if encoder.is_untrained:
         encoder.estimate_norm_statistics(images["train"].random_batches(32, chosen.workers))
     metrics = _measure(encoder, images, len(classes), chosen, linear)
@@ -97,7 +101,7 @@ def probe(
             if key not in ("seed", "workers") and value != getattr(_Settings, key)
         ],
         "warnings": warnings,
-        "settings": used,
+        "settings": {**used, "pixel_range": list(pixels)} if pixels else used,
         **encoder.provenance,
         "classes": len(classes),
         "data": {

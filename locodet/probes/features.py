@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 from torchvision.transforms import v2
 
+from locodet.common.decoding import PixelRange
 from locodet.common.images import ImageList
 from locodet.common.progress import progress_bar, say
 from locodet.probes.encoders import FrozenEncoder
@@ -20,8 +21,10 @@ _BICUBIC = v2.InterpolationMode.BICUBIC
 class LabelledImages(torch.utils.data.Dataset):
     """Gives ``(index, image)``. An unreadable image is None, and is left out of its batch."""
 
-    def __init__(self, data: Labelled, encoder: FrozenEncoder) -> None:
-        self.images, self.labels = ImageList(data.paths), torch.tensor(data.labels)
+    def __init__(
+        self, data: Labelled, encoder: FrozenEncoder, pixel_range: PixelRange | None
+    ) -> None:
+        self.images, self.labels = ImageList(data.paths, pixel_range), torch.tensor(data.labels)
         self.unreadable: set[int] = set()
         size = encoder.image_size
         # ImageNet's practice is the central 224 of 256 pixels. Small images are used whole.

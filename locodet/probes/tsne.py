@@ -9,6 +9,7 @@ import matplotlib
 
 from locodet.common.figures import PLAIN_TEXT, figure_path, row_of_panels, save_figure
 from locodet.common.files import StrPath
+from locodet.common.pixel_range import range_for_training
 from locodet.probes.encoders import open_encoder
 from locodet.probes.features import LabelledImages
 from locodet.probes.labelled import Labelled, read_class_folders
@@ -24,6 +25,7 @@ def plot_tsne(
     *,
     arch: str | None = None,
     layer: int | None = None,
+    pixel_range: Sequence[float] | None = None,
 ) -> None:
     """Draw a panel for each checkpoint, of up to 50 images from each of the first 10 classes.
 
@@ -34,9 +36,10 @@ def plot_tsne(
     path = figure_path(out)
     figure, panels = row_of_panels(len(checkpoints))
     sample = _sample(read_class_folders(Path(data)))
+    pixels = range_for_training(sample.paths, pixel_range)
     for panel, checkpoint in zip(panels, checkpoints, strict=True):
         encoder = open_encoder(checkpoint, arch=arch, layer=layer)
-        images = LabelledImages(sample, encoder)
+        images = LabelledImages(sample, encoder, pixels)
         if encoder.is_untrained:
             encoder.estimate_norm_statistics(images.random_batches(32, 0))
         features, labels = images.all_features(encoder, 0, "features")

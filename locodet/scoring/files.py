@@ -1,6 +1,7 @@
 """``loco score``."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,12 @@ from locodet.common.errors import UserError
 from locodet.common.files import StrPath
 from locodet.common.progress import say
 from locodet.data.annotations import read_annotations
-from locodet.data.dataset import report_warnings
+from locodet.data.dataset import MAX_DETECTIONS, check_file, check_scored_objects
+from locodet.data.findings import Findings
 from locodet.data.predictions import read_predictions
+from locodet.data.reading import Reading
 from locodet.scoring.cityscapes import match_frame, official_scores, require_ground_truth
-from locodet.scoring.coco import coco_scores
+from locodet.scoring.coco import coco_scores, require_limit
 
 
 def score(
@@ -21,24 +24,32 @@ def score(
     *,
     scorer: str = "hotcoco",
     cityscapes: StrPath | None = None,
+    reading: Mapping[str, Any] | None = None,
+    max_detections: int = MAX_DETECTIONS,
 ) -> dict[str, Any]:
     """The AP of a predictions file on all the images of ``truth``, unrounded and in points.
 
     ``iou_type`` is "bbox" or "segm". The result has ``ap``, COCO's other figures and ``per_class``.
     Given the folder of instanceIds files as ``cityscapes``, it also has the official
-    ``cityscapes_ap`` and ``cityscapes_ap50``.
+    ``cityscapes_ap`` and ``cityscapes_ap50``. ``reading`` is for ``truth``, as in ``check_data``.
+    A ``max_detections`` other than 100 is returned too.
     """
     if iou_type not in ("bbox", "segm"):
         raise UserError(f"The IoU type is bbox or segm, not {iou_type!r}.")
     if cityscapes is not None and iou_type != "segm":
         raise UserError("Cityscapes' official metric is for masks. Pass --iou-type segm.")
-    expected = read_annotations(Path(truth), masks=iou_type == "segm")
-    report_warnings(expected, Path(truth))
+    require_limit(max_detections)
+    options, findings = Reading.of(reading), Findings()
+    expected = read_annotations(Path(truth), iou_type == "segm", options)
+    check_file(expected, Path(truth), findings, options)
+    check_scored_objects(expected, Path(truth), findings, max_detections)
     found = read_predictions(Path(predictions), expected, masks=iou_type == "segm")
     if not found:
         say(f"Warning: {predictions} holds no detections, so AP is 0.")
     ids = [image["id"] for image in expected.images]
-    summary, per_class = coco_scores(expected, found, iou_type, ids, scorer)
+    summary, per_class = coco_scores(expected, found, iou_type, ids, scorer, max_detections)
+    if max_detections != MAX_DETECTIONS:
+        summary["max_detections"] = max_detections
     if cityscapes is not None:
         require_ground_truth(expected, Path(cityscapes))
         names = {key: name for name, key in expected.categories.items()}

@@ -71,6 +71,11 @@ def test_a_clean_file_is_read_as_it_is(read):
                 setting("annotations", id=0, category_id="2", iscrowd=False),
                 setting("annotations", area=0, bbox=["1", 1.0, 4, 5]),
                 setting("annotations", segmentation=[["1", 1, 5, 1, 5, 6, 1, 6]]),
+                setting("annotations", segmentation=[1, 1, 5, 1, 5, 6, 1, 6]),
+                setting("annotations", segmentation=[[1, 1], [5, 1], [5, 6], [1, 6]]),
+                setting("annotations", segmentation=[[[1, 1], [5, 1], [5, 6], [1, 6]]]),
+                setting("annotations", bbox=[]),
+                lambda content: content["categories"].append(dict(content["categories"][1])),
                 lambda content: content["annotations"][0].pop("area"),
                 lambda content: content["annotations"][0].pop("iscrowd"),
                 lambda content: content["categories"].append({"id": 0, "name": "café"}),
@@ -87,13 +92,18 @@ def test_files_as_tools_save_them_equal_the_clean_one(read, encoding, changes):
     [
         (lambda content: content.pop("images"), "no list 'images'"),
         (lambda content: content["annotations"].clear(), "has no annotations"),
-        (lambda content: content["images"].append(content["images"][0]), "two images have the id"),
+        (
+            lambda content: content["images"].append({**CLEAN["images"][0], "width": 9}),
+            "two images have the id",
+        ),
         (lambda content: content["images"][0].pop("width"), "image 7: it has no 'width'"),
-        (lambda content: content["annotations"].extend(content["annotations"]), "two annotations"),
+        (lambda content: content["categories"][1].update(id=2), "two categories have the id 2"),
+        (setting("categories", name=None), "category 2: its name is None"),
+        (setting("categories", name=" "), "Give the class a name"),
         (setting("annotations", segmentation={"size": [10, 20], "counts": "é"}), "damaged"),
         (setting("annotations", image_id=8), "annotation 1: no image has the id 8"),
         (setting("annotations", category_id=3), "annotation 1: no category has the id 3"),
-        (setting("annotations", segmentation=[]), "annotation 1: it has no mask"),
+        (setting("annotations", segmentation=[]), "has no masks.*loco_quick_boxes"),
         (setting("annotations", segmentation=[[]]), "needs a mask"),
         (setting("annotations", segmentation=[[1, 2, 3]]), "odd number"),
         (setting("annotations", segmentation={"size": [20, 10], "counts": [200]}), "has size"),
@@ -124,7 +134,7 @@ def test_a_guessed_code_page_is_announced(read, capsys):
 def test_many_faults_are_listed_and_counted(read):
     def change(content):
         [good] = content["annotations"]
-        content["annotations"] += [{**good, "id": f"a{n}", "bbox": None} for n in range(12)]
+        content["annotations"] += [{**good, "id": f"a{n}", "bbox": [1]} for n in range(12)]
 
     with pytest.raises(UserError, match=r"(?s)annotation 'a0': bbox.*'a9'.*and 2 more"):
         read(change)
@@ -137,6 +147,7 @@ def test_many_faults_are_listed_and_counted(read):
         ({"segmentation": [[1, 1, 5, 1, 5, 6], [1, 1, 1, 1, 3, 2, 5, 3]]}, "degenerate polygon"),
         ({"bbox": [1, 1, 0.5, 5]}, "below one pixel"),
         ({"bbox": [20, 1, 4, 5]}, "outside the image"),
+        ({"bbox": [20 - 1e-14, 1, 4, 5]}, "outside the image"),
     ],
 )
 def test_what_mmdet_would_drop_is_kept_and_named(read, values, message):

@@ -33,8 +33,12 @@ def test_structure(name):
         return [m for m in module.modules() if isinstance(m, torch.nn.modules.batchnorm._BatchNorm)]
 
     assert all(norm.training == norm.weight.requires_grad for norm in norms(model.backbone))
-    box, mask = model.roi_head.bbox_head, model.roi_head.mask_head
-    for part, count in [(model.neck, 8), (model.rpn_head, 0), (box, 4), (mask, 4)]:
+    box = model.roi_head.bbox_head
+    assert model.roi_head.with_mask == ("boxes" not in name)
+    parts = [(model.neck, 8), (model.rpn_head, 0), (box, 4)]
+    if model.roi_head.with_mask:
+        parts.append((model.roi_head.mask_head, 4))
+    for part, count in parts:
         assert [isinstance(norm, torch.nn.SyncBatchNorm) for norm in norms(part)] == [True] * count
     assert (len(box.shared_convs), len(box.shared_fcs)) == (4, 1)
 
@@ -43,6 +47,7 @@ COCO, SMALL = (1333, 800), [(1333, 512), (1333, 800)]
 PROTOCOLS = {  # batch, rate, length, milestones, training size, split, frozen stages
     "loco_coco_frozen": (16, 0.02, {"max_epochs": 12}, [8, 11], COCO, None, 4),
     "loco_custom_frozen": (16, 0.02, {"max_epochs": 12}, [8, 11], COCO, None, 4),
+    "loco_custom_boxes": (16, 0.02, {"max_epochs": 12}, [8, 11], COCO, None, 4),
     "loco_cityscapes_frozen": (
         8,
         0.01,
@@ -61,7 +66,7 @@ PROTOCOLS = {  # batch, rate, length, milestones, training size, split, frozen s
 
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_the_protocols_values(name):
-    assert {*bundled_configs()} == {*PROTOCOLS, "loco_quick_frozen"}
+    assert {*bundled_configs()} == {*PROTOCOLS, "loco_quick_frozen", "loco_quick_boxes"}
     batch, rate, length, milestones, size, split, frozen = PROTOCOLS[name]
     cfg, city = load_config(name), "cityscapes" in name
     backbone, (warmup, decay) = cfg.model.backbone, cfg.param_scheduler

@@ -76,7 +76,8 @@ def test_each_config_on_coco_images(on_coco, backbone, tmp_path, name):
         2,
     )
     assert result["split"] == ("n20_seed0" if "k_f" in name and "coco" in name else "full")
-    assert len(json.loads((tmp_path / "predictions.segm.json").read_text())) == 10
+    assert len(json.loads((tmp_path / "predictions.bbox.json").read_text())) == 10
+    assert (tmp_path / "predictions.segm.json").exists() == ("boxes" not in name)
     departure = {"setting": "val_images", "protocol": 5000, "run": 100}
     assert (departure in result["departures"]) == ("coco" in name)
     tuned = moved(backbone, tmp_path)

@@ -22,14 +22,14 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
     """Turn on those of ``paths``, the config's ``fast``, that suit the detector and backbone."""
     if paths.get("sparse_rpn"):
         use_sparse_loss(detector.rpn_head)
-    if paths.get("labelled_masks"):
+    if paths.get("labelled_masks") and detector.roi_head.with_mask:
         use_labelled_masks(detector.roi_head)
     if paths.get("fold_norms") and "fold_norms" in architecture.fast_paths:
         fold_when_frozen(detector.backbone)
     if detector.data_preprocessor.device.type == "cpu":
         for extractor in (
             detector.roi_head.bbox_roi_extractor,
-            detector.roi_head.mask_roi_extractor,
+            getattr(detector.roi_head, "mask_roi_extractor", None),
         ):
             if extractor and not (paths.get("roi_align") and use_weighted_sums(extractor)):
                 extractor.register_forward_pre_hook(_channels_first)

@@ -1,5 +1,6 @@
 """``loco compare``: is the gap between two backbones real, or noise?"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
 from locodet.common.progress import progress_bar
 from locodet.data.predictions import read_predictions
+from locodet.data.reading import Reading
 from locodet.results.comparison.verdict import verdict
 from locodet.results.records.evaluated import PREDICTIONS, Evaluated, read_evaluated
 from locodet.results.records.runs import Run, Seeds, name_seeds
@@ -28,7 +30,7 @@ def compare(
     seed: int = 0,
     data_root: StrPath | None = None,
 ) -> dict[str, Any]:
-    """Box and mask AP of ``a`` minus those of ``b``, with 95% intervals and a verdict in words.
+    """Box AP and any mask AP of ``a`` minus those of ``b``, with 95% intervals and a verdict.
 
     Each is a run's folder, or a folder of runs that differ only in their seeds. ``seed`` is the
     bootstrap's. ``data_root`` names the data if they have moved since the runs.
@@ -48,7 +50,8 @@ def compare(
     for side, summary in (("A", first), ("B", second)):
         remarks += [f"{side}: {note}" for note in summary.notes]
 
-    metrics, iou_types = {}, first.condition.task.iou_types
+    iou_types = [m for m in first.condition.task.iou_types if m in second.condition.task.iou_types]
+    metrics = {}
     with progress_bar("bootstrap", 2 * len(pairs) * len(iou_types), unit="file") as bar:
         for metric in iou_types:
             of_a, of_b = {}, {}
@@ -110,9 +113,19 @@ def _common_data(runs: list[Run], data_root: StrPath | None) -> Evaluated:
         count = run.record["training"].get("images_evaluated")
         return dict(run.condition.hashes)["validation data"], count
 
+    def rules(run: Run) -> tuple[Reading, int | None]:
+        settings = run.record.get("settings", {})
+        reading = replace(Reading.of_settings(settings), pixel_range=None)
+        return reading, settings.get("val_evaluator.max_detections")
+
     for run in runs:
         if identity(run) != identity(runs[0]):
             raise UserError(f"{runs[0].path} and {run.path} were scored on different images.")
+        if rules(run) != rules(runs[0]):
+            raise UserError(
+                f"{runs[0].path} and {run.path} read their annotations differently, or had "
+                "different limits of detections."
+            )
     return read_evaluated(runs[0].path.parent, runs[0].record, data_root)
 
 
@@ -123,7 +136,7 @@ def _class_aps(run: Run, metric: str, data: Evaluated, weights: np.ndarray) -> n
     predictions = read_predictions(path, data.truth, masks=kind == "segm")
     if not {item["image_id"] for item in predictions} <= {*data.image_ids}:
         raise UserError(f"{path} has detections on images that the other runs were not scored on.")
-    matches = coco_matches(data.truth, predictions, kind, data.image_ids)
+    matches = coco_matches(data.truth, predictions, kind, data.image_ids, data.max_detections)
     scores = np.full((len(weights), len(data.truth.categories)), np.nan)
     for position, found in by_class(matches, len(data.image_ids)).items():
         scores[:, position] = weighted_ap(found, weights)

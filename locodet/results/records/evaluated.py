@@ -8,7 +8,12 @@ from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version, sha256_of
 from locodet.common.json_files import read_json, write_json
 from locodet.data.annotations import Annotations, read_annotations
+from locodet.data.dataset import MAX_DETECTIONS
 from locodet.data.fields import Id
+from locodet.data.image_check import with_found_images
+from locodet.data.reading import Reading
+from locodet.results.records.result import RUN_TASKS
+from locodet.results.records.tasks import Task, task_of
 
 PREDICTIONS = "predictions"  # followed by .bbox.json and .segm.json
 
@@ -21,6 +26,9 @@ class Evaluated:
     truth: Annotations
     image_folder: Path
     image_ids: list[Id]
+    task: Task
+    reading: Reading
+    max_detections: int
 
 
 def write_evaluated(folder: Path, data_root: str, image_ids: list[Id]) -> None:
@@ -41,4 +49,13 @@ def read_evaluated(folder: Path, record: dict[str, Any], data_root: StrPath | No
         raise UserError(f"{folder} was scored on {file}, which is not there. Pass --data-root.")
     if sha256_of(file) != val["sha256"]:
         raise UserError(f"{file} is not the file that {folder} was scored on: its hash differs.")
-    return Evaluated(read_annotations(file), root / val["image_folder"], content["image_ids"])
+    settings, image_folder = record.get("settings", {}), root / val["image_folder"]
+    reading = Reading.of_settings(settings)
+    return Evaluated(
+        with_found_images(read_annotations(file, masks=False, reading=reading), image_folder),
+        image_folder,
+        content["image_ids"],
+        task_of(record, folder, RUN_TASKS),
+        reading,
+        settings.get("val_evaluator.max_detections", MAX_DETECTIONS),
+    )

@@ -6,13 +6,13 @@ from typing import Any
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.json_files import read_json, write_json
-from locodet.results.records.tasks import MASKS, task_of
+from locodet.results.records.tasks import BOXES, MASKS, task_of
 
 RESULT = "result.json"
 CONFIG = "resolved_config.py"  # a run writes this first, and RESULT last
 SWEEP_LOG = "sweep.log"  # a sweep starts this for every run that it plans
 FAILURE = "failure.txt"  # and says here why one failed
-RUN_TASKS = (MASKS,)  # that a run folder can hold
+RUN_TASKS = (MASKS, BOXES)  # that a run folder can hold
 
 _VERSION = 1
 _FIELDS: dict[str, Any] = {

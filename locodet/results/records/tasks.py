@@ -1,7 +1,7 @@
 """What a record can measure. Tables, intervals and plots work from these descriptions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,15 @@ MASKS = Task(
     ),
     covers_run="the detector's training seed, not pretraining or the choice of images",
 )
+BOXES = replace(
+    MASKS,
+    name="boxes",
+    title="with Faster R-CNN",
+    benchmark_suffix=" boxes",
+    metrics=("bbox_ap",),
+    headline_metrics=("bbox_ap", "bbox_ap50"),
+    iou_types={"bbox_ap": "bbox"},
+)
 CLASSIFICATION = Task(
     name="classification",
     title="accuracy",
@@ -56,7 +65,7 @@ CLASSIFICATION = Task(
     covers_outer="the pretraining seed, not the choice of images",
     covers_run="the probe's seed alone, not the choice of images",
 )
-TASKS = (MASKS, CLASSIFICATION)  # in the order of their tables
+TASKS = (MASKS, BOXES, CLASSIFICATION)  # in the order of their tables
 DEFAULT_METRICS = tuple(dict.fromkeys(metric for task in TASKS for metric in task.metrics))
 
 

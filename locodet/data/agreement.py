@@ -1,0 +1,131 @@
+"""Whether a file's boxes, masks and images agree. A wrong one trains, and only scores too low."""
+
+from pathlib import Path
+
+from locodet.common.errors import UserError, first_few
+from locodet.data import fields
+from locodet.data.annotations import Annotations
+from locodet.data.fields import Id, Record
+from locodet.data.reading import Reading
+
+_LEAST_IOU = 0.7  # of a box and the box around its mask
+_SAMPLE = 200  # objects on which a likely cause is tried
+_CAUSES = {
+    "corners": "The boxes look like corners, x1, y1, x2, y2. Pass --boxes corners",
+    "centres": "The boxes look like they start at their centre, as YOLO's do. Pass --boxes centres",
+}
+_OVERRIDE = "--boxes as-is overrides this check."
+
+
+def check_agreement(file: Annotations, path: Path, reading: Reading) -> list[str]:
+    """Return warnings if a few objects disagree, and raise if most do or a known mistake fits."""
+    images = {image["id"]: image for image in file.images}
+    may_stop = reading.boxes != "as-is"
+    return [*_with_masks(file, images, path, may_stop), *_with_images(file, images, path, may_stop)]
+
+
+def _with_masks(
+    file: Annotations, images: dict[Id, Record], path: Path, may_stop: bool
+) -> list[str]:
+    masked = [item for item in file.annotations if item["segmentation"]]
+    wrong = [
+        item
+        for item in masked
+        if not _agree(item["bbox"], item["segmentation"], images[item["image_id"]])
+    ]
+    if not wrong:
+        return []
+    finding = (
+        f"{len(wrong)} of {len(masked)} boxes do not fit their masks: annotation "
+        f"{first_few([file.name_of(item) for item in wrong])}"
+    )
+    share = len(wrong) / len(masked)
+    cause = _likely_cause([(item, images[item["image_id"]]) for item in wrong[:_SAMPLE]])
+    if may_stop and (share > 0.5 or (cause and share > 0.2)):
+        cause = cause or (
+            "One of the two may be at another scale, or have x and y swapped. If the masks are "
+            "right, pass --boxes from-masks"
+        )
+        raise UserError(f"In {path}, {finding}. {cause}; {_OVERRIDE}")
+    return [finding]
+
+
+def _likely_cause(sample: list[tuple[Record, Record]]) -> str | None:
+    """The other reading under which nearly all of these objects, with their images, would agree."""
+
+    def nearly_all(fits: list[bool]) -> bool:
+        return sum(fits) >= 0.9 * len(sample)
+
+    for form, cause in _CAUSES.items():
+        if nearly_all(
+            [
+                _agree(fields.in_form(a["bbox"], form), a["segmentation"], image)
+                for a, image in sample
+            ]
+        ):
+            return cause
+    with_runs = [(item, image) for item, image in sample if isinstance(item["segmentation"], dict)]
+    if nearly_all(
+        [
+            _agree(a["bbox"], fields.read_by_row(a["segmentation"], image), image)
+            for a, image in with_runs
+        ]
+    ):
+        return "The masks' run lengths look like they go along rows. Pass --masks by-row"
+    return None
+
+
+def _agree(box: list[float], mask: list[list[float]] | Record, image: Record) -> bool:
+    around = fields.mask_box(mask, image)
+    if all(abs(a - b) <= 2 for a, b in zip(box, around, strict=True)):  # as tools round
+        return True
+    first, second = _corners_inside(box, image), _corners_inside(around, image)
+    common = (*map(max, first[:2], second[:2]), *map(min, first[2:], second[2:]))
+    shared = _area(common)
+    return shared >= _LEAST_IOU * (_area(first) + _area(second) - shared)
+
+
+def _corners_inside(box: list[float], image: Record) -> tuple[float, ...]:
+    x, y, width, height = box
+    return max(x, 0), max(y, 0), min(x + width, image["width"]), min(y + height, image["height"])
+
+
+def _area(corners: tuple[float, ...]) -> float:
+    left, top, right, bottom = corners
+    return max(0, right - left) * max(0, bottom - top)
+
+
+def _with_images(
+    file: Annotations, images: dict[Id, Record], path: Path, may_stop: bool
+) -> list[str]:
+    objects = file.annotations
+    outside = [item for item in objects if not _is_inside(item["bbox"], images[item["image_id"]])]
+    if not outside:
+        return []
+    finding = (
+        f"{len(outside)} of {len(objects)} boxes reach well beyond their image: annotation "
+        f"{first_few([file.name_of(item) for item in outside])}"
+    )
+    share, cause = len(outside) / len(objects), None
+    if share > 0.1 and not any(item["segmentation"] for item in objects):  # else the masks tell
+        for form in reversed(_CAUSES):
+            fits = [
+                _is_inside(fields.in_form(a["bbox"], form), images[a["image_id"]]) for a in objects
+            ]
+            if sum(fits) >= 0.99 * len(objects):
+                cause = _CAUSES[form]
+    if may_stop and (cause or share > 0.5):
+        cause = cause or "They may have been drawn on larger or rotated images. Export them again"
+        raise UserError(f"In {path}, {finding}. {cause}; {_OVERRIDE}")
+    return [finding]
+
+
+def _is_inside(box: list[float], image: Record) -> bool:
+    """Give or take a twentieth of the image."""
+    x, y, width, height = box
+    across, down = 1 + image["width"] / 20, 1 + image["height"] / 20
+    return (
+        min(width, height) >= 0
+        and -across <= x <= x + width <= image["width"] + across
+        and -down <= y <= y + height <= image["height"] + down
+    )

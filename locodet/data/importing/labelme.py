@@ -1,0 +1,134 @@
+"""labelme: a JSON file for each image, with a list of shapes."""
+
+import base64
+import io
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from locodet.common.errors import UserError
+from locodet.common.json_files import read_json
+from locodet.data.encodings import decode_legacy
+from locodet.data.importing import objects
+from locodet.data.importing.class_names import clean_name, number_classes, require_known
+from locodet.data.importing.pairing import (
+    find_files,
+    find_pictures,
+    leave_out,
+    new_sample,
+    pair_files,
+    require_size,
+)
+from locodet.data.importing.records import Account, Record, Request, Sample, Source
+from locodet.data.importing.splitting import apply_image_sets
+
+_NO_AREA = ("point", "points", "line", "linestrip")
+_OUTLINES = ("polygon", "oriented_rectangle", "rotation")
+_NOT_CLASSES = ("__ignore__", "_background_")
+_CIRCLE_POINTS = 64
+
+
+def read_labelme(request: Request, account: Account) -> Source:
+    images, labels = find_pictures(request.images, request), find_files(request.labels, {".json"})
+    pairs, unlabelled = pair_files(images, labels, request, account)
+    leave_out(unlabelled, account)
+    samples = []
+    for image, label in pairs:
+        content = read_json(label, partial(decode_legacy, path=label, encoding=request.encoding))
+        if not isinstance(content, dict) or not isinstance(content.get("shapes"), list):
+            raise UserError(f"{label} is not a labelme file: it has no shapes. Check --format.")
+        sample = new_sample(image, label, request)
+        stated = [content.get("imageWidth"), content.get("imageHeight")]
+        if all(stated):
+            width, height = (objects.number(side, f"{label}, image size") for side in stated)
+            require_size(sample, width, height, label)
+        for name, shapes in _groups(content["shapes"], label, account):
+            require_known(name, request.classes, next(iter(shapes)))
+            if record := _object(shapes, sample, account):
+                sample.objects.append({**record, "name": name})
+        samples.append(sample)
+    apply_image_sets(samples, "Main", request, account)
+    return Source(samples, number_classes(samples, request.classes, account))
+
+
+def _groups(shapes: list[Any], label: Path, account: Account) -> list[tuple[str, Record]]:
+    """Each object's class and its shapes, by place. Shapes join by label and ``group_id``."""
+    groups: dict[tuple[str, str], Record] = defaultdict(dict)
+    for number, shape in enumerate(shapes, start=1):
+        where = f"{label}, shape {number}"
+        if not isinstance(shape, dict):
+            raise UserError(f"{where} is not a shape. Save the file again in labelme.")
+        name, group = clean_name(shape.get("label"), where), shape.get("group_id")
+        if shape.get("shape_type") in _NO_AREA:
+            account.warn("points and lines have no area and were left out", where)
+        elif name in _NOT_CLASSES:
+            account.warn(f"shapes labelled {name} were left out", where)
+        else:
+            groups[name, where if group in (None, "") else str(group)][where] = shape
+    return [(name, members) for (name, _), members in groups.items()]
+
+
+def _object(shapes: Record, sample: Sample, account: Account) -> Record | None:
+    rectangles, polygons, masks = [], [], []
+    for where, shape in shapes.items():
+        kind, points = shape.get("shape_type") or "polygon", _points(shape, where)
+        if kind in _OUTLINES and len(points) < 3:
+            account.warn("polygons of fewer than three points were left out", where)
+        elif kind in _OUTLINES:
+            polygons.append(points)
+        elif kind == "rectangle" and len(points) in (2, 4):
+            rectangles.append(points)
+        elif kind == "circle" and len(points) == 2:
+            angles = np.linspace(0, 2 * np.pi, _CIRCLE_POINTS, endpoint=False)
+            radius = np.linalg.norm(points[1] - points[0])
+            polygons.append(points[0] + radius * np.stack([np.cos(angles), np.sin(angles)], axis=1))
+        elif kind == "mask" and len(points) == 2:
+            masks.append(_mask(shape, points[0], sample, where))
+        else:
+            raise UserError(
+                f"{where}: a {kind!r} of {len(points)} points cannot be read. Redraw it as a "
+                "polygon, a rectangle or a circle."
+            )
+    where = next(iter(shapes))
+    if rectangles and (polygons or masks):
+        account.warn("rectangles in a group with a mask gave way to that mask's box", where)
+    if masks:
+        if polygons:
+            masks.append(objects.fill_polygons(polygons, sample, where))
+        if np.any(masks):
+            return objects.from_mask(np.any(masks, axis=0))
+        account.warn("objects with no area were left out", where)
+    elif polygons:
+        return objects.from_polygons(polygons, sample, where, account)
+    elif rectangles:
+        corners = objects.corners_of(np.concatenate(rectangles))
+        return objects.from_corners(corners, sample, where, account)
+    return None
+
+
+def _points(shape: Record, where: str) -> np.ndarray:
+    points = shape.get("points")
+    if not isinstance(points, list) or not all(
+        isinstance(point, list) and len(point) == 2 for point in points
+    ):
+        raise UserError(f"{where}: its points are not pairs of x and y. Redraw it in labelme.")
+    return np.array([[objects.number(value, where) for value in point] for point in points])
+
+
+def _mask(shape: Record, corner: np.ndarray, sample: Sample, where: str) -> np.ndarray:
+    """Place a shape's embedded picture, which starts at ``corner``, in a mask of the image."""
+    try:
+        with Image.open(io.BytesIO(base64.b64decode(shape["mask"]))) as picture:
+            rows, columns = np.nonzero(np.asarray(picture.convert("L")))
+    except (KeyError, TypeError, ValueError, OSError) as error:
+        raise UserError(f"{where}: its mask cannot be decoded. Redraw it in labelme.") from error
+    width, height = sample.record["width"], sample.record["height"]
+    rows, columns = rows + int(corner[1]), columns + int(corner[0])
+    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+    mask = np.zeros((height, width), bool)
+    mask[rows[inside], columns[inside]] = True
+    return mask

@@ -125,3 +125,20 @@ def test_lists_of_classes_must_agree(src, out):
     write(src / "labels" / "classes.txt", "dog\ncat")
     with pytest.raises(UserError, match="lists of classes differ"):
         import_data(src, out)
+
+
+def test_folder_names_decide_where_the_paths_in_data_yaml_lead_nowhere(src, out):
+    write(src / "data.yaml", "names: [cat]\ntrain: ../train/images\nval: ../valid/images")
+    for role in support.ROLES:
+        photo(src / "images" / role / f"{role}.jpg")
+        write(src / "labels" / role / f"{role}.txt", "0 .5 .5 .2 .2")
+    assert support.stems_of(import_data(src, out), "val") == ["val"]
+
+
+@pytest.mark.parametrize("unlabelled, setting", [(6, ""), (1, "skip_if_label_file_missing: true")])
+def test_unfinished_labelling_gives_no_background(src, out, unlabelled, setting):
+    labelled(src, "0 .5 .5 .2 .2", f"names: [cat]\n{setting}")
+    for index in range(unlabelled):
+        photo(src / "images" / f"later{index}.jpg")
+    import_data(src, out)
+    assert sum(len(support.stems_of(out, role)) for role in support.ROLES) == 5

@@ -46,12 +46,15 @@ def pair_files(
     }
     label_of = _match(images, labels, places, request)
     settled = {path.parent for pair in label_of.items() for path in pair}
-    label_of |= _match(
+    by_stem = _match(
         [path for path in images if path.parent not in settled],
         [path for path in labels if path.parent not in settled],
         None,
         request,
     )
+    for parents in sorted({(label.parent, image.parent) for image, label in by_stem.items()}):
+        account.note(f"The labels in {parents[0]} are paired with the images in {parents[1]}.")
+    label_of |= by_stem
     if not label_of:
         example = f", such as {labels[0]}" if labels else ""
         raise UserError(

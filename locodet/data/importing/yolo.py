@@ -49,8 +49,11 @@ def read_yolo(request: Request, account: Account) -> Source:
     for image, label in pairs:
         samples.append(new_sample(image, label, request))
         lines += _read_lines(label, samples[-1], request.encoding)
-    for image in _backgrounds(unlabelled, pairs, account):
-        samples.append(new_sample(image, None, request))
+    if settings.skips_unlabelled:
+        leave_out(unlabelled, account)
+    else:
+        backgrounds = _backgrounds(unlabelled, pairs, account)
+        samples += [new_sample(image, None, request) for image in backgrounds]
 
     names = settings.names
     if names is None:

@@ -9,6 +9,7 @@ import yaml
 from locodet.common.errors import UserError, first_few
 from locodet.data.encodings import read_text
 from locodet.data.importing.class_names import clean_names, read_names
+from locodet.data.importing.names import role_of
 from locodet.data.importing.pairing import find_files
 from locodet.data.importing.records import Account, Record, Request
 from locodet.data.importing.splitting import LIST_ROLES, find_lists
@@ -21,6 +22,7 @@ class Settings:
     names: dict[int, str] | None = None
     members: dict[str, list[Path]] = field(default_factory=dict)  # folders and lists, by role
     task: str | None = None  # "pose", "segment" or "obb"
+    skips_unlabelled: bool = False  # whether an image with no label file is left out
 
 
 def read_settings(request: Request, account: Account) -> Settings:
@@ -28,7 +30,12 @@ def read_settings(request: Request, account: Account) -> Settings:
     settings = Settings(members=find_lists(request.root) or find_lists(request.root / "data"))
     file, content = _find_yaml(request)
     if file:
-        settings.task = "pose" if "kpt_shape" in content else content.get("task")
+        if "kpt_shape" in content:
+            settings.task = "pose"
+        elif content.get("task") in ("pose", "segment", "obb"):
+            settings.task = content["task"]
+        skips = content.get("skip_if_label_file_missing")  # LightlyTrain's entry
+        settings.skips_unlabelled = str(skips).lower() == "true"
         settings.members = _members(content, file, account) or settings.members
     if request.classes:
         settings.names = dict(enumerate(request.classes))
@@ -112,7 +119,9 @@ def _locate(entry: str, base: str, folder: Path) -> Path | None:
     """Find a split by the longest ending of its path, which is often that of another machine."""
     whole = PurePosixPath(base.replace("\\", "/"), entry.replace("\\", "/"))
     parts = [part for part in whole.parts if part not in ("/", "..")]
+    role = role_of(PurePosixPath(entry.replace("\\", "/")).parts[-2:])
     for start in range(len(parts)):
-        if (path := folder.joinpath(*parts[start:])).exists():
+        path = folder.joinpath(*parts[start:])
+        if path.exists() and role in (None, role_of(parts[start:])):
             return path
     return None

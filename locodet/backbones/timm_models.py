@@ -32,6 +32,7 @@ class TimmModel(LibraryArchitecture):
         of_weights = (
             "img_size",
             "num_classes",
+            "in_chans",
             "global_pool",
             "drop",
             *_ANY_SIZE[1],

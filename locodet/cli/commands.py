@@ -138,6 +138,13 @@ def _limit(args: Namespace) -> dict[str, Any]:
     return {} if args.max_detections is None else {"max_detections": args.max_detections}
 
 
+def import_data(args: Namespace) -> None:
+    from locodet.data import import_data
+
+    names = ("format", "images", "labels", "val", "seed", "classes", "encoding", "overwrite")
+    import_data(args.src, args.out, **{name: getattr(args, name) for name in names})
+
+
 def check_data(args: Namespace) -> None:
     from locodet.data import check_data
 

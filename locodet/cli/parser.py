@@ -118,6 +118,21 @@ def build_parser() -> argparse.ArgumentParser:
     add("--epochs", type=int, metavar="N", help="its pretraining epochs, for tables")
     add("--overwrite", action="store_true", help="replace DST if it has other contents")
 
+    add = command(
+        commands.import_data, "Turn labels of another format into a data set for locodet."
+    )
+    add("src", metavar="SRC", help="the exported folder, which is left unchanged")
+    add("--out", required=True, metavar="DIR", help="for the annotations and links to the images")
+    formats = ["coco", "yolo", "voc", "labelme", "instance-masks", "class-masks"]
+    add("--format", choices=formats, help="default: recognised from the files")
+    add("--images", metavar="DIR", help="where the images are, if not in SRC")
+    add("--labels", metavar="DIR", help="where the labels are, if not in SRC")
+    add("--val", default="20%", help="the validation split to draw if there is none; default: 20%%")
+    add("--seed", type=int, default=0, metavar="N", help="of that split; default: 0")
+    add("--classes", nargs="+", metavar="NAME", help="the class names, where the files have none")
+    add("--encoding", metavar="NAME", help="of labels that are not Unicode, such as gbk")
+    add("--overwrite", action="store_true", help="replace an earlier import with other contents")
+
     add = command(commands.check_data, "What a data set holds, and what is wrong with it.")
     add("data", metavar="DIR_OR_JSON", help="a data set's folder, or one annotation file")
     add("--images", metavar="DIR", help="the images of that file")

@@ -1,10 +1,12 @@
 """Finding the training and validation splits in a data set's folder."""
 
 import re
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
 from locodet.common.errors import UserError
+from locodet.data.importing.recognise import recognise_format
 
 _WORDS = {"train": "train", "val": "val|valid|validation"}
 CITYSCAPES_FILE = "instancesonly_filtered_gtFine_{}.json"  # the name that mmdet uses
@@ -36,11 +38,7 @@ def find_split(root: Path, role: str) -> Split:
     if not found and (root / "gtFine").is_dir():
         raise UserError(f"{root} has no annotations yet. Run `loco prepare-cityscapes {root}`.")
     if not found:
-        roboflow = "valid" if role == "val" else role
-        raise UserError(
-            f"Found no {role} split in {root}. Expected annotations/instances_{role}2017.json "
-            f"beside {role}2017/ (COCO), or {roboflow}/{_ROBOFLOW_FILE} (Roboflow)."
-        )
+        raise UserError(f"Found no {role} split in {root}. {_advice(root, role)}")
     if len(found) > 1:
         names = ", ".join(str(split.annotation_file.relative_to(root)) for split in found)
         raise UserError(
@@ -49,3 +47,15 @@ def find_split(root: Path, role: str) -> Split:
             f"{role}_dataloader.dataset.data_prefix.img=FOLDER."
         )
     return found[0]
+
+
+def _advice(root: Path, role: str) -> str:
+    """What to do about a folder without this split."""
+    if labels := recognise_format(root):
+        command = f"loco import-data {shlex.quote(str(root))} --out DIR"
+        return f"Its labels look like the format {labels}. Run `{command}`, and use DIR."
+    roboflow = "valid" if role == "val" else role
+    return (
+        f"Expected annotations/instances_{role}2017.json beside {role}2017/ (COCO), or "
+        f"{roboflow}/{_ROBOFLOW_FILE} (Roboflow). `loco import-data` reads other formats."
+    )

@@ -22,6 +22,7 @@ from locodet.data.dataset import (
     require_classes,
 )
 from locodet.data.findings import Findings
+from locodet.data.importing.recognise import recognise_format
 from locodet.data.layout import Split, find_split
 from locodet.data.reading import Reading
 from locodet.data.splits import Sampler, split_bytes, split_name
@@ -196,4 +197,6 @@ def _locate(cfg: Config, root: Path, role: str) -> Split:
         dataset.ann_file = str(find_split(root, role).annotation_file.relative_to(root))
     if dataset.data_prefix.img is None:
         dataset.data_prefix.img = str(find_split(root, role).image_folder.relative_to(root))
+    if not (root / dataset.ann_file).exists() and recognise_format(root) not in (None, "coco"):
+        find_split(root, role)  # raises with advice, unless the folder has COCO files as well
     return Split(root / dataset.ann_file, root / dataset.data_prefix.img)

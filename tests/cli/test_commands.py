@@ -117,3 +117,25 @@ def test_the_wheel_is_whole_and_finds_its_configs_by_name(scenes, tmp_path):
     )
     found = python("-c", code, cwd=scenes, PYTHONPATH=str(tmp_path / "site")).stdout
     assert found.strip() == str(tmp_path / "site/locodet/det_configs/loco_quick_frozen.py")
+
+
+def test_a_folder_of_another_format_is_sent_to_import_data(scenes, tmp_path, capsys):
+    export, imported = tmp_path / "my export", str(tmp_path / "imported")
+    shutil.copytree(scenes / "train", export / "images")
+    (export / "labels").mkdir()
+    for image in (export / "images").iterdir():
+        (export / "labels" / f"{image.stem}.txt").write_text("0 0.5 0.5 0.25 0.25\n")
+    for command in (
+        ["check-data"],
+        ["train", "loco_coco_frozen", "--backbone", "random", "--data-root"],
+    ):
+        assert main([*command, str(export)]) == 2
+        assert (
+            f"format yolo. Run `loco import-data '{export}' --out DIR`" in capsys.readouterr().err
+        )
+    assert (
+        main(["import-data", str(export), "--out", imported, "--val", "25%", "--classes", "star"])
+        == 0
+    )
+    assert main(["check-data", imported]) == 0
+    assert "       6       2  star" in capsys.readouterr().out

@@ -210,6 +210,8 @@ def test_a_random_network_has_its_twins_label_and_uses_its_branches(tmp_path):
     assert load_backbone("random:timm:resnet18").meta["arch"]["family"] == "resnet"
     network = load_backbone("random:timm:convnext_atto").network
     assert all(block.gamma.eq(1).all() for stage in network.model.stages for block in stage.blocks)
+    save(tmp_path / "timm", "regnety_002")
+    assert load_backbone(tmp_path / "timm").architecture.label == "regnety_002"
     save(tmp_path, "dinov2")
     twins = [load_backbone(source) for source in (tmp_path, f"random:{tmp_path}")]
     assert twins[0].meta["arch"] == twins[1].meta["arch"]

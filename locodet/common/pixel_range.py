@@ -54,24 +54,28 @@ def choose_range(training_images: Sequence[Path], stated: Any = None) -> PixelRa
 
 
 def range_warnings(images: Sequence[Path], pixel_range: PixelRange | None) -> list[str]:
-    """Warn if the deep ones among some images are nearly black in this range, or exceed it."""
-    dark = clipped = 0
+    """Warn if many deep ones among some images use little of this range, or exceed it."""
     sample = _deep_sample(images)
-    for values in sample:
+    if not sample:
+        return []
+    flat = clipped = 0
+    usual = np.array([np.percentile(values, [1, 99]) for values in sample])
+    for values, (darkest, brightest) in zip(sample, usual, strict=True):
         low, high = pixel_range or default_range(values)
-        if np.percentile(values, 99) - low < (high - low) / 16:
-            dark += 1
+        if brightest - darkest < (high - low) / 16:
+            flat += 1
         if np.mean((values < low) | (values > high)) > 0.05:
             clipped += 1
-    faults = []
-    if 2 * dark > len(sample):
-        faults.append("most are nearly black in")
-    if 10 * clipped > len(sample):
-        faults.append("many have values outside")
+    darkest, brightest = np.median(usual, axis=0)
     return [
-        f"of the images with more than 8 bits, {fault} the range {low:g} to {high:g}. "
-        "--pixel-range LOW HIGH sets another."
-        for fault in faults
+        f"{count} of {len(sample)} images with more than 8 bits {fault} the range {low:g} to "
+        f"{high:g}. A typical one spans {darkest:g} to {brightest:g}, and --pixel-range LOW HIGH "
+        "sets the range."
+        for count, fault in [
+            (flat, "are nearly black or flat in"),
+            (clipped, "have values outside"),
+        ]
+        if count > len(sample) / 5
     ]
 
 

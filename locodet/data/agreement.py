@@ -6,6 +6,7 @@ from locodet.common.errors import UserError, first_few
 from locodet.data import fields
 from locodet.data.annotations import Annotations
 from locodet.data.fields import Id, Record
+from locodet.data.objects import are_fractions
 from locodet.data.reading import Reading
 
 _LEAST_IOU = 0.7  # of a box and the box around its mask
@@ -21,7 +22,19 @@ def check_agreement(file: Annotations, path: Path, reading: Reading) -> list[str
     """Return warnings if a few objects disagree, and raise if most do or a known mistake fits."""
     images = {image["id"]: image for image in file.images}
     may_stop = reading.boxes != "as-is"
-    return [*_with_masks(file, images, path, may_stop), *_with_images(file, images, path, may_stop)]
+    masks = [item["segmentation"] for item in file.annotations if item["segmentation"]]
+    if masks and all(isinstance(m, list) and all(map(fields.is_degenerate, m)) for m in masks):
+        raise UserError(
+            f"In {path}, no polygon encloses anything, so there is no mask to train on or score. "
+            "If the data have boxes alone, export them without `segmentation`."
+        )
+    warnings = [
+        *_with_masks(file, images, path, may_stop),
+        *_with_images(file, images, path, may_stop),
+    ]
+    if not masks and reading.boxes is None:
+        warnings += _signs_of_another_form(file, images)
+    return warnings
 
 
 def _with_masks(
@@ -63,7 +76,12 @@ def _likely_cause(sample: list[tuple[Record, Record]]) -> str | None:
                 for a, image in sample
             ]
         ):
-            return cause
+            return f"{cause}, or from-masks if the other split's are right"
+    outlines = [
+        item["segmentation"] for item, _ in sample if isinstance(item["segmentation"], list)
+    ]
+    if nearly_all([are_fractions(filter(None, polygons)) for polygons in outlines]):
+        return "Their polygons run from 0 to 1, unlike the others. Export them in pixels"
     with_runs = [(item, image) for item, image in sample if isinstance(item["segmentation"], dict)]
     if nearly_all(
         [
@@ -120,10 +138,32 @@ def _with_images(
     return [finding]
 
 
-def _is_inside(box: list[float], image: Record) -> bool:
-    """Give or take a twentieth of the image."""
+def _signs_of_another_form(file: Annotations, images: dict[Id, Record]) -> list[str]:
+    """Warn of patterns that boxes without masks rarely have, unless they are in another form."""
+    boxes = [(item["bbox"], images[item["image_id"]]) for item in file.annotations]
+    if len(boxes) < 30:
+        return []
+    beyond = sum(not _is_inside(box, image, margin=0) for box, image in boxes)
+    if beyond >= max(5, len(boxes) / 100) and all(
+        _is_inside(fields.in_form(box, "centres"), image, margin=0) for box, image in boxes
+    ):
+        sign = f"{beyond} boxes cross the image's edge, and none would with --boxes centres"
+    # One large object in the middle of each image has such a box too.
+    elif len(boxes) > 1.5 * len(images) and all(w > x and h > y for (x, y, w, h), _ in boxes):
+        sign = "every box is wider than its x and higher than its y, as fits --boxes corners"
+    elif all(
+        max(x + w, y + h) <= 101 < min(i["width"], i["height"]) / 2 for (x, y, w, h), i in boxes
+    ):
+        sign = "no box reaches beyond 100, so they may be percentages. Export them in pixels"
+    else:
+        return []
+    return [f"{sign}; {_OVERRIDE}"]
+
+
+def _is_inside(box: list[float], image: Record, margin: float = 0.05) -> bool:
+    """Whether a box lies in its image, give or take a pixel and this share of the image."""
     x, y, width, height = box
-    across, down = 1 + image["width"] / 20, 1 + image["height"] / 20
+    across, down = 1 + margin * image["width"], 1 + margin * image["height"]
     return (
         min(width, height) >= 0
         and -across <= x <= x + width <= image["width"] + across

@@ -57,7 +57,10 @@ class Annotations:
 def read_annotations(path: Path, masks: bool = True, reading: Reading | None = None) -> Annotations:
     """Read and check a COCO file, as docs/data.md describes. Without ``masks``, boxes suffice."""
     reading = reading or Reading()
-    return parse_annotations(read_coco_json(path, reading.encoding), path, masks, reading)
+    content, warnings = read_coco_json(path, reading.encoding)
+    file = parse_annotations(content, path, masks, reading)
+    file.warnings.extend(warnings)
+    return file
 
 
 @no_collection()
@@ -205,9 +208,16 @@ def _image_oddities(images: dict[Id, Record], stored: list[Record]) -> list[str]
 def _oddities(
     objects: list[Record], images: dict[Id, Record], name_of: Callable[[Record], str]
 ) -> list[str]:
-    """Warn of objects that training would silently leave out. COCO itself has a few."""
+    """Warn of objects that are listed twice, or that training leaves out."""
     found = defaultdict(list)
+    seen = set()
     for item in objects:
+        key = hash((item["image_id"], item["category_id"], item["area"], *item["bbox"]))
+        if key in seen:
+            found["the image, class, box and area of another, which lowers the AP"].append(
+                name_of(item)
+            )
+        seen.add(key)
         mask = item["segmentation"]
         if isinstance(mask, list) and any(map(fields.is_degenerate, mask)):
             found["a degenerate polygon, which adds nothing to the mask"].append(name_of(item))

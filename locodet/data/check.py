@@ -50,6 +50,10 @@ def check_data(
         files = {
             role: _read(split.annotation_file, options, findings) for role, split in splits.items()
         }
+        unmasked = [role for role, file in files.items() if not _has_masks(file)]
+        if len(unmasked) == 1:
+            warning = "there are no masks, so only the protocols for boxes take this set"
+            findings.warn(splits[unmasked[0]].annotation_file, warning)
         limits = Limits(max_detections=max_detections)
         checked = check_dataset(splits, files, splits, findings, options, limits)
         named = {
@@ -76,7 +80,7 @@ def check_data(
         named = {path.name: file}
 
     lines = [_describe(named)]
-    if not any(item["segmentation"] for file in named.values() for item in file.annotations):
+    if not any(map(_has_masks, named.values())):
         lines.append("It has boxes alone, so use loco_quick_boxes or loco_custom_boxes.")
     if show is not None:
         count = sum(
@@ -100,6 +104,10 @@ def _read(path: Path, reading: Reading, findings: Findings) -> Annotations:
             f"{first_few(without)}",
         )
     return file
+
+
+def _has_masks(file: Annotations) -> bool:
+    return any(item["segmentation"] for item in file.annotations)
 
 
 def _verdict(findings: Findings) -> str:

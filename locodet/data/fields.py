@@ -49,7 +49,8 @@ def box(value: Any, form: str | None = None) -> list[float]:
         raise ValueError(f"bbox is {value!r}, not [x, y, width, height]")
     sides = in_form([number(item, "bbox") for item in value], form)
     if sides[2] < 0 or sides[3] < 0:
-        raise ValueError(f"bbox {sides} has a negative width or height")
+        read_as = f", if --boxes {form} is right for this file" if form == "corners" else ""
+        raise ValueError(f"bbox {sides} has a negative width or height{read_as}")
     return sides
 
 
@@ -62,6 +63,12 @@ def in_form(values: list[float], form: str | None) -> list[float]:
         x, y, width, height = values
         return [x - width / 2, y - height / 2, width, height]
     return values
+
+
+def in_pixels(fractions: list[float], image: Record) -> list[float]:
+    """Scale x and y values that take turns, from 0 to 1, by the image's sides."""
+    sides = (image["width"], image["height"])
+    return [value * sides[index % 2] for index, value in enumerate(fractions)]
 
 
 def has_mask(value: Any) -> bool:

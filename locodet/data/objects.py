@@ -74,7 +74,7 @@ class ObjectReader:
             if self._reading.masks == "by-row" and isinstance(mask, dict):
                 item["segmentation"] = mask = fields.read_by_row(mask, image)
                 self._repaired["read run lengths by row"] += 1
-            if item["bbox"] is None:
+            if item["bbox"] is None or item["bbox"] == [0, 0, 0, 0]:
                 item["bbox"] = fields.mask_box(mask, image)
                 self._repaired["took the box from the mask"] += 1
             elif converts_boxes:
@@ -95,7 +95,7 @@ class ObjectReader:
         """Turn coordinates from 0 to 1 into pixels, if all boxes or all polygons have them."""
         boxed = [item for item in objects if item["bbox"]]
         outlined = [item for item in objects if isinstance(item["segmentation"], list)]
-        if _are_fractions(item["bbox"] for item in boxed):
+        if are_fractions(item["bbox"] for item in boxed):
             if self._reading.boxes is None and not any(item["segmentation"] for item in objects):
                 raise UserError(
                     f"{path}: its boxes are fractions from 0 to 1, not pixels. Say what else they "
@@ -105,7 +105,7 @@ class ObjectReader:
             for item in boxed:
                 item.update(bbox=self._in_pixels(item["bbox"], item), area=0)
             self._repaired["scaled the box from fractions to pixels"] = len(boxed)
-        if _are_fractions(part for item in outlined for part in item["segmentation"] if part):
+        if are_fractions(part for item in outlined for part in item["segmentation"] if part):
             for item in outlined:
                 item.update(
                     segmentation=[self._in_pixels(part, item) for part in item["segmentation"]],
@@ -114,12 +114,11 @@ class ObjectReader:
             self._repaired["scaled the polygons from fractions to pixels"] = len(outlined)
 
     def _in_pixels(self, coordinates: list[float], item: Record) -> list[float]:
-        image = self._images[item["image_id"]]
-        sides = (image["width"], image["height"])
-        return [value * sides[index % 2] for index, value in enumerate(coordinates)]
+        return fields.in_pixels(coordinates, self._images[item["image_id"]])
 
 
-def _are_fractions(groups: Iterable[list[float]]) -> bool:
+def are_fractions(groups: Iterable[list[float]]) -> bool:
+    """Whether all these coordinates run from 0 to 1, and so are no pixels."""
     any_between = False
     for coordinates in groups:
         if max(coordinates) > _FRACTION:

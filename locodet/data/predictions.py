@@ -87,11 +87,11 @@ def _from_coco_file(content: Record, path: Path, truth: Annotations) -> list[Rec
         )
         if not name or "" in uses or uses[name] > 1:  # nothing to match by
             return {key: key}
-        return {key: by_file.get(name, by_file.get(posixpath.basename(name), name))}
+        return {key: by_file.get(name, by_file.get(posixpath.basename(name), f"named {name}"))}
 
     def category_id(record: Record) -> dict[Any, Any]:
         name = unicodedata.normalize("NFC", str(record["name"]).strip())
-        return {identifier(record["id"], "id"): truth.categories.get(name, name)}
+        return {identifier(record["id"], "id"): truth.categories.get(name, f"named {name}")}
 
     tables: dict[str, dict[Any, Any]] = {}
     for field, key, match in (

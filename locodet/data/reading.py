@@ -60,11 +60,16 @@ class Reading:
         return json.loads(json.dumps({key: value for key, value in asdict(self).items() if value}))
 
 
-def read_coco_json(path: Path, encoding: str | None) -> Any:
-    """Parse a COCO file. If it is not Unicode, its class names decide whether to ask for more."""
+def read_coco_json(path: Path, encoding: str | None) -> tuple[Any, list[str]]:
+    """Parse a COCO file, and return it with a warning if its encoding is a guess.
+
+    If it is not Unicode, its class names decide whether to guess or to ask.
+    """
+    warnings: list[str] = []
 
     def decode(data: bytes) -> str:
         categories = _NEXT_LIST.split(data[data.rfind(b'"categories"') :], maxsplit=1)[0]
-        return decode_legacy(data, path, encoding, names=b" ".join(_NAME.findall(categories)))
+        names = b" ".join(_NAME.findall(categories))
+        return decode_legacy(data, path, encoding, names, warnings.append)
 
-    return read_json(path, decode)
+    return read_json(path, decode), warnings

@@ -47,8 +47,10 @@ class Sampler:
 
     def __init__(self, path: Path, masks: bool = False, reading: Reading | None = None) -> None:
         reading = reading or Reading()
-        self._path, self._content = path, read_coco_json(path, reading.encoding)
+        self._path = path
+        self._content, warnings = read_coco_json(path, reading.encoding)
         self.source = parse_annotations(self._content, path, masks, reading)
+        self.source.warnings.extend(warnings)
         self._hash = sha256_of(path)
         self._objects = defaultdict(list)  # positions of annotations, by image id
         for annotation in self.source.annotations:

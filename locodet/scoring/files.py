@@ -15,6 +15,7 @@ from locodet.data.predictions import read_predictions
 from locodet.data.reading import Reading
 from locodet.scoring.cityscapes import match_frame, official_scores, require_ground_truth
 from locodet.scoring.coco import coco_scores, require_limit
+from locodet.scoring.other_forms import better_form
 
 
 def score(
@@ -46,6 +47,8 @@ def score(
     found = read_predictions(Path(predictions), expected, masks=iou_type == "segm")
     if not found:
         say(f"Warning: {predictions} holds no detections, so AP is 0.")
+    elif form := better_form(expected, found, iou_type):
+        say(f"Warning: the detections in {predictions} would score far higher as {form}.")
     ids = [image["id"] for image in expected.images]
     summary, per_class = coco_scores(expected, found, iou_type, ids, scorer, max_detections)
     if max_detections != MAX_DETECTIONS:

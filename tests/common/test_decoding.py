@@ -67,6 +67,8 @@ def test_a_range_that_does_not_suit_the_images_is_a_warning(tmp_path, capsys):
     assert "nearly black" in capsys.readouterr().err
     assert range_for_training(paths, [0, 100.0]) == (0, 100)
     assert "values outside" in capsys.readouterr().err
+    range_for_training([write(tmp_path / "offset.png", PIXELS.astype(np.uint16) + 32768)])
+    assert "flat" in capsys.readouterr().err
     with pytest.raises(UserError, match="two rising numbers"):
         choose_range(paths, [5, 5])
 

@@ -126,9 +126,8 @@ def test_two_used_categories_with_one_name_are_ambiguous(read):
         read(change)
 
 
-def test_a_guessed_code_page_is_announced(read, capsys):
-    read(encoding="cp1252")
-    assert "read as Windows-1252" in capsys.readouterr().err
+def test_a_guessed_code_page_is_announced(read):
+    assert "read as Windows-1252" in read(encoding="cp1252").warnings[0]
 
 
 def test_many_faults_are_listed_and_counted(read):

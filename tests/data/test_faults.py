@@ -79,7 +79,6 @@ def test_a_clean_set_has_no_faults_and_says_nothing(tmp_path, capsys):
             "--boxes from-masks",
             {"boxes": "from-masks"},
         ),
-        ([lambda a: {"bbox": [0, 0, 0, 0]}], "--boxes from-masks", {"boxes": "from-masks"}),
         ([lambda a: {"iscrowd": 1}], "iscrowd 1.*--crowds-as-objects", {"crowds_as_objects": True}),
         (
             [centres, lambda a: {"bbox": fractions(a["bbox"])}],
@@ -115,6 +114,7 @@ def test_an_ambiguous_fault_stops_and_the_named_option_mends_it(tmp_path, change
             lambda a: {"segmentation": np.reshape(a["segmentation"], (-1, 2)).tolist()},
             "rewrote polygons",
         ),
+        (lambda a: {"bbox": [0, 0, 0, 0]}, "took the box from the mask"),
         (lambda a: {"bbox": None}, "took the box from the mask"),
         (lambda a: {"id": a["category_id"]}, "renumbered"),
     ],
@@ -157,6 +157,10 @@ def lvis_fields(content):
         (lambda c: c["annotations"][2].update(segmentation=[]), "1 annotations have no mask"),
         (each(lambda a: {"iscrowd": a["category_id"] - 1}), "only crowds, and so no AP: b"),
         (list_twice, "listed twice"),
+        (
+            lambda c: c["annotations"].append({**c["annotations"][0], "id": 99}),
+            "of another, which lowers",
+        ),
         (lvis_fields, "not LVIS's AP"),
     ],
 )
@@ -270,8 +274,8 @@ def test_detections_as_a_whole_file_are_matched_by_their_names(tmp_path):
         record["id"] = 4 - record["id"]
     each(lambda a: {"image_id": 4 - a["image_id"], "category_id": 4 - a["category_id"]})(found)
     assert scores(tmp_path, truth, found, "segm")["ap"] == pytest.approx(100)
-    found["categories"][0]["name"] = "c"
-    with pytest.raises(UserError, match="no category 'c'"):
+    found["categories"][0]["name"] = "1"
+    with pytest.raises(UserError, match="no category 'named 1'"):
         scores(tmp_path, truth, found)
     with pytest.raises(UserError, match="Give the ground truth first"):
         scores(tmp_path, truth, truth)
@@ -279,7 +283,12 @@ def test_detections_as_a_whole_file_are_matched_by_their_names(tmp_path):
 
 @pytest.mark.parametrize(
     ("encoding", "names"),
-    [("gbk", ["猫", "自行车"]), ("shift_jis", ["表", "ねこ"]), ("cp1251", ["кот", "я"])],
+    [
+        ("gbk", ["猫", "自行车"]),
+        ("shift_jis", ["表", "ねこ"]),
+        ("gbk", ["A类", "B类"]),
+        ("cp1251", ["кот", "я"]),
+    ],
 )
 def test_class_names_in_a_code_page_are_asked_for_and_then_read(tmp_path, encoding, names):
     content = squares(2)
@@ -317,3 +326,68 @@ def test_show_draws_the_labels_where_training_will_see_them(tmp_path):
     objects = sum(pixels_of(item) for item in squares(4, 1)["annotations"][:2]) > 0
     assert coloured[objects].mean() > 0.5
     assert coloured[~objects].mean() < 0.15
+
+
+def test_a_guessed_code_page_is_no_clean_bill(tmp_path):
+    content = squares(2)
+    content["categories"][0]["name"] = "ação"
+    (tmp_path / "a.json").write_bytes(json.dumps(content, ensure_ascii=False).encode("cp1252"))
+    assert "ação\n" in check_data(tmp_path / "a.json")
+    assert "with 1 warning" in check_data(tmp_path / "a.json")
+
+
+@pytest.mark.parametrize(
+    ("place", "warning"),
+    [
+        (lambda x, y: [x, y, 30, 30], None),
+        (lambda x, y: [x + 15, y + 15, 30, 30], "--boxes centres"),
+        (lambda x, y: [x / 3, y / 3, x / 3 + 30, y / 3 + 30], "--boxes corners"),
+        (lambda x, y: [x / 6.4, y / 4.8, 30 / 6.4, 30 / 4.8], "percentages"),
+    ],
+)
+def test_small_boxes_without_masks_in_another_form_are_a_warning(tmp_path, capsys, place, warning):
+    content, rng = squares(300), np.random.default_rng(0)
+    for image in content["images"]:
+        image.update(width=640, height=480)
+    each(lambda a: {"bbox": place(*rng.uniform(0, [610, 450])), "segmentation": []})(content)
+    (tmp_path / "a.json").write_text(json.dumps(content))
+    assert ("No faults." in check_data(tmp_path / "a.json")) == (warning is None)
+    assert (warning or "") in capsys.readouterr().err
+
+
+def test_masks_that_cannot_serve(tmp_path, capsys):
+    def fractions_for_one_class(item):
+        return (
+            {"segmentation": [fractions(item["segmentation"][0])]}
+            if item["category_id"] == 2
+            else {}
+        )
+
+    def none_in_validation(content):
+        if len(content["images"]) == 4:
+            each(without_mask)(content)
+
+    with pytest.raises(UserError, match="no polygon encloses anything"):
+        check_data(
+            write_set(tmp_path / "a", each(lambda a: {"segmentation": [corners(a)["bbox"]]}))
+        )
+    with pytest.raises(UserError, match="run from 0 to 1, unlike the others"):
+        check_data(write_set(tmp_path / "b", each(fractions_for_one_class)))
+    assert "1 warning" in check_data(write_set(tmp_path / "c", none_in_validation))
+    assert "val.json, there are no masks" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("change", "kind", "form"),
+    [
+        (corners, "bbox", "corners"),
+        (centres, "bbox", "boxes that start at their centre"),
+        (lambda a: {"bbox": fractions(a["bbox"])}, "bbox", "fractions"),
+        (lambda a: {"segmentation": [fractions(a["segmentation"][0])]}, "segm", "fractions"),
+        (by_row, "segm", "run lengths along rows"),
+    ],
+)
+def test_detections_in_another_form_are_a_warning(tmp_path, capsys, change, kind, form):
+    detections = [{**item, **change(item)} for item in perfect_detections(squares(5))]
+    assert scores(tmp_path, squares(5), detections, kind)["ap"] < 20
+    assert f"would score far higher as {form}" in capsys.readouterr().err

@@ -112,7 +112,7 @@ def with_least_padding(
     for multiple in multiples:
         if multiple == 1:
             sizes = [(70, 101), (301, 77)]
-        elif multiple <= 32:
+        elif multiple <= 64:  # one side exceeds 224, where tables of positions tend to end
             sizes = [(3 * multiple, 5 * multiple), (9 * multiple, 4 * multiple)]
         else:
             sizes = [(multiple, 3 * multiple), (2 * multiple, multiple)]

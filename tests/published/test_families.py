@@ -195,6 +195,7 @@ def test_a_layer_is_that_blocks_output_after_the_final_norm(tmp_path, name):
     ("name", "reason"),
     [
         ("mixer_s32_224", "only some sizes of image"),
+        ("mvitv2_tiny", "only some sizes of image"),
         ("levit_128s", "the FPN needs 4, 8, 16 and 32"),
         ("inception_v3", "do not line up"),
         ("resnet5O", "Did you mean 'resnet50'"),

@@ -72,7 +72,8 @@ def read_map(path: Path) -> LabelMap:
     if values.dtype.kind == "f" and not (np.isfinite(values) & (values == values.round())).all():
         raise UserError(f"{path} holds fractions, so it is no label map. Check --labels.")
     if values.ndim == 3 and values.shape[2] in (2, 4):
-        values = values[..., :-1] * (values[..., -1:] > 0)
+        colour, alpha = values[..., :-1], values[..., -1:]
+        values = np.where(alpha > 0, colour, 0)  # what is transparent is background
     if values.ndim == 3 and (values != values[..., :1]).any():
         if values.dtype != np.uint8:
             raise UserError(f"{path} has colours of more than 8 bits. Save it with one channel.")

@@ -92,7 +92,7 @@ def test_the_encoder_is_the_checkpoints_and_stays_frozen(checkpoint):
     trained, untrained = open_encoder(checkpoint), open_encoder(checkpoint, untrained=True)
     images = torch.rand(4, 3, 32, 32)
     assert not torch.allclose(trained(images), untrained(images))
-    found = trained._network.cpu().state_dict()
+    found = trained.network.cpu().state_dict()
     torch.testing.assert_close(found, load(checkpoint)["encoder"], rtol=0, atol=0)
     assert (untrained.method, untrained.epochs) == ("random", 0)
 

@@ -77,7 +77,7 @@ def main() -> None:
         [
             name,
             f"{peak:.2f}",
-            f"{peaks[plain] / peak:.2f}",
+            f"{peaks['SimCLR'] / peak:.2f}",
             ratios(times[name], times[plain]),
             f"{contenders[name].call('gflop'):.1f}",
         ]

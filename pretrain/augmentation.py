@@ -1,4 +1,4 @@
-"""SimCLR's augmentations: crop, flip, colour jitter, grey, blur.
+"""Crop, flip, colour jitter, grey and blur: torchvision's operations, with SimCLR's chances.
 
 A loader process crops each view and draws its other parameters. Those are then applied to the
 whole batch at once, on the training device, or view by view with torchvision.

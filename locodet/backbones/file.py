@@ -39,6 +39,9 @@ class BackboneFile:
     state_dict: dict[str, Tensor]
     meta: dict[str, Any]
     features: dict[str, Any] | None = None  # a digest of them, if a library builds the network
+    # With ``meta["pretraining"]``: the hash that the file would have without it. Fingerprints
+    # hold this one, so that a run resumes on a checkpoint that another release converted.
+    plain_sha256: str | None = None
 
     @property
     def architecture(self) -> Architecture:
@@ -62,6 +65,8 @@ class BackboneFile:
         }
         if self.features:
             content.update(format_version=2, features=self.features)
+        if self.plain_sha256:
+            content.update(plain_sha256=self.plain_sha256, contents_sha256=self._hash_contents())
         return to_bytes(content)
 
     def sha256(self) -> str:
@@ -72,12 +77,20 @@ class BackboneFile:
         """
         if self.is_known_by_its_bytes:
             return hashlib.sha256(self.to_bytes()).hexdigest()
+        return self._hash_contents()
+
+    def _hash_contents(self) -> str:
         meta = {key: value for key, value in self.meta.items() if key != "origin"}
         whole = hashlib.sha256(digest(meta).encode())
         for key, tensor in sorted(self.state_dict.items()):
             whole.update(f"{key} {tensor.dtype} {list(tensor.shape)}".encode())
             whole.update(tensor.contiguous().numpy().tobytes())
         return whole.hexdigest()
+
+    def with_pretraining(self, pretraining: dict[str, Any]) -> "BackboneFile":
+        """Add the account of how ``loco pretrain`` made these weights."""
+        meta = {**self.meta, "pretraining": pretraining}
+        return replace(self, meta=meta, plain_sha256=self.sha256())
 
     def build(self) -> nn.Module:
         """Build the network with these weights, and check that it gives the stored features."""
@@ -133,4 +146,22 @@ def read_backbone(path: Path) -> BackboneFile:
         isinstance(features, dict) and {"library", "maps"} <= {*features}
     ):
         raise UserError(f"{path} is damaged: it has no digest of its features.")
-    return BackboneFile(state_dict, meta, features)
+    backbone = BackboneFile(state_dict, meta, features, content.get("plain_sha256"))
+    if backbone.plain_sha256 and _was_edited(backbone, content.get("contents_sha256")):
+        return _without_pretraining(backbone)
+    return backbone
+
+
+def _was_edited(backbone: BackboneFile, stored_hash: object) -> bool:
+    try:
+        return backbone._hash_contents() != stored_hash
+    except (TypeError, ValueError, AttributeError, RuntimeError):  # such as another tensor type
+        return True
+
+
+def _without_pretraining(backbone: BackboneFile) -> BackboneFile:
+    """Forget an edited file's pretraining, so that it never passes for the original."""
+    meta = {key: value for key, value in backbone.meta.items() if key != "pretraining"}
+    warning = "the backbone file was edited after its conversion, so its pretraining is not known"
+    meta["warnings"] = [*meta.get("warnings", []), warning]
+    return BackboneFile(backbone.state_dict, meta, backbone.features)

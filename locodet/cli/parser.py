@@ -205,7 +205,7 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="RUN_DIR",
             help="runs and probe records, or folders of them",
         )
-        add("--baseline", metavar="NAME", help="the method from which differences are taken")
+        add("--baseline", metavar="NAME", help="a method to subtract, or a row: 'METHOD, ARCH'")
 
     paper = dict(action="store_true", help="add the paper's published figures")
     metrics = dict(nargs="+", metavar="NAME", help="such as bbox_ap50; default: the paper's")

@@ -10,6 +10,7 @@ from PIL import Image
 
 from locodet.common.decoding import PixelRange, read_rgb
 from locodet.common.errors import UserError, first_few
+from locodet.common.files import sha256_of
 from locodet.common.folders import walk_visible
 
 IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
@@ -32,6 +33,27 @@ def fingerprint(images: Sequence[Path]) -> str:
     """Identifies a list of images by names and sizes, wherever their folder is moved."""
     listing = "\n".join(f"{path.name} {_size(path)}" for path in images)
     return hashlib.sha256(os.fsencode(listing)).hexdigest()
+
+
+def shared_files(images: Sequence[Path], others: Sequence[Path]) -> list[Path]:
+    """Those of ``images`` that have the bytes of one of the ``others``."""
+    own, theirs = ({path: _size(path) for path in paths} for paths in (images, others))
+    sizes = ({*own.values()} & {*theirs.values()}) - {0}  # only these files need to be read
+    starts = {path: _start(path) for path, size in own.items() if size in sizes}
+    sought = {*starts.values()} - {b""}
+    hashes = {
+        sha256_of(path) for path, size in theirs.items() if size in sizes and _start(path) in sought
+    }
+    return [path for path in starts if hashes and starts[path] and sha256_of(path) in hashes]
+
+
+def _start(path: Path) -> bytes:
+    """A hash of a file's first block, which rules out most files unread. Empty if it has none."""
+    try:
+        with path.open("rb") as file:
+            return hashlib.sha256(file.read(4096)).digest()
+    except OSError:  # it will be counted as unreadable
+        return b""
 
 
 def _size(path: Path) -> int:

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from mmdet.datasets import AspectRatioBatchSampler
 from mmdet.registry import DATA_SAMPLERS
 from mmengine.dataset import DefaultSampler, InfiniteSampler
-from mmengine.hooks import Hook
-from mmengine.runner import IterBasedTrainLoop, Runner
+from mmengine.runner import IterBasedTrainLoop
+from mmengine.runner.loops import _InfiniteDataloaderIterator
 
 
 @DATA_SAMPLERS.register_module()
@@ -23,7 +23,10 @@ class GlobalBatchSampler(AspectRatioBatchSampler):
     An epoch's last batch is filled up with its first images, so every step has ``batch_size``.
     """
 
-    skip = 0  # batches to leave out at the start
+    # For the next pass only: the batches to leave out, and empty ones to yield in their place.
+    # Loader processes take batches in turn, and the empty ones keep each to its own.
+    skip = 0
+    idle = 0
 
     def __init__(self, sampler: DefaultSampler | InfiniteSampler, batch_size: int) -> None:
         if not isinstance(sampler, DefaultSampler | InfiniteSampler):
@@ -39,19 +42,27 @@ class GlobalBatchSampler(AspectRatioBatchSampler):
         whole.num_samples = whole.total_size = len(whole.dataset)
         if isinstance(whole, InfiniteSampler):
             whole.indices = whole._indices_of_rank()
-        for batch in itertools.islice(
-            AspectRatioBatchSampler(whole, self.batch_size), self.skip, None
-        ):
+        skip, idle = self.skip, self.idle
+        self.skip = self.idle = 0
+        yield from itertools.repeat([], idle)
+        for batch in itertools.islice(AspectRatioBatchSampler(whole, self.batch_size), skip, None):
             if missing := self.batch_size - len(batch):
                 batch += itertools.islice(itertools.cycle(whole), missing)
             yield batch[self.sampler.rank :: self.sampler.world_size]
 
 
-class SkipBatchesHook(Hook):
-    def before_train(self, runner: Runner) -> None:
-        loop = runner.train_loop
-        if isinstance(loop, IterBasedTrainLoop) and loop.iter:
-            loop.dataloader_iterator = None  # ends its loader processes
-            loop.dataloader.batch_sampler.skip = loop.iter
-            unused = itertools.repeat(None, loop.iter)  # for the loop to discard
-            loop.dataloader_iterator = itertools.chain(unused, loop.dataloader)
+def resume_batches(loop: IterBasedTrainLoop) -> None:
+    """Move a loop that counts steps on to its next batch, without loading the earlier ones."""
+    loader, batcher = loop.dataloader, loop.dataloader.batch_sampler
+    loop.dataloader_iterator = loader._iterator = None  # ends its loader processes
+    epoch, done = 0, loop.iter
+    if not isinstance(batcher.sampler, InfiniteSampler):  # a finished epoch is yet to be left
+        epoch = (loop.iter - 1) // len(batcher)
+        done -= epoch * len(batcher)
+        batcher.sampler.set_epoch(epoch)
+    idle = done % loader.num_workers if loader.num_workers else 0
+    batcher.skip, batcher.idle = done, idle
+    batches = _InfiniteDataloaderIterator(loader)
+    batches._epoch = epoch
+    # The loop discards as many as it has steps behind it.
+    loop.dataloader_iterator = itertools.chain(itertools.repeat(None, loop.iter - idle), batches)

@@ -1,6 +1,7 @@
 """mmengine's Runner on CPUs as on GPUs, built quietly, and more than once in a process."""
 
 import contextlib
+import functools
 import io
 import logging
 import sys
@@ -10,16 +11,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
 from mmengine import Config
 from mmengine.model import MMDistributedDataParallel
 from mmengine.optim import OptimWrapper
-from mmengine.runner import Runner
-from torch import nn
+from mmengine.runner import BaseLoop, Runner
+from torch import Tensor, nn
+from torch.distributed import GradBucket
+from torch.utils.data import DataLoader
 
-from locodet.common.distributed import local_device, processes
+from locodet.common.distributed import gather_rows, local_device, processes
 from locodet.common.sync_norm import synchronise_on_cpu
-from locodet.compat.batches import SkipBatchesHook
+from locodet.compat.batches import GlobalBatchSampler
 from locodet.compat.checkpoints import PlainCheckpointHook
+from locodet.compat.random_state import RandomStateHook, report_random_state
 
 # Its own checkpoint writer uses FileClient and then warns about that, and skipping takes no time.
 _NEEDLESS_WARNINGS = ("will be deprecated in future", "Advance dataloader")
@@ -28,6 +33,18 @@ _NEEDLESS_WARNINGS = ("will be deprecated in future", "Advance dataloader")
 class _CpuDataParallel(MMDistributedDataParallel):
     def _passing_sync_batchnorm_handle(self, module: nn.Module) -> None:
         """In torch 2.14, all that this does is refuse any kind of SyncBatchNorm on a CPU."""
+
+
+def _average_in_order(state: None, bucket: GradBucket) -> torch.futures.Future[Tensor]:
+    """Average gradients by adding them in the order of the ranks.
+
+    In gloo's own sum, the order depends on a gradient's place in its bucket. DDP changes that place
+    after its first step, so a resumed run would round differently.
+    """
+    shares = gather_rows(bucket.buffer().div(processes())[None])
+    future: torch.futures.Future[Tensor] = torch.futures.Future()
+    future.set_result(functools.reduce(torch.add, shares))
+    return future
 
 
 class _Runner(Runner):
@@ -40,7 +57,16 @@ class _Runner(Runner):
             return super().wrap_model(model_wrapper_cfg, model)
         synchronise_on_cpu(model)
         unused = self.cfg.get("find_unused_parameters", False)
-        return _CpuDataParallel(model, broadcast_buffers=False, find_unused_parameters=unused)
+        wrapped = _CpuDataParallel(model, broadcast_buffers=False, find_unused_parameters=unused)
+        wrapped.register_comm_hook(None, _average_in_order)
+        return wrapped
+
+    @staticmethod
+    def build_dataloader(*args: Any, **options: Any) -> DataLoader:
+        loader = Runner.build_dataloader(*args, **options)
+        if isinstance(loader.batch_sampler, GlobalBatchSampler) and loader.num_workers:
+            report_random_state(loader)
+        return loader
 
     def scale_lr(self, optim_wrapper: OptimWrapper, auto_scale_lr: Any = None) -> None:
         """Scale the learning rate by our batch size, which counts all processes already."""
@@ -52,6 +78,13 @@ class _Runner(Runner):
 def detector_of(runner: Runner) -> Any:
     """The model without its wrapper for several processes."""
     return getattr(runner.model, "module", runner.model)
+
+
+def _end_loader_processes(runner: Runner) -> None:
+    """Drop the loaders' iterators. Left to the garbage collector, each process costs 5 seconds."""
+    for loop in (runner._train_loop, runner._val_loop):
+        if isinstance(loop, BaseLoop):
+            loop.dataloader_iterator = loop.dataloader._iterator = None
 
 
 @contextlib.contextmanager
@@ -79,10 +112,11 @@ def open_runner(cfg: Config, resume_from: Path | None) -> Iterator[Runner]:
     if resume_from:
         runner._load_from = str(resume_from)
     runner.register_hook(PlainCheckpointHook())
-    runner.register_hook(SkipBatchesHook())
+    runner.register_hook(RandomStateHook())
     try:
         yield runner
     finally:
+        _end_loader_processes(runner)
         for handler in runner.logger.handlers:
             handler.close()
         runner.logger.handlers = [logging.NullHandler()]  # it stays mmengine's current logger

@@ -62,6 +62,8 @@ def convert(
         raise UserError(f"Writing {dst} would destroy the checkpoint. Choose another name.")
     if overwrite or not dst.exists():
         write_atomically(dst, conversion.backbone.to_bytes())
+    elif sha256_of(dst) == conversion.backbone.plain_sha256:
+        say(f"{dst} has these weights but not their recipe, which --overwrite would add.")
     elif not _holds(dst, conversion.backbone):
         raise UserError(f"{dst} exists with other contents. Rename it, or pass --overwrite.")
     say(f"{conversion.report}\nWrote {dst}.")
@@ -131,6 +133,8 @@ def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[BackboneFile, st
     if warnings:
         meta["warnings"] = warnings
     backbone = BackboneFile(weights, meta)
+    if source.pretraining:
+        backbone = backbone.with_pretraining(source.pretraining)
     layout = f"{source.layout}; encoder {source.encoder.prefix or 'at the top level'}"
     lines = conversion_lines(layout, dropped_groups(source), backbone, difference)
     return backbone, "\n".join(lines)

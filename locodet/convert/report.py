@@ -7,6 +7,7 @@ from locodet.backbones.file import BackboneFile
 from locodet.common.errors import counted, first_few
 from locodet.convert.encoders import joined
 from locodet.convert.sources import Source
+from locodet.results.records.pretraining import Pretraining
 
 
 def line(heading: str, text: str) -> str:
@@ -21,6 +22,8 @@ def backbone_lines(backbone: BackboneFile) -> list[str]:
         return f"{text} (assumed)" if name in meta["assumed"] else text
 
     epochs = "epochs unknown" if meta["epochs"] is None else counted(meta["epochs"], "epoch")
+    if (pretraining := Pretraining.of_backbone(meta)) and pretraining.unfinished:
+        epochs = f"unfinished, at {pretraining.unfinished}"
     parts = [shown("channel_order", meta["channel_order"].upper())]
     parts += [shown(n, f"{n} {' '.join(f'{v:g}' for v in meta[n])}") for n in ("mean", "std")]
     maps = ", ".join(

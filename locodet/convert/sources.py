@@ -28,6 +28,7 @@ class Source:
     method: str
     epochs: int | None = None
     warnings: list[str] = field(default_factory=list)
+    pretraining: dict[str, Any] | None = None  # of a checkpoint of ours; see docs/file-formats.md
 
 
 def read_source(src: StrPath, encoder: str | None = None) -> Source:
@@ -82,6 +83,12 @@ def _ours(path: Path, contents: Contents) -> Source:
     recipe = Recipe(**saved.recipe)
     encoder = Encoder("encoder", BY_NAME, saved.encoder)
     stated = {**saved.input, "stride_on": "3x3", "stem": recipe.stem}
-    return Source(
-        path, contents, encoder, "loco pretrain", None, stated, method_label(recipe), saved.epoch
-    )
+    source = Source(path, contents, encoder, "loco pretrain", None, stated, method_label(recipe))
+    pretraining = {
+        "recipe": saved.recipe,
+        "data": saved.data,
+        "epoch": saved.epoch,
+        "step": saved.step,
+        "unfinished": saved.epoch < recipe.epochs,
+    }
+    return replace(source, epochs=saved.epoch, pretraining=pretraining)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from locodet.common.decoding import PixelRange
 from locodet.common.errors import UserError, first_few
-from locodet.common.files import sha256_of
+from locodet.common.images import shared_files
 from locodet.common.pixel_range import choose_range, range_warnings
 from locodet.common.progress import say
 from locodet.data.agreement import check_agreement
@@ -177,15 +177,9 @@ def _shared_images(
     splits: dict[str, Split], files: dict[str, Annotations], findings: Findings
 ) -> int:
     """How many validation images have the bytes of a training image. Many are an error."""
-    train, val = (
-        {path: path.stat().st_size for path in files[role].paths(splits[role].image_folder)}
-        for role in ("train", "val")
-    )
-    sizes = {*train.values()} & {*val.values()}  # only these files need to be read
-    hashes = {sha256_of(path) for path, size in train.items() if size in sizes}
-    shared = [
-        path.name for path, size in val.items() if size in sizes and sha256_of(path) in hashes
-    ]
+    train, val = (files[role].paths(splits[role].image_folder) for role in ("train", "val"))
+    val = list(dict.fromkeys(val))
+    shared = [path.name for path in shared_files(val, train)]
     finding = (
         f"{len(shared)} of the {len(val)} validation images are also training images, which "
         f"inflates the AP: {first_few(shared)}."

@@ -36,10 +36,16 @@ class ChosenBackbone:
     name: str  # for the run's default folder
     file: Path  # a relative one does not exist yet: the run saves it in its own folder
 
+    @property
+    def hash_for_fingerprint(self) -> str:
+        return self.backbone.plain_sha256 or self.sha256
+
     def describe(self) -> dict[str, Any]:
         described = {"file": self.file.name, "sha256": self.sha256, **self.backbone.meta}
         if self.backbone.features:
             described["features"] = self.backbone.features
+        if self.backbone.plain_sha256:
+            described["plain_sha256"] = self.backbone.plain_sha256
         return described
 
 

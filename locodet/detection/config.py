@@ -26,6 +26,7 @@ _LENIENT = re.compile(
     r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg|split|fast|reading"
 )
 _OTHER_LENIENT_KEYS = ("neg_pos_ub", "soft_mask_target")
+_COPIES_OF_READING = re.compile(r"(\w+_dataloader\.dataset|val_evaluator)\.reading\.")
 _REQUIRED_KEYS = (
     "data_root",
     "accumulate",
@@ -35,12 +36,20 @@ _REQUIRED_KEYS = (
     "randomness.seed",
     "model.backbone.frozen_stages",
     "model.backbone.norm_eval",
+    "model.data_preprocessor.type",
+    "model.neck.type",
     "model.roi_head.bbox_head.type",
+    "optim_wrapper.optimizer.type",
     "val_evaluator.type",
     "train_dataloader.dataset.ann_file",
     "train_dataloader.dataset.data_prefix.img",
     "val_dataloader.dataset.ann_file",
     "val_dataloader.dataset.data_prefix.img",
+)
+_NEVER_NONE = (
+    "model.backbone.out_indices",
+    "model.data_preprocessor.pad_size_divisor",
+    "train_dataloader.dataset.filter_cfg.min_size",
 )
 
 
@@ -74,7 +83,10 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
             cfg.merge_from_dict({key: _with_tuples(copy.deepcopy(value), _at(cfg, key))})
         except (KeyError, TypeError, AttributeError) as error:
             raise UserError(f"Cannot set {key}: {error}") from error
-    if missing := sorted({*_REQUIRED_KEYS} - {*flatten(cfg)}):
+    leaves = flatten(cfg)
+    if empty := [key for key in _NEVER_NONE if key in leaves and leaves[key] is None]:
+        raise UserError(f"{empty[0]} needs a value, and cannot be None.")
+    if missing := sorted({*_REQUIRED_KEYS} - {*leaves}):
         raise UserError(
             f"{path} sets no {first_few(missing)}. Base it on a bundled config with `_base_`, and "
             "keep one data set for each split and one evaluator."
@@ -146,6 +158,8 @@ def flatten(value: Any, key: str = "") -> dict[str, Any]:
         value = dict(enumerate(value))
     if not isinstance(value, dict):
         return {key: _as_json(value)}
+    if key and not value:
+        return {key: {}}
     leaves = {}
     for name, item in value.items():
         leaves.update(flatten(item, f"{key}.{name}" if key else str(name)))
@@ -166,6 +180,8 @@ def require_kept(cfg: Config, asked: Mapping[str, Any]) -> None:
     for key, value in flatten(dict(asked)).items():
         if key.startswith("reading."):  # a run only brings these into a regular form
             continue
+        if value == {}:  # merged into a dictionary, it asks for nothing
+            continue
         if resolved.get(key, value) != value:
             raise UserError(
                 f"{key}={value} conflicts with {resolved[key]}, which comes from the backbone, "
@@ -173,3 +189,5 @@ def require_kept(cfg: Config, asked: Mapping[str, Any]) -> None:
             )
         if key not in resolved and key in (f"model.backbone.{n}" for n in ARCHITECTURE_OPTIONS):
             raise UserError(f"{key}={value} has no effect on this backbone. Leave it out.")
+        if key not in resolved and value is not None and _COPIES_OF_READING.match(key):
+            raise UserError(f"{key}={value} has no effect. Set the config's own `reading` instead.")

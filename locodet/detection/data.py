@@ -141,8 +141,8 @@ def _fill_in(
     for head in ("bbox_head", "mask_head"):
         if cfg.model.roi_head.get(head):
             cfg.model.roi_head[head].num_classes = len(classes)
-    if not _needs_masks(cfg):
-        cfg.val_evaluator.masks = False
+    if not _needs_masks(cfg) or "masks" in cfg.val_evaluator:
+        cfg.val_evaluator.masks = _needs_masks(cfg)
     for reader in (cfg.val_evaluator, *(cfg[f"{role}_dataloader"].dataset for role in splits)):
         reader.pop("reading", None)  # the resolved config of another run may have one
         if cfg.reading:
@@ -175,6 +175,8 @@ def _fill_in(
 
 
 def _root(cfg: Config) -> Path:
+    if cfg.data_root is None:
+        raise UserError("The config names no data folder. Name yours with --data-root.")
     root = Path(cfg.data_root).expanduser().absolute()
     if not root.is_dir():
         raise UserError(f"The data folder {root} does not exist. Name yours with --data-root.")

@@ -25,6 +25,7 @@ from locodet.detection import run_folder
 from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
 from locodet.detection.config import load_config, require_kept, task_of_config
 from locodet.detection.data import with_validation_data
+from locodet.detection.empty_values import EMPTY_TEXTS
 from locodet.detection.job import Job, environment, evaluated_images, open_job
 from locodet.detection.launch import launch, open_cluster
 from locodet.detection.protocol import departures, protocol_settings, stated_settings
@@ -117,6 +118,8 @@ def _resolve(cfg: Config, path: Path, choice: BackboneChoice, folder: Path) -> J
     cfg = with_backbone(cfg, run["backbone"], None)
     # Settings such as the anchors leave the weights' shapes alone, and would only lower the AP.
     now, then = protocol_settings(stated_settings(cfg)), run["settings"]
+    if "task" not in run:  # a detector of format version 1 from before empty values were recorded
+        now = {key: value for key, value in now.items() if key in then or value not in EMPTY_TEXTS}
     if changed := [
         f"{key} was {then.get(key)}, not {now.get(key)}"
         for key in sorted({*now, *then})
@@ -168,7 +171,8 @@ def _check_backbone(cfg: Config, saved: dict[str, Any], choice: BackboneChoice, 
     if choice.source is not None:
         cfg = copy.deepcopy(cfg)
         cfg.randomness.seed = run["seed"]
-        if choose_backbone(cfg, choice).sha256 != trained_on["sha256"]:
+        named = choose_backbone(cfg, choice).hash_for_fingerprint
+        if named != trained_on.get("plain_sha256", trained_on["sha256"]):
             raise UserError(
                 f"{path} was not trained on the backbone {choice.source}. Leave it out."
             )

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from locodet.common.errors import RunError
 from locodet.common.files import atomic_path
 from locodet.common.progress import progress_bar
+from locodet.compat.random_state import RandomStateHook
 from locodet.detection.run_folder import CHECKPOINT, checkpoint_stamp
 
 
@@ -41,6 +42,9 @@ def _save(runner: Runner, by_epoch: bool) -> None:
     # The last step's loss was computed before its gradients could spoil the weights.
     if not all(tensor.isfinite().all() for tensor in runner.model.state_dict().values()):
         raise RunError("The weights are no longer finite. Check the learning rate.")
+    for hook in runner.hooks:
+        if isinstance(hook, RandomStateHook):
+            hook.gather()
     if runner.rank == 0:
         with atomic_path(Path(runner.work_dir, CHECKPOINT)) as temporary:
             runner.save_checkpoint(runner.work_dir, temporary.name, by_epoch=by_epoch)

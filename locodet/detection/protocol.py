@@ -9,6 +9,7 @@ from mmengine import Config
 from locodet.backbones.in_mmdet import ARCHITECTURE_OPTIONS
 from locodet.detection.config import bundled_configs, flatten, load_config
 from locodet.detection.data import CheckedData
+from locodet.detection.empty_values import is_default, is_empty
 from locodet.detection.pyramid import PYRAMID
 from locodet.detection.released import Settings, add_protocols, released_protocols
 
@@ -20,12 +21,17 @@ def _keys(pattern: str) -> re.Pattern[str]:
 # How a run is carried out, and what a result records under names of its own.
 _INCIDENTAL = _keys(
     r"""work_dir | experiment_name | resume | log_level | log_processor | visualizer | env_cfg
-    | default_hooks\.(?:logger|checkpoint) | train_cfg\.val_(?:interval|begin)
+    | train_cfg\.val_(?:interval|begin)
     | \w+_dataloader\.(?:num_workers|persistent_workers|pin_memory|prefetch_factor)
     | \w+_dataloader\.multiprocessing_context | launcher | fast
     | val_evaluator\.(?:ann_file|outfile_prefix|scorer|cityscapes) | split\.seed
     | protocol | randomness\.seed | data_root | model\.backbone\.init_cfg"""
 )
+# These default hooks are incidental too, unless a hook of another type takes their place.
+_INCIDENTAL_HOOKS = {
+    "default_hooks.logger": (None, "LoggerHook"),
+    "default_hooks.checkpoint": (None, "LastCheckpointHook", "CheckpointHook"),
+}
 # What the run fills in from the backbone file and the data.
 _DERIVED = _keys(
     rf"""\w+_dataloader\.dataset\.(?:data_root|metainfo|reading|find_images)
@@ -35,7 +41,7 @@ _DERIVED = _keys(
     | model\.data_preprocessor\.(?:mean|std|bgr_to_rgb)"""
 )
 # Which data are used. The run compares these with the data folder's own files.
-_DATA = _keys(r"\w+_dataloader\.dataset\.(?:ann_file|data_prefix) | expected_data")
+_DATA = _keys(r"\w+_dataloader\.dataset\.(?:ann_file|data_prefix\.img) | expected_data")
 
 
 def stated_settings(cfg: Config) -> Settings:
@@ -43,7 +49,16 @@ def stated_settings(cfg: Config) -> Settings:
     leaves = flatten(cfg)
     if leaves.get("model.neck.type") == PYRAMID:  # the protocol's FPN, in its form for one map
         leaves["model.neck.type"] = "FPN"
-    return {k: v for k, v in leaves.items() if not _INCIDENTAL.match(k) and v not in (None, [])}
+    hooks = [key for key, types in _INCIDENTAL_HOOKS.items() if leaves.get(f"{key}.type") in types]
+    stated = {}
+    for key, value in leaves.items():
+        if _INCIDENTAL.match(key) or ".".join(key.split(".")[:2]) in hooks:
+            continue
+        if not is_empty(value):
+            stated[key] = value
+        elif not (_DERIVED.match(key) or is_default(cfg, key, value)):
+            stated[key] = str(value)
+    return stated
 
 
 def protocol_settings(stated: Settings) -> Settings:

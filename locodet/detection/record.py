@@ -38,7 +38,7 @@ def start_record(
         for role in ("train", "val")
         for key in ("sha256", "image_fingerprint")
     ]
-    seed = cfg.randomness.seed
+    seed, backbone_hash = cfg.randomness.seed, chosen.hash_for_fingerprint
     return {
         "task": task_of_config(cfg).name,
         "tuned": frozen_stages < ALL_FROZEN,
@@ -57,7 +57,7 @@ def start_record(
         "classes": data.classes,
         "settings": settings,
         "settings_sha256": settings_hash,
-        "fingerprint": digest([cfg.protocol, settings_hash, seed, chosen.sha256, *data_hashes]),
+        "fingerprint": digest([cfg.protocol, settings_hash, seed, backbone_hash, *data_hashes]),
     }
 
 

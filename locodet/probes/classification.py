@@ -13,7 +13,8 @@ from torch import Tensor
 from locodet.common.distributed import require_single_process
 from locodet.common.errors import RunError, UserError, first_few
 from locodet.common.files import StrPath, write_atomically
-from locodet.common.images import fingerprint
+from locodet.common.images import fingerprint, shared_files
+from locodet.common.json_files import digest
 from locodet.common.pixel_range import range_for_training
 from locodet.common.progress import say
 from locodet.common.settings import convert_fields, from_mapping
@@ -71,6 +72,9 @@ def probe(
     chosen = from_mapping(_Settings, {"workers": encoder.workers, **(settings or {})})
     splits = dict(zip(("train", "val"), read_splits(Path(data)), strict=True))
     classes = splits["train"].classes
+    if shared := shared_files(splits["val"].paths, splits["train"].paths):
+        names = first_few([path.name for path in shared])
+        say(f"Warning: {len(shared)} held-out images are also training images: {names}.")
     pixels = range_for_training(splits["train"].paths, pixel_range)
     images = {role: LabelledImages(split, encoder, pixels) for role, split in splits.items()}
     if encoder.is_untrained:
@@ -85,13 +89,14 @@ def probe(
     for warning in warnings:
         say(f"Warning: {warning}")
     used = {key: value for key, value in asdict(chosen).items() if linear or key == "k"}
-    record = {
+    record: dict[str, Any] = {
         **_FORMAT,
         "task": CLASSIFICATION.name,
         "method": encoder.method,
         "arch": encoder.arch,
         "parameters": encoder.parameters,
         "pretrain_epochs": encoder.epochs,
+        "unfinished": encoder.is_unfinished,
         "dataset": Path(data).resolve().name,
         "seed": chosen.seed,
         "metrics": metrics,
@@ -110,10 +115,12 @@ def probe(
                 "images": len(split.paths),
                 "unreadable": len(images[role].unreadable),
                 "fingerprint": fingerprint(split.paths),
+                "labels_sha256": digest(split.labels),
             }
             for role, split in splits.items()
         },
     }
+    record["data"]["val"]["also_in_train"] = len(shared)
     if out is not None:
         write_atomically(Path(out), json.dumps(record, indent=2) + "\n")
     return record

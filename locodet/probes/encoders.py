@@ -34,6 +34,7 @@ class FrozenEncoder:
     arch: str
     epochs: int | None
     is_untrained: bool
+    is_unfinished: bool
     image_size: int
     takes_whole_images: bool = False  # and not their central crop
     workers: int  # loader processes, unless the user sets them
@@ -90,6 +91,7 @@ def _of_checkpoint(path: Path, untrained: bool) -> FrozenEncoder:
         arch=architecture_of(recipe).label,
         epochs=0 if untrained else saved.epoch,
         is_untrained=untrained,
+        is_unfinished=not untrained and saved.epoch < recipe.epochs,
         image_size=recipe.image_size,
         takes_whole_images=recipe.stem == "cifar",
         workers=recipe.workers,
@@ -121,6 +123,7 @@ def _of_backbone(
         arch=module.architecture.label,
         epochs=backbone.meta["epochs"],
         is_untrained=backbone.is_random,
+        is_unfinished=backbone.meta.get("pretraining", {}).get("unfinished", False),
         image_size=_IMAGE_SIZE,
         workers=min(8, (os.cpu_count() or 1) // 2),
         provenance={"backbone": {"sha256": sha256, "image_size": _IMAGE_SIZE, **backbone.meta}},

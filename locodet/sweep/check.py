@@ -5,14 +5,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from locodet.backbones.file import read_backbone
+from locodet.backbones.untrained import random_label
 from locodet.common.errors import UserError
 from locodet.common.progress import say
 from locodet.detection.config import load_config
 from locodet.detection.preview import Preview
-from locodet.results.statistics.summaries import require_method
+from locodet.results.records.pretraining import Pretraining
+from locodet.results.records.reading import detection_subject
+from locodet.results.statistics.baselines import find_baseline
 from locodet.sweep.cell import Cell
 from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry
-from locodet.sweep.sources import stage_backbone
+from locodet.sweep.sources import Staged, stage_backbone
 
 
 def list_cells(plan: Plan) -> list[Cell]:
@@ -25,11 +29,12 @@ def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> li
 
     The cells of the sources in ``unfetched`` are returned unchecked, with no fingerprint.
     """
-    faults, files, checked, methods = [], {}, [], set()
+    faults, files, checked, subjects = [], {}, [], set()
     for entry in plan.backbones:
         try:
             if entry.source not in unfetched:
                 files[entry.folder] = stage_backbone(entry, plan, staging)
+                _require_finished(files[entry.folder], entry, plan)
         except UserError as error:
             faults.append(f"Backbone {entry.source}: {error}")
     broken: set[str] = set()
@@ -52,7 +57,7 @@ def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> li
                     checked.append(cell)
                 elif staged := files.get(entry.folder):
                     record = preview.record(staged.now, staged.layer, cell.arguments["seed"])
-                    methods.add(record["method"])
+                    subjects.add(detection_subject(record))
                     complete = {**cell.arguments, "backbone": staged.later, "layer": staged.layer}
                     checked.append(
                         replace(cell, arguments=complete, fingerprint=record["fingerprint"])
@@ -71,12 +76,26 @@ def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> li
             )
         )
     if plan.baseline is not None and not unfetched:
-        require_method(plan.baseline, methods)
+        find_baseline(plan.baseline, subjects)
     first: dict[str, Cell] = {}
     for cell in checked:
         if cell.fingerprint and (twin := first.setdefault(cell.fingerprint, cell)) is not cell:
             raise UserError(f"{twin.name} and {cell.name} are the same run. Leave one out.")
     return checked
+
+
+def _require_finished(staged: Staged, entry: BackboneEntry, plan: Plan) -> None:
+    """Refuse a checkpoint whose pretraining has not ended, unless the plan knows of that."""
+    if plan.allow_unfinished or random_label(staged.now) is not None:
+        return
+    pretraining = Pretraining.of_backbone(read_backbone(Path(staged.now)).meta)
+    if not pretraining or not pretraining.unfinished:
+        return
+    if entry.epochs in (None, pretraining.recipe["epochs"]):  # else it states a length of its own
+        raise UserError(
+            f"Its pretraining is unfinished, at {pretraining.unfinished}. Let it finish, or put "
+            "`allow_unfinished: true` in the plan."
+        )
 
 
 def _groups(

@@ -73,7 +73,8 @@ class Plan:
     data_root: str | None = None
     options: dict = field(default_factory=dict)  # as for --cfg-options
     processes: int = 1  # for each run; on GPUs, one each
-    baseline: str | None = None  # a method, for the table
+    baseline: str | None = None  # a method or one row, for the table
+    allow_unfinished: bool = False  # take checkpoints whose pretraining has not ended
     out: str | None = None  # default: runs/ and the plan's name
     slurm: dict | None = None  # submitit's parameters; with these, runs go to Slurm
 
@@ -158,6 +159,7 @@ def _entry(kind: type[_T], values: dict[str, Any]) -> _T:
             wanted = {
                 str: "text (put it in quotes)",
                 int: "a whole number",
+                bool: "true or false",
                 dict: "`key: value` lines",
             }
             raise UserError(f"{item.name} must be {wanted[allowed[0]]}, not {value!r}.")

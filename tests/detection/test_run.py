@@ -129,7 +129,7 @@ def test_a_killed_run_resumes(tiny_run, scenes, backbone, tmp_path):
     assert "last.pth" not in (tmp_path / "resolved_config.py").read_text()
     a, b = (load(folder / "last.pth") for folder in (tmp_path, tmp_path / "whole"))
     assert a["param_schedulers"] == b["param_schedulers"]
-    assert a["state_dict"]["neck.fpn_convs.0.bn.num_batches_tracked"] == 16
+    torch.testing.assert_close(a["state_dict"], b["state_dict"], rtol=0, atol=0)
 
 
 def test_a_run_killed_in_its_evaluation_gives_the_same_result(tiny_run, finished_run, tmp_path):

@@ -37,6 +37,9 @@ def test_a_run_resumes_on_a_backbone_that_is_converted_again():
     )
     assert (result["training"]["resumed"], result["training"]["steps"]) == (True, 3)
     assert result["fingerprint"] == before["run"]["fingerprint"]
+    assert result["backbone"]["pretraining"]["unfinished"]
+    [row] = json.loads(make_table("unfinished", "json"))["rows"]  # the old record has no recipe
+    assert (row["n"], row["unfinished"]) == (2, "1 of 2 epochs")
 
 
 def test_a_sweep_resumes_and_its_old_and_new_runs_share_a_row():

@@ -3,12 +3,21 @@ from random import Random
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from PIL import Image
+from scipy import ndimage, stats
+from torch.nn import functional
 from torchvision.transforms import v2
 
 from locodet.common.images import ImageList, find_images
 from pretrain import Recipe
-from pretrain.augmentation import crop_box, draw_parameters, finish_batch, finish_one
+from pretrain.augmentation import (
+    ViewParameters,
+    crop,
+    crop_box,
+    draw_parameters,
+    finish_batch,
+    finish_one,
+)
 from pretrain.views import Batches
 
 CPU = torch.device("cpu")
@@ -56,3 +65,36 @@ def test_each_view_follows_its_own_seed_on_either_path(scenes):
     torch.testing.assert_close(plain[[(0, 5), (0, 6)]].finished(CPU), views, rtol=0, atol=2e-5)
     # The loss pairs row i with row i + N.
     torch.testing.assert_close(fast[[(0, 6)]].finished(CPU), views[1::2])
+
+
+def test_a_view_is_a_bicubic_antialiased_crop_that_is_flipped_half_of_the_time():
+    pixels = torch.randint(64, 192, (3, 90, 120), generator=torch.manual_seed(0)).byte()
+    image, recipe, flips = v2.functional.to_pil_image(pixels), Recipe(image_size=40), []
+    for seed in range(400):
+        left, top, right, bottom = crop_box(120, 90, recipe, Random(seed))
+        part = pixels[None, :, top:bottom, left:right].float()
+        expected = functional.interpolate(part, 40, mode="bicubic", antialias=True)[0]
+        found = v2.functional.pil_to_tensor(crop(image, recipe, Random(seed)))
+        errors = [(found - view).abs().max() for view in (expected, expected.flip(2))]
+        assert min(errors) < 1.5  # Pillow rounds to bytes after each direction
+        flips.append(errors[1] < errors[0])
+    assert np.mean(flips) == pytest.approx(0.5, abs=0.07)
+
+
+@pytest.mark.parametrize("batched", [True, False])
+def test_the_blur_of_a_224_pixel_view_is_a_gaussian_of_23_pixels(batched):
+    """The sigma is wider than any that is drawn, so that the kernel's ends show."""
+    view = torch.randint(256, (3, 224, 224), generator=torch.manual_seed(0)).byte()
+    blur = ViewParameters((), 1, 1, 1, 0, False, blur_sigma=6)
+    found = finish_batch(view[None], [blur])[0] if batched else finish_one(view, blur)
+    expected = ndimage.gaussian_filter(view.numpy() / 255, 6, mode="mirror", radius=11, axes=(1, 2))
+    assert found.numpy() == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_views_of_a_batch_are_flipped_too(tmp_path):
+    ramp = np.broadcast_to(np.arange(256, dtype=np.uint8), (256, 256))
+    Image.fromarray(ramp).save(tmp_path / "ramp.png")
+    batches = Batches(ImageList(find_images(tmp_path)), Recipe(image_size=16, jitter_strength=0))
+    views = batches[[(0, seed) for seed in range(200)]].finished(CPU)
+    brighter_on_the_left = views[:, 0, 0, 0] > views[:, 0, 0, -1]
+    assert brighter_on_the_left.float().mean() == pytest.approx(0.5, abs=0.08)

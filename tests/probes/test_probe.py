@@ -13,6 +13,7 @@ from locodet.probes import classifiers
 from locodet.probes.classifiers import accuracy, knn_votes, linear_rate
 from locodet.probes.encoders import FrozenEncoder, open_encoder
 from pretrain import UserError
+from tests.results.support import rows
 from tests.support import TINY_RECIPE, load
 
 COLOURS = {"blue": (0, 0, 200), "green $x^": (0, 200, 0), "red": (200, 0, 0)}
@@ -69,6 +70,30 @@ def test_separable_classes_are_told_apart(checkpoint, colours, tmp_path, augment
     assert departed == {"epochs", "batch_size"} | (set() if augment else {"augment"})
     with pytest.raises(UserError, match="exists"):
         pretrain.probe(checkpoint, colours, out=tmp_path / "p.json")
+
+
+def test_probes_under_other_labels_are_not_averaged(checkpoint, colours, tmp_path):
+    """The last blue image becomes the first green one, so names and sizes keep their order."""
+    root = shutil.copytree(colours, tmp_path / "data")
+    blue, green = root / "train/blue", root / "train/green $x^"
+    (blue / "9.png").rename(blue / "99.png")
+    for image in list(green.iterdir()):
+        image.rename(green / f"z{image.name}")
+    records = []
+    for seed in range(2):
+        out, settings = tmp_path / f"{seed}.json", {"seed": seed, "epochs": 1, "augment": False}
+        records.append(pretrain.probe(checkpoint, root, out=out, settings=settings))
+        if not seed:
+            (blue / "99.png").rename(green / "99.png")
+    assert len({record["data"]["train"]["fingerprint"] for record in records}) == 1
+    assert [row["n"] for row in rows(list(tmp_path.glob("*.json")))] == [1, 1]
+
+
+def test_held_out_images_that_are_training_images_reach_the_table(checkpoint, colours, tmp_path):
+    root = shutil.copytree(colours, tmp_path / "data")
+    shutil.copy(root / "train/red/0.png", root / "test/red/copy.png")
+    pretrain.probe(checkpoint, root, out=tmp_path / "p.json", linear=False)
+    assert "1 of the 13 validation images are also" in rows(tmp_path / "p.json")[0]["note"]
 
 
 def test_labels_follow_names_and_bad_files_are_counted(checkpoint, colours, tmp_path, capsys):

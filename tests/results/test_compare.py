@@ -9,8 +9,10 @@ from locodet.common.files import sha256_of
 from locodet.data.annotations import parse_annotations, read_annotations
 from locodet.data.predictions import read_predictions
 from locodet.results import compare
+from locodet.results.comparison.verdict import verdict
 from locodet.results.records.evaluated import write_evaluated
 from locodet.results.statistics.bootstrap import by_class, resampling_weights, weighted_ap
+from locodet.results.statistics.intervals import combined
 from locodet.scoring.coco import coco_matches, coco_scores
 from tests.results.support import rendered
 from tests.support import edit_json
@@ -79,17 +81,6 @@ def test_the_set_itself_has_its_usual_score_on_real_annotations(real_data):
     assert mean_ap(truth, found, "bbox", np.ones((1, 100))) == pytest.approx(50.45806987, abs=1e-6)
 
 
-def test_the_interval_over_images_covers_a_true_gap_of_zero_about_95_times_in_100():
-    rng, trials, covered = np.random.default_rng(2), 120, 0
-    for trial in range(trials):
-        truth, weights = generated_truth(rng, 40), resampling_weights(40, 200, trial)[1:]
-        parsed = parse_annotations(truth, None)
-        a, b = (mean_ap(parsed, detect(rng, truth, 2), "bbox", weights) for _ in "ab")
-        low, high = np.percentile(a - b, [2.5, 97.5])
-        covered += low <= 0 <= high
-    assert 0.89 <= covered / trials <= 0.99
-
-
 @pytest.fixture
 def add_scored(add_run, tmp_path):
     rng = np.random.default_rng(3)
@@ -145,6 +136,18 @@ def test_a_gap_within_the_noise_of_seeds_is_not_called_real(add_scored):
     assert result["remarks"] == ["Left out for want of a partner: seed 7 of A."]
     assert "over both" in compare(b, c, resamples=200)["metrics"]["bbox_ap"]["verdict"]
     assert "cannot be told" in compare(b, b, resamples=200)["metrics"]["bbox_ap"]["verdict"]
+
+
+def test_a_gap_outside_each_noise_but_inside_their_sum_is_not_called_real(add_scored):
+    for seed in range(3):
+        a, b = add_scored("a", 2, seed), add_scored("b", 2.3, seed)
+    gap = compare(a, b, resamples=200)["metrics"]["bbox_ap"]
+    value, alone = gap["difference"], (gap["over_images"], gap["over_seeds"])
+    assert value - gap["over_both"][0] == pytest.approx(np.hypot(*(value - x[0] for x in alone)))
+
+    ends = [0.2, 1.8]
+    close = {"difference": 1, "over_images": ends, "over_seeds": ends}
+    assert "seeds together" in verdict({**close, "over_both": combined(1, ends, ends)})
 
 
 def test_what_cannot_be_compared_is_refused(add_scored, add_run, tmp_path):

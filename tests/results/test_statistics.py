@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from locodet.results.records.runs import Seeds
+from benchmarks.interval_coverage import DESIGNS, in_comparisons, in_tables
+from locodet.results.records.seeds import Seeds
 from locodet.results.statistics.intervals import estimate, paired_difference
 
 
@@ -18,16 +19,16 @@ def test_means_and_intervals_equal_scipys(shape):
     units = (a.mean(1), b.mean(1)) if shape[0] > 1 else (a[0], b[0])
     gap = paired_difference(by_seeds(a), dict(reversed(by_seeds(b).items())))
     assert gap.interval == pytest.approx(stats.ttest_rel(*units).confidence_interval(), abs=1e-10)
-    assert gap.over == ("outer" if shape[0] > 1 else "run")
 
 
-@pytest.mark.parametrize("shape", [(5, 1), (1, 3), (5, 3)])
-def test_intervals_cover_the_true_gap_95_times_in_100(shape):
-    """Splits differ in difficulty, and in how well they suit each backbone."""
-    rng, trials, covered = np.random.default_rng(1), 4000, 0
-    for _ in range(trials):
-        difficulty, suits = rng.normal(0, [[[2]], [[0.4]]], (2, shape[0], 1)) * (shape[0] > 1)
-        a, b = difficulty + rng.normal(0, 0.2, (2, *shape))
-        low, high = paired_difference(by_seeds(a + 0.3 + suits), by_seeds(b)).interval
-        covered += low <= 0.3 <= high
-    assert covered / trials == pytest.approx(0.95, abs=0.012)
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_tables_interval_covers_what_it_says_or_is_called_conservative(name):
+    found = in_tables(DESIGNS[name], 1500, np.random.default_rng(1))
+    assert 93 <= found.percent <= (100 if found.conservative else 97)
+
+
+def test_a_comparisons_intervals_cover_and_it_seldom_calls_no_gap_real():
+    found = in_comparisons(DESIGNS["3 seeds"], 50, 400, np.random.default_rng(1))
+    assert 92 <= found["images"] <= 98  # with 400 trials, the standard error is 1.1
+    assert found["both"] >= 95
+    assert found["called real"] <= 5

@@ -76,6 +76,7 @@ def test_a_missing_seed_is_shown_and_only_pairs_are_subtracted(add_run, tmp_path
     grid, notes = rendered(make_table(tmp_path, baseline="simclr"))
     assert grid[-1][2] == "2 of 3"
     assert grid[-1][4].startswith("+2.0 [")
+    assert grid[-1][4].endswith("(17.0 vs 15.0)")  # the baseline's row shows a mean of 30.0
     assert "No result for split 2 seed 0. Paired with simclr on the 2 runs" in notes[-1]
 
 
@@ -289,3 +290,22 @@ def test_the_command_imports_no_torch(finished_run):
 def test_the_command_prints_any_name_in_any_locale(add_run):
     done = loco("table", add_run("a", method="模型"), PYTHONIOENCODING="ascii")
     assert "模型" in done.stdout
+
+
+def test_equal_gaps_give_no_interval_and_close_ones_get_more_decimals(add_run, tmp_path):
+    for seed, (own, base) in enumerate([(47.9, 47.2), (48.1, 47.4)]):
+        add_run(f"s{seed}", base, seed=seed, method="simclr")
+        last = add_run(f"l{seed}", own, seed=seed)
+    assert rendered(make_table(tmp_path, baseline="simclr"))[0][-1][4] == "+0.7"
+    edit_json(last / "result.json", lambda r: r["metrics"].update(bbox_ap=48.102))
+    assert rendered(make_table(tmp_path, baseline="simclr"))[0][-1][4] == "+0.70 [+0.69, +0.71]"
+
+
+@pytest.mark.parametrize("format", ["md", "latex", "csv", "json"])
+def test_shared_images_and_assumptions_reach_the_table(add_run, format):
+    run = add_run("a")
+    assert "Warning" not in make_table(run, format)
+    edit_json(run / "result.json", lambda r: r["annotations"]["val"].update(also_in_train=1))
+    edit_json(run / "result.json", lambda r: r["backbone"].update(assumed=["mean", "std"]))
+    assert "1 of the 1 validation images are also training images" in make_table(run, format)
+    assert "does not state: input normalisation" in make_table(run, format)

@@ -58,8 +58,21 @@ def test_the_intervals_over_images_belong_to_the_recorded_runs():
             assert [gaps[metric]["a"], gaps[metric]["b"]] == pytest.approx(expected)
 
 
-def test_the_readme_repeats_the_pages_figures():
-    headline = (ROOT / "README.md").read_text().partition("(docs/study.md)")[2].partition("\n- ")[0]
-    figures = re.findall(r"\d+\.\d+", headline)
-    assert figures
-    assert set(figures) <= set(re.findall(r"\d+\.\d+", "\n".join(table_rows(RESULTS))))
+def test_each_figure_in_the_readme_is_that_of_its_row():
+    readme = " ".join((ROOT / "README.md").read_text().split())
+    study = readme.partition("(docs/study.md)")[2].partition(" - ")[0]
+    quoted = re.findall(r"(\d+\.\d+) (?:with (\w+)|untrained)", study)
+    assert len(quoted) == len(re.findall(r"\d+\.\d+", study)) == len(BACKBONES)
+    for figure, name in quoted:
+        run = read_result(RECORDS / "facades/all" / (name.lower() or "random") / "seed0")
+        assert figure == f"{run['metrics']['mask_ap']:.1f}"
+
+    page = (ROOT / "docs/performance.md").read_text().partition("| ResNet-50 | Peak GB")[2]
+    peak = {
+        name: float(re.search(rf"\| {name} \| ([\d.]+)", page)[1])
+        for name in ("SimCLR", "GIM", "LoCo")
+    }
+    savings = re.search(
+        r"GIM needs ([\d.]+) times less memory than SimCLR, and LoCo ([\d.]+)", readme
+    )
+    assert savings.groups() == tuple(f"{peak['SimCLR'] / peak[n]:.2f}" for n in ("GIM", "LoCo"))

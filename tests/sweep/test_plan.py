@@ -10,6 +10,7 @@ from locodet.sweep import run_sweep
 from locodet.sweep.check import list_cells
 from locodet.sweep.local import gpu_slots
 from locodet.sweep.plan import BackboneEntry, read_plan
+from tests.support import ROOT
 
 TEXT = "backbones: [random]\nprotocols: loco_quick_frozen\nseeds: 3\noptions: {lr: 1e-4} # é\n"
 
@@ -100,3 +101,11 @@ def test_runs_are_spread_over_the_visible_gpus(monkeypatch):
     assert gpu_slots(0, 8) == [{}]
     with pytest.raises(UserError, match="has 4 GPUs"):
         gpu_slots(4, 8)
+
+
+def test_an_unfinished_checkpoint_needs_the_plans_consent(write_plan):
+    halfway = str(ROOT / "tests/formats/v1/pretraining/last.pth")
+    with pytest.raises(UserError, match=r"unfinished, at 1 of 2 epochs.*allow_unfinished"):
+        run_sweep(write_plan(backbones=[halfway], baseline=None), dry_run=True)
+    plan = write_plan(backbones=[halfway], baseline=None, allow_unfinished=True)
+    assert run_sweep(plan, dry_run=True).endswith("run 1.")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from locodet.results.statistics.bootstrap import FEWEST_IMAGES
 from locodet.results.statistics.intervals import Difference
 from locodet.results.tables.formats import Table, markdown
 from locodet.results.tables.layout import show_difference
@@ -9,14 +10,21 @@ from locodet.results.tables.names import metric_name
 
 
 def verdict(gap: dict[str, Any]) -> str:
-    """Say whether a gap is real. It must stand out from both sources of noise."""
+    """Say whether a gap is real. It must stand out from the sum of both sources of noise."""
     intervals = {"validation images": gap["over_images"], "seeds": gap["over_seeds"]}
-    within = [name for name, ends in intervals.items() if ends and ends[0] <= 0 <= ends[1]]
+    within = [name for name, ends in intervals.items() if _holds_zero(ends)]
+    if not within and _holds_zero(gap["over_both"]):
+        within = ["validation images and the seeds together"]
     if within:
         sources = " and of the ".join(within)
         return f"The gap cannot be told from zero: it lies within the noise of the {sources}."
+    if not gap["over_images"]:
+        return (
+            f"The gap cannot be told from zero: fewer than {FEWEST_IMAGES} validation images have "
+            "objects, or every resample of them gives the same gap."
+        )
     ahead = "A" if gap["difference"] > 0 else "B"
-    if gap["over_seeds"]:
+    if gap["over_both"]:
         return f"The gap can be told from zero: {ahead} is ahead, over both images and seeds."
     return (
         f"For these two detectors the gap can be told from zero, and {ahead} is ahead. One seed "
@@ -24,37 +32,38 @@ def verdict(gap: dict[str, Any]) -> str:
     )
 
 
+def _holds_zero(interval: list[float] | None) -> bool:
+    return interval is not None and interval[0] <= 0 <= interval[1]
+
+
 def describe_comparison(result: dict[str, Any]) -> str:
     """Write the ``result`` of ``compare`` as Markdown."""
 
     def shown(gap: dict[str, Any], key: str) -> str:
-        return (
-            show_difference(Difference(gap["difference"], tuple(gap[key])), 2) if gap[key] else "-"
-        )
+        if not gap[key] and key != "over_images":
+            return "-"
+        return show_difference(Difference(gap["difference"], gap[key] and tuple(gap[key])), 2)
 
     def figures(gap: dict[str, Any]) -> list[str]:
         return [f"{gap['a']:.2f}", f"{gap['b']:.2f}", shown(gap, "over_images")]
 
     gaps = {metric_name(metric): gap for metric, gap in result["metrics"].items()}
-    covered = next(iter(gaps.values()))["over_seeds_covers"]
     notes = [
         *(f"{name}: {gap['verdict']}" for name, gap in gaps.items()),
-        f"Brackets hold 95% intervals. The one over images is from {result['resamples']} paired "
-        f"resamples of the {result['images']} validation images, and covers the choice of those "
-        "images alone. "
-        + (
-            f"The one over seeds covers {covered}."
-            if covered
-            else "One seed gives no interval over seeds."
-        ),
+        _what_intervals_cover(result),
         *result["remarks"],
     ]
     headings = ["A", "B", "A - B, over images"]
+    a, b = result["a"], result["b"]
+    totals = [
+        [name, *figures(gap), shown(gap, "over_seeds"), shown(gap, "over_both")]
+        for name, gap in gaps.items()
+    ]
     overall = Table(
-        "A: {a[name]}. B: {b[name]}. Pairs of runs: {0}".format(len(result["a"]["runs"]), **result),
+        f"A: {a['name']}. B: {b['name']}. Runs: {len(a['runs'])} and {len(b['runs'])}",
         ["Metric"],
-        [("", [*headings, "A - B, over seeds"])],
-        [("", [[name, *figures(gap), shown(gap, "over_seeds")] for name, gap in gaps.items()])],
+        [("", [*headings, "A - B, over seeds", "A - B, over both"])],
+        [("", totals)],
         notes,
     )
     by_metric = [gap["per_class"] for gap in gaps.values()]
@@ -64,9 +73,24 @@ def describe_comparison(result: dict[str, Any]) -> str:
     ]
     caution = (
         "Each interval stands alone: with no real gap, about one in twenty would leave out zero. "
-        "Those of rare classes are too narrow."
+        f"A class in fewer than {FEWEST_IMAGES} images has none."
     )
     breakdown = Table(
         "By class", ["Class"], [(name, headings) for name in gaps], [("", rows)], [caution]
     )
     return markdown([overall, breakdown], [])
+
+
+def _what_intervals_cover(result: dict[str, Any]) -> str:
+    sentences = [
+        f"Brackets hold 95% intervals. The one over images is from {result['resamples']} paired "
+        f"resamples of the {result['images']} validation images, and covers the choice of those "
+        "images alone."
+    ]
+    for name in ("seeds", "both"):
+        covered = [gap[f"over_{name}_covers"] for gap in result["metrics"].values()]
+        if any(covered):
+            sentences.append(f"The one over {name} covers {next(filter(None, covered))}.")
+        elif name == "seeds":
+            sentences.append("One seed, or the same gap in all, gives no interval over seeds.")
+    return " ".join(sentences)

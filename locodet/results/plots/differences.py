@@ -13,7 +13,8 @@ from locodet.common.files import StrPath
 from locodet.common.progress import say
 from locodet.results.plots.charts import WIDTH, Plots, plot_style
 from locodet.results.records.tasks import DEFAULT_METRICS
-from locodet.results.statistics.summaries import Summary, add_differences, coverage
+from locodet.results.statistics.baselines import add_differences
+from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import one_line
 from locodet.results.tables.names import Names
 from locodet.results.tables.table import load_summaries, require_metrics
@@ -28,9 +29,7 @@ class Panel:
 
     def explanation(self) -> str:
         gaps = [summary.differences[self.metric] for summary in self.summaries]
-        covered = dict.fromkeys(
-            coverage(g, self.summaries[0].condition) for g in gaps if g.interval
-        )
+        covered = dict.fromkeys(filter(None, (s.coverage(self.metric) for s in self.summaries)))
         sentences = []
         if covered:
             sentences.append(f"Bars are paired 95% intervals, which cover {'; or '.join(covered)}.")
@@ -81,7 +80,7 @@ def plot_differences(
     if not rows:
         raise UserError(
             f"No backbone can be compared with {summaries[0].baseline}. That needs another one "
-            "with its architecture, pretraining length, benchmark and seeds."
+            "with its pretraining length, benchmark and seeds."
         )
     for summary in summaries:
         place = f"{names.subject(summary.subject)} on {names.condition(summary.condition)}"

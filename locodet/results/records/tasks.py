@@ -10,7 +10,7 @@ from locodet.common.errors import UserError
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
-    """A run has two seeds: its own, and an outer one that chose its split or its checkpoint."""
+    """A kind of evaluation: its metrics, and the words for its runs."""
 
     name: str  # a record's ``task``
     title: str  # completes "Measured ..." above a table
@@ -21,13 +21,11 @@ class Task:
     iou_types: Mapping[str, str] = field(default_factory=dict)
     unseeded_metrics: tuple[str, ...] = ()  # that do not depend on the run's own seed
 
-    outer_seed: str  # as in "split 3"
-    # How the run's own seed is named after that, and a value at which it goes unnamed.
+    # How the run's own seed is named after its others, and a value at which it goes unnamed.
     run_seed: str
     usual_run_seed: int | None = None
-    # Which noise an interval covers, if it is over outer seeds or over the runs' own.
-    covers_outer: str
-    covers_run: str
+    run_noise: str  # what that seed decides, as in "the interval covers ..."
+    names_pretraining_seed: bool = False  # even in a row with a single checkpoint
 
 
 MASKS = Task(
@@ -36,13 +34,8 @@ MASKS = Task(
     metrics=("bbox_ap", "mask_ap", "cityscapes_mask_ap"),
     headline_metrics=("bbox_ap", "bbox_ap50", "mask_ap", "mask_ap50"),
     iou_types={"bbox_ap": "bbox", "mask_ap": "segm"},
-    outer_seed="split",
     run_seed="seed",
-    covers_outer=(
-        "the choice of split and the detector's training, but not the pretraining seed or the "
-        "choice of validation images"
-    ),
-    covers_run="the detector's training seed, not pretraining or the choice of images",
+    run_noise="the detector's training",
 )
 BOXES = replace(
     MASKS,
@@ -59,11 +52,10 @@ CLASSIFICATION = Task(
     benchmark_suffix=" probe",
     metrics=("linear_top1", "knn_top1"),
     unseeded_metrics=("knn_top1",),
-    outer_seed="pretraining seed",
     run_seed="with probe seed",
     usual_run_seed=0,
-    covers_outer="the pretraining seed, not the choice of images",
-    covers_run="the probe's seed alone, not the choice of images",
+    run_noise="the probe's training",
+    names_pretraining_seed=True,
 )
 TASKS = (MASKS, BOXES, CLASSIFICATION)  # in the order of their tables
 DEFAULT_METRICS = tuple(dict.fromkeys(metric for task in TASKS for metric in task.metrics))

@@ -18,7 +18,6 @@ from locodet.results.plots.differences import load_compared, panels_of
 from locodet.results.plots.drawing import MIN_SCORE
 from locodet.results.plots.gallery import make_gallery
 from locodet.results.records.evaluated import read_evaluated
-from locodet.results.records.runs import name_seeds
 from locodet.results.records.tasks import DEFAULT_METRICS
 from locodet.results.report.provenance import provenance
 from locodet.results.statistics.intervals import estimate
@@ -76,10 +75,7 @@ def make_report(
         galleries=[_gallery(name, own, names, data_root) for name, own in detection.items()],
         min_score=MIN_SCORE,
         runs=[
-            (
-                f"{names.subject(run.subject)} on {name}, {name_seeds(run.seeds, run.condition)}",
-                provenance(run),
-            )
+            (f"{names.subject(run.subject)} on {name}, {run.seeds_name}", provenance(run))
             for name, own in groups.items()
             for summary in own
             for run in summary.runs
@@ -145,10 +141,7 @@ def _gallery(
 ) -> dict[str, Any]:
     """Draw the masks of one benchmark. Records travel without their data, so a lack is reported."""
     shown = [summary.runs[0] for summary in summaries]
-    titled = [
-        (f"{names.subject(run.subject)}, {name_seeds(run.seeds, run.condition)}", run.path.parent)
-        for run in shown
-    ]
+    titled = [(f"{names.subject(run.subject)}, {run.seeds_name}", run.path.parent) for run in shown]
     try:
         gallery = make_gallery(read_evaluated(shown[0].path.parent, shown[0].record, root), titled)
     except UserError as error:

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from locodet.data.fields import Record
+from locodet.results.statistics.intervals import ROUNDING
+
+FEWEST_IMAGES = 20  # with objects; resamples of fewer give intervals that are too narrow
 
 _RECALLS = np.linspace(0, 1, 101)
 _MOST_ELEMENTS = 4_000_000  # in one array of resamples by detections
@@ -51,6 +54,14 @@ def resampling_weights(images: int, resamples: int, seed: int) -> np.ndarray:
     """(1 + resamples, images): how often each is drawn. The first row is the set itself."""
     drawn = np.random.default_rng(seed).multinomial(images, [1 / images] * images, resamples)
     return np.vstack([np.ones(images), drawn])
+
+
+def interval_over_images(gaps: np.ndarray, images: int) -> list[float] | None:
+    """The 95% interval from the resamples' gaps. ``images`` counts those that have objects."""
+    low, high = np.nanpercentile(gaps, [2.5, 97.5]).tolist()
+    if images < FEWEST_IMAGES or high - low < ROUNDING:
+        return None
+    return [low, high]
 
 
 def weighted_ap(matches: ClassMatches, weights: np.ndarray) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Means, and 95% intervals for paired differences."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from locodet.results.records.runs import Seeds
+from locodet.results.records.seeds import Seeds
+from locodet.results.statistics.pairing import Noise, Pair, noise_of, pair_runs, weights_of
+
+ROUNDING = 1e-9  # in points; a spread below this is the arithmetic's, not the runs'
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,9 @@ class Estimate:
 class Difference:
     value: float
     interval: tuple[float, float] | None = None
-    # What it is over: the "outer" seed (of the split or of pretraining) or the "run" seed.
-    over: str | None = None
+    noise: Noise | None = None  # that the interval is over
+    # The two means that were subtracted, if they are not those of all the runs.
+    paired_means: tuple[float, float] | None = None
 
 
 def estimate(values: Sequence[float]) -> Estimate:
@@ -29,29 +32,48 @@ def estimate(values: Sequence[float]) -> Estimate:
     return Estimate(mean, math.sqrt(math.fsum((v - mean) ** 2 for v in values) / (len(values) - 1)))
 
 
-def independent_units(seeds: Sequence[Seeds]) -> tuple[str, list[list[Seeds]]]:
-    """Group runs into independent units, and say whether each is an "outer" seed or a "run".
-
-    Runs on one split share its noise, so they count as one unit if there are several splits.
-    """
-    by_outer = defaultdict(list)
-    for pair in seeds:
-        by_outer[pair.outer].append(pair)
-    if len(by_outer) > 1:
-        return "outer", list(by_outer.values())
-    return "run", [[pair] for pair in seeds]
-
-
 def paired_difference(a: Mapping[Seeds, float], b: Mapping[Seeds, float]) -> Difference | None:
-    """``a`` minus ``b`` on the seeds that both have, with Student's interval."""
-    shared = [seeds for seeds in a if seeds in b]
-    if not shared:
-        return None
-    over, units = independent_units(shared)
-    gap = estimate([estimate([a[seeds] - b[seeds] for seeds in unit]).mean for unit in units])
-    if not gap.sd:  # an interval of no width would pass for certainty
-        return Difference(gap.mean)
+    """``a`` minus ``b`` on the runs that can be paired, or None if there are none."""
+    pairs = pair_runs(a, b)
+    return difference_over(pairs, a, b) if pairs else None
+
+
+def difference_over(
+    pairs: list[Pair], a: Mapping[Seeds, float], b: Mapping[Seeds, float]
+) -> Difference:
+    """The mean difference, with Student's interval if one source of noise varies.
+
+    With several, their half-widths add in quadrature. That covers at least 95% for any mix of
+    their variances (Banerjee, 1961), which a pooled number of degrees of freedom does not.
+    """
+
+    def mean(values: Mapping[Pair, float], some: list[Pair]) -> float:
+        return math.fsum(weight * values[pair] for pair, weight in weights_of(some).items())
+
+    gaps = {pair: a[pair.a] - b[pair.b] for pair in pairs}
+    value = mean(gaps, pairs)
+    means = (
+        mean({pair: a[pair.a] for pair in pairs}, pairs),
+        mean({pair: b[pair.b] for pair in pairs}, pairs),
+    )
+    of_all_runs = [estimate(list(side.values())).mean for side in (a, b)]
+    paired_means = means if math.dist(means, of_all_runs) > ROUNDING else None
+    noise = noise_of(pairs)
+    half = math.hypot(*(_half_width([mean(gaps, u) for u in units]) for units in noise.sources))
+    if half < 100 * ROUNDING:  # an interval of no width would pass for certainty
+        return Difference(value, paired_means=paired_means)
+    return Difference(value, (value - half, value + half), noise, paired_means)
+
+
+def _half_width(values: list[float]) -> float:
     from scipy.special import stdtrit  # not at the top: it is slow to import
 
-    half = float(stdtrit(len(units) - 1, 0.975)) * gap.sd / math.sqrt(len(units))
-    return Difference(gap.mean, (gap.mean - half, gap.mean + half), over)
+    sd = estimate(values).sd or 0
+    return float(stdtrit(len(values) - 1, 0.975)) * sd / math.sqrt(len(values))
+
+
+def combined(value: float, first: Sequence[float], second: Sequence[float]) -> list[float]:
+    """The interval over two independent sources of noise, from each one's own about ``value``."""
+    below = math.hypot(max(0, value - first[0]), max(0, value - second[0]))
+    above = math.hypot(max(0, first[1] - value), max(0, second[1] - value))
+    return [value - below, value + above]

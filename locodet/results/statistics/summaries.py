@@ -1,20 +1,14 @@
-"""Averaging runs over their seeds, and comparing them with a baseline's."""
+"""Averaging runs over their seeds."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections import defaultdict
 from dataclasses import dataclass, field
 
-from locodet.common.errors import UserError, first_few, suggest
-from locodet.results.records.runs import (
-    Condition,
-    Run,
-    Seeds,
-    Subject,
-    in_seed_order,
-    name_seeds,
-)
-from locodet.results.statistics.intervals import Difference, Estimate, estimate, paired_difference
+from locodet.common.errors import first_few
+from locodet.results.records.pretraining import Pretraining
+from locodet.results.records.runs import Condition, Run, Subject
+from locodet.results.records.seeds import Seeds, in_seed_order, name_seeds
+from locodet.results.statistics.intervals import Difference, Estimate, estimate
 
 REFERENCES = ("random", "supervised")  # baselines for any number of pretraining epochs
 
@@ -29,6 +23,7 @@ class Summary:
     runs: list[Run] = field(default_factory=list)  # a published figure has none
     missing: list[Seeds] = field(default_factory=list)  # that other backbones have
     baseline: str | None = None
+    recipes_unknown: bool = False  # whether its pretraining could not be held against that one's
     differences: dict[str, Difference] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -40,39 +35,87 @@ class Summary:
     def neck(self) -> str | None:
         return self.runs[0].neck if self.runs else None
 
+    @property
+    def pretraining(self) -> Pretraining | None:
+        """That of its first run. Any other differs in its seed alone."""
+        return self.runs[0].pretraining if self.runs else None
+
+    @property
+    def pretraining_seeds(self) -> list[int]:
+        return sorted({run.pretraining.seed for run in self.runs if run.pretraining})
+
     def estimate(self, metric: str) -> Estimate | None:
         values = self.values.get(metric)
         return estimate(list(values.values())) if values else None
 
+    def coverage(self, metric: str) -> str | None:
+        """Say in words what the interval of a metric's difference covers, if it has one."""
+        gap = self.differences.get(metric)
+        return gap.noise.covered(self.condition.task) if gap and gap.noise else None
+
 
 def summarise(runs: list[Run]) -> list[Summary]:
     """Pool the runs that differ only in their seeds, in the order of a table's rows."""
-    grouped: dict[tuple[Subject, Condition], dict[Seeds, Run]] = defaultdict(dict)
-    expected: dict[Condition, set[Seeds]] = defaultdict(set)
+    grouped: dict[Condition, dict[Subject, dict[Seeds, Run]]] = defaultdict(dict)
     for run in runs:
-        grouped[run.subject, run.condition][run.seeds] = run
-        expected[run.condition].add(run.seeds)
-    conditions = {condition: condition for condition in expected}  # with one folder's name each
+        grouped[run.condition].setdefault(run.subject, {})[run.seeds] = run
     summaries = []
-    for (subject, condition), by_seeds in grouped.items():
-        members = [by_seeds[seeds] for seeds in in_seed_order(by_seeds)]
-        values: dict[str, dict[Seeds, float]] = defaultdict(dict)
-        for run in members:
-            for metric, value in run.record["metrics"].items():
-                if value is not None:
-                    values[metric][run.seeds] = float(value)
-        whole = {name: found for name, found in values.items() if len(found) == len(members)}
-        for metric in whole.keys() & condition.task.unseeded_metrics:
-            whole[metric] = {Seeds(seeds.outer, 0): value for seeds, value in whole[metric].items()}
-        missing = in_seed_order(expected[condition] - {*by_seeds})
-        summary = Summary(subject, conditions[condition], whole, members, missing)
-        if missing:
-            names = [name_seeds(seeds, condition) for seeds in missing]
-            summary.notes.append(f"No result for {first_few(names, 10)}.")
-        warnings = dict.fromkeys(text for run in members for text in run.warnings)
-        summary.notes += [f"Warning: {text.rstrip('.')}." for text in warnings]
-        summaries.append(summary)
+    for condition, rows in grouped.items():
+        designs = {frozenset(by_seeds) for by_seeds in rows.values()}
+        for subject, by_seeds in rows.items():
+            members = [by_seeds[seeds] for seeds in in_seed_order(by_seeds)]
+            missing = _missing({*by_seeds}, designs)
+            summary = Summary(subject, condition, _values(members), members, missing)
+            summary.notes = _notes(summary)
+            summaries.append(summary)
     return sorted(summaries, key=lambda summary: row_order(summary.subject))
+
+
+def _values(runs: list[Run]) -> dict[str, dict[Seeds, float]]:
+    """The metrics that all the runs have. One that ignores a run's seed counts once."""
+    values = {}
+    for metric in runs[0].record["metrics"]:
+        if any(run.record["metrics"].get(metric) is None for run in runs):
+            continue
+        unseeded = metric in runs[0].condition.task.unseeded_metrics
+        repeats = defaultdict(list)
+        for run in runs:
+            seeds = run.seeds._replace(run=0) if unseeded else run.seeds
+            repeats[seeds].append(float(run.record["metrics"][metric]))
+        values[metric] = {seeds: estimate(found).mean for seeds, found in repeats.items()}
+    return values
+
+
+def _missing(own: set[Seeds], designs: set[frozenset[Seeds]]) -> list[Seeds]:
+    """The runs that other rows have. Their pretraining seeds count only if this row shares one."""
+    pretraining_seeds = {seeds.pretraining for seeds in own}
+    evaluations = {Seeds(seeds.split, seeds.run) for seeds in own}
+    whole: set[Seeds] = set()
+    in_part: set[Seeds] = set()
+    for design in designs:
+        if pretraining_seeds & {seeds.pretraining for seeds in design}:
+            whole |= design - own
+        else:
+            in_part |= {Seeds(seeds.split, seeds.run) for seeds in design} - evaluations
+    in_part -= {Seeds(seeds.split, seeds.run) for seeds in whole}
+    return in_seed_order(whole | in_part)
+
+
+def _notes(summary: Summary) -> list[str]:
+    notes, task = [], summary.condition.task
+    if summary.subject.unfinished:
+        notes.append(f"Its pretraining is unfinished, at {summary.subject.unfinished}.")
+    seeds = summary.pretraining_seeds
+    if len(seeds) > 1 and (len(summary.runs) > len(seeds) or not task.names_pretraining_seed):
+        notes.append(f"Pools the checkpoints of pretraining seeds {first_few(seeds, 10)}.")
+    for metric in task.unseeded_metrics:
+        if 0 < len(summary.values.get(metric, ())) < len(summary.runs):
+            notes.append(f"{metric} counts once for each checkpoint, as it has no seed of its own.")
+    if summary.missing:
+        names = [name_seeds(seeds, task) for seeds in summary.missing]
+        notes.append(f"No result for {first_few(names, 10)}.")
+    warnings = dict.fromkeys(text for run in summary.runs for text in run.warnings)
+    return notes + [f"Warning: {text.rstrip('.')}." for text in warnings]
 
 
 def row_order(subject: Subject) -> tuple[object, ...]:
@@ -84,63 +127,5 @@ def row_order(subject: Subject) -> tuple[object, ...]:
         length = -1.0
     else:
         length = math.inf if subject.epochs is None else subject.epochs
-    return (length, subject.arch, place, subject.method, subject.epochs or 0, subject.identity)
-
-
-def find_method(name: str, methods: Collection[str]) -> str | None:
-    folded = [method for method in methods if method.casefold() == name.casefold()]
-    return name if name in methods else folded[0] if len(folded) == 1 else None
-
-
-def require_method(name: str, methods: Collection[str]) -> str:
-    if (method := find_method(name, methods)) is None:
-        raise UserError(f"The baseline {name!r} is none of the methods. {suggest(name, methods)}")
-    return method
-
-
-def add_differences(summaries: list[Summary], baseline: str) -> None:
-    """Subtract the ``baseline`` method that has the same condition, architecture and length."""
-
-    def place(summary: Summary) -> tuple[object, ...]:
-        length = None if baseline in REFERENCES else summary.subject.epochs
-        return summary.condition, summary.subject.arch, length
-
-    bases = defaultdict(list)
-    for summary in summaries:
-        if summary.subject.method == baseline:
-            bases[place(summary)].append(summary)
-    for summary in summaries:
-        summary.baseline, found = baseline, bases[place(summary)]
-        if summary.subject.method == baseline:
-            continue
-        if len(found) != 1:
-            if summary.runs and (found or summary.subject.method not in REFERENCES):
-                cause = (
-                    f"{len(found) or 'no'} {baseline} backbones have its architecture and length"
-                )
-                summary.notes.append(f"Not compared, since {cause}.")
-            continue
-        for metric in summary.values.keys() & found[0].values.keys():
-            if difference := paired_difference(summary.values[metric], found[0].values[metric]):
-                summary.differences[metric] = difference
-        own, other = ({run.seeds for run in each.runs} for each in (summary, found[0]))
-        if len({*Counter(seeds.outer for seeds in own & other).values()}) > 1:
-            summary.notes.append(
-                "Its splits have unequal numbers of runs. Means give each run the same weight, "
-                "and differences each split."
-            )
-        if own and summary.subject.epochs is None and baseline not in REFERENCES:
-            summary.notes.append(
-                f"Whether it was pretrained for as long as {baseline} is not known."
-            )
-        if own != other:
-            summary.notes.append(
-                f"Paired with {baseline} on the {len(own & other)} runs that both have."
-            )
-
-
-def coverage(difference: Difference, condition: Condition) -> str:
-    """Say in words which noise the interval accounts for."""
-    if difference.over == "outer":
-        return condition.task.covers_outer
-    return condition.task.covers_run
+    by_length = (length, subject.unfinished or "")
+    return (*by_length, subject.arch, place, subject.method, subject.epochs or 0, subject.identity)

@@ -7,8 +7,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from locodet.results.records.runs import name_seeds
-from locodet.results.statistics.summaries import Summary, coverage
+from locodet.results.statistics.baselines import RECIPES_UNKNOWN
+from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.names import Names
 
 
@@ -29,7 +29,7 @@ def export_rows(
             "dataset": condition.dataset,
             "training_images": condition.images or None,
             "n": len(summary.runs) or None,
-            "seeds": ", ".join(name_seeds(run.seeds, condition) for run in summary.runs),
+            "seeds": ", ".join(run.seeds_name for run in summary.runs),
             "missing": len(summary.missing),
             "baseline": summary.baseline,
         }
@@ -45,12 +45,19 @@ def export_rows(
                         f"{metric}_diff_high": high,
                     }
                 )
-                row["interval_covers"] = coverage(gap, condition) if gap.interval else None
+                if gap.paired_means:
+                    own, base = gap.paired_means
+                    row.update({f"{metric}_paired": own, f"{metric}_paired_baseline": base})
+                row["interval_covers"] = row.get("interval_covers") or summary.coverage(metric)
         row.update(parameters=summary.parameters, neck=summary.neck)
-        about = [names.describe(condition)] if summary.runs else []
         row.update(
-            note=" ".join([*about, *summary.notes]), runs=[str(run.path) for run in summary.runs]
+            unfinished=subject.unfinished, checkpoints=len(summary.pretraining_seeds) or None
         )
+        notes = [names.describe(condition)] if summary.runs else []
+        notes += summary.notes
+        if summary.recipes_unknown:
+            notes.append(RECIPES_UNKNOWN)
+        row.update(note=" ".join(notes), runs=[str(run.path) for run in summary.runs])
         rows.append(row)
     return rows
 

@@ -1,14 +1,14 @@
 """Summaries arranged as in the paper: a row for each backbone, and benchmarks side by side."""
 
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from locodet.common.errors import counted
 from locodet.results.records.runs import Condition, Subject
 from locodet.results.records.tasks import TASKS
+from locodet.results.statistics.baselines import RECIPES_UNKNOWN
 from locodet.results.statistics.intervals import Difference
-from locodet.results.statistics.summaries import REFERENCES, Summary, coverage
+from locodet.results.statistics.summaries import REFERENCES, Summary
 from locodet.results.tables.formats import Table
 from locodet.results.tables.names import Names, metric_name
 
@@ -33,7 +33,7 @@ def measured_tables(summaries: list[Summary], metrics: Sequence[str], decimals: 
             shown = {c: names.condition(c) for c in conditions[start : start + across]}
             members = [summary for summary in summaries if summary.condition in shown]
             title = f"Measured {conditions[0].task.title}: {' and '.join(shown.values())}"
-            notes = _notes(members, shown, names)
+            notes = _notes(members, shown, names, metrics)
             tables.append(arrange(title, members, shown, names, metrics, decimals, notes))
     return tables
 
@@ -89,19 +89,32 @@ def _millions(count: int) -> str:
 
 
 def show_difference(difference: Difference, decimals: int) -> str:
-    """Write a difference and its interval. A bound that rounds to zero keeps its sign."""
-    text = f"{round(difference.value, 9) + 0.0:+.{decimals}f}"
+    """Write a difference and its interval. A bound that rounds to zero keeps its sign.
+
+    An interval gets more decimals if its ends would look equal.
+    """
+    places = decimals
     if difference.interval:
-        text += " [{:+.{d}f}, {:+.{d}f}]".format(*difference.interval, d=decimals)
+        low, high = difference.interval
+        while places < 10 and f"{low:+.{places}f}" == f"{high:+.{places}f}":
+            places += 1
+    text = f"{round(difference.value, 9) + 0.0:+.{places}f}"
+    if difference.interval:
+        text += f" [{low:+.{places}f}, {high:+.{places}f}]"
+    if difference.paired_means:
+        own, base = difference.paired_means
+        text += f" ({own:.{decimals}f} vs {base:.{decimals}f})"
     return text
 
 
 def _section(subject: Subject) -> str:
     if subject.method in REFERENCES:
         return ""
+    if subject.unfinished:
+        return f"Unfinished: pretrained for {subject.unfinished}"
     if subject.epochs is None:
         return "Pretraining length unknown"
-    return f"Pretrained for {counted(subject.epochs, 'epoch')}"
+    return f"Pretrained for {subject.length}"
 
 
 def _columns(
@@ -126,27 +139,43 @@ def _columns(
     return [column for column in columns if column[1]]
 
 
-def _notes(summaries: list[Summary], conditions: dict[Condition, str], names: Names) -> list[str]:
+def _notes(
+    summaries: list[Summary], conditions: dict[Condition, str], names: Names, metrics: Sequence[str]
+) -> list[str]:
     notes = []
     if any(len(summary.runs) > 1 for summary in summaries):
         notes.append("Figures are the mean ± the standard deviation over runs.")
     for condition, name in conditions.items():
         members = [summary for summary in summaries if summary.condition == condition]
-        gaps = [gap for summary in members for gap in summary.differences.values()]
-        text = f"{name}: {names.describe(condition)}"
-        covered = {gap.over: coverage(gap, condition) for gap in gaps if gap.interval}
-        if covered:  # the narrower kind of interval is named with its rows
-            usual = "outer" if "outer" in covered else "run"
-            text += f" Brackets hold paired 95% intervals, which cover {covered.pop(usual)}."
-        if any(gap.interval is None for gap in gaps):
-            text += " A difference has no interval if it is of one pair, or equal in all."
-        if any("cityscapes_mask_ap" in summary.values for summary in members):
-            text += " Box AP and mask AP are in COCO's style."
-        notes.append(text)
-        for summary in members:
-            own = list(summary.notes)
-            for over in covered.keys() & {gap.over for gap in summary.differences.values()}:
-                own.append(f"Its intervals cover {covered[over]}.")
+        coverages = [_coverages(summary, metrics) for summary in members]
+        counts = Counter(text for own in coverages for text in own)
+        usual = max(counts, key=counts.__getitem__, default=None)  # rows name any other
+        sentences = [f"{name}: {names.describe(condition)}"]
+        if usual:
+            sentences.append(f"Brackets hold paired 95% intervals, which cover {usual}.")
+        notes.append(" ".join([*sentences, *_reading_aids(members, metrics)]))
+        for summary, covered in zip(members, coverages, strict=True):
+            own = summary.notes + [f"Its intervals cover {c}." for c in covered if c != usual]
             if own:
                 notes.append(f"{names.subject(summary.subject)} on {name}: {' '.join(own)}")
     return notes
+
+
+def _coverages(summary: Summary, metrics: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(summary.coverage, metrics))))
+
+
+def _reading_aids(summaries: list[Summary], metrics: Sequence[str]) -> list[str]:
+    gaps = [s.differences[m] for s in summaries for m in metrics if m in s.differences]
+    sentences = []
+    if any(gap.interval is None for gap in gaps):
+        sentences.append("A difference has no interval if it is of one pair, or equal in all.")
+    if any(gap.paired_means for gap in gaps):
+        sentences.append(
+            "Parentheses hold the two means that were subtracted, which are over the paired runs."
+        )
+    if any(summary.recipes_unknown for summary in summaries):
+        sentences.append(RECIPES_UNKNOWN)
+    if any("cityscapes_mask_ap" in summary.values for summary in summaries):
+        sentences.append("Box AP and mask AP are in COCO's style.")
+    return sentences

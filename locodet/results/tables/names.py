@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from locodet.common.errors import counted
+from locodet.common.errors import first_lines
 from locodet.results.records.runs import Condition, Subject
 from locodet.results.records.tasks import TASKS
 from locodet.results.statistics.summaries import REFERENCES, Summary
@@ -44,18 +44,22 @@ class Names:
         for subject in subjects:
             self._identities[self._labels(subject)].add(subject.identity)
         self._several_archs = len({subject.arch for subject in subjects}) > 1
-        self._several_lengths = len({s.epochs for s in subjects if s.method not in REFERENCES}) > 1
+        lengths = {s.epochs for s in subjects if s.method not in REFERENCES and not s.unfinished}
+        self._several_lengths = len(lengths) > 1
         self.conditions = sorted(
             {summary.condition: None for summary in summaries},
             key=lambda c: (TASKS.index(c.task), -c.images, c.protocol, c.departures, c.hashes),
         )
+        self._data_warnings: dict[Condition, dict[str, None]] = defaultdict(dict)
+        for run in (run for summary in summaries for run in summary.runs):
+            self._data_warnings[run.condition].update(dict.fromkeys(run.data_warnings))
         self._namesakes = defaultdict(list)
         for condition in self.conditions:
             self._namesakes[_plain_name(condition)].append(condition)
 
     def _labels(self, subject: Subject) -> tuple[object, ...]:
-        epochs = None if subject.method in REFERENCES else subject.epochs  # as tables show it
-        return subject.method, subject.arch, epochs, self._tasks[subject]
+        length = None if subject.method in REFERENCES else subject.length  # as tables show it
+        return subject.method, subject.arch, length, self._tasks[subject]
 
     def method(self, subject: Subject) -> str:
         ambiguous = len(self._identities[self._labels(subject)]) > 1 and subject.identity
@@ -65,8 +69,8 @@ class Names:
         parts = [self.method(subject)]
         if self._several_archs:
             parts.append(subject.arch)
-        if self._several_lengths and subject.epochs:
-            parts.append(counted(subject.epochs, "epoch"))
+        if subject.unfinished or (self._several_lengths and subject.epochs):
+            parts.append(str(subject.length))
         return ", ".join(parts)
 
     def condition(self, condition: Condition) -> str:
@@ -94,7 +98,12 @@ class Names:
         ]
         if hashes:
             text += f" Hashes that differ: {'; '.join(hashes)}."
-        return text
+        return " ".join([text, *self.data_warnings(condition)])
+
+    def data_warnings(self, condition: Condition) -> list[str]:
+        """What the checks of a condition's data found, the overlap with training first."""
+        found = sorted(self._data_warnings[condition], key=lambda text: "inflates" not in text)
+        return [f"Warning: {text.rstrip('.')}." for text in first_lines(found, limit=6)]
 
 
 def _plain_name(condition: Condition) -> str:

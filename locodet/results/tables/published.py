@@ -7,9 +7,11 @@ prints two of them swapped in its Table 3.
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from locodet.results.records.runs import PROBE_PROTOCOL, Condition, Seeds, Subject
+from locodet.results.records.runs import PROBE_PROTOCOL, Condition, Subject
+from locodet.results.records.seeds import Seeds
 from locodet.results.records.tasks import CLASSIFICATION, DEFAULT_METRICS, MASKS, TASKS, Task
-from locodet.results.statistics.summaries import Summary, add_differences, find_method
+from locodet.results.statistics.baselines import add_differences, find_method
+from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import Table
 from locodet.results.tables.layout import arrange
 from locodet.results.tables.names import Names

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 
 from locodet.common.errors import UserError, first_few, suggest
 from locodet.common.files import StrPath
-from locodet.results.records.runs import load_runs
+from locodet.results.records.pooling import load_runs
 from locodet.results.records.tasks import DEFAULT_METRICS
-from locodet.results.statistics.summaries import Summary, add_differences, require_method, summarise
+from locodet.results.statistics.baselines import add_differences, find_baseline
+from locodet.results.statistics.summaries import Summary, summarise
 from locodet.results.tables.export import as_csv, as_json, export_rows
 from locodet.results.tables.formats import latex, markdown
 from locodet.results.tables.layout import measured_tables
@@ -27,8 +28,8 @@ def make_table(
     """The runs and probe records in or below ``runs``, as "md", "latex", "csv" or "json".
 
     Runs that differ only in their seeds are averaged. ``baseline`` names the method to subtract,
-    and ``paper`` adds the published figures. ``metrics`` are keys of a record's ``metrics``. CSV
-    and JSON have them all by default, and ignore ``decimals``.
+    or one row, as in "simclr, resnet18". ``paper`` adds the published figures. ``metrics`` are keys
+    of a record's ``metrics``. CSV and JSON have them all by default, and ignore ``decimals``.
     """
     if format not in FORMATS:
         raise UserError(f"There is no table format {format!r}. {suggest(format, FORMATS)}")
@@ -40,9 +41,9 @@ def make_table(
     require_metrics(metrics or (), summaries)
     quoted = published(summaries, baseline) if paper else []
     if baseline is not None and not summaries:
-        require_method(
-            baseline, {summary.subject.method for part in quoted for summary in part.summaries}
-        )
+        subjects = {summary.subject for part in quoted for summary in part.summaries}
+        if not find_baseline(baseline, subjects).is_method:
+            raise UserError("The paper's tables take a method as their baseline, not one row.")
 
     if format in ("md", "latex"):
         tables = measured_tables(summaries, metrics or DEFAULT_METRICS, decimals)
@@ -70,7 +71,5 @@ def load_summaries(
         raise UserError(f"No run has finished. {first_few(remarks)}")
     summaries = summarise(finished)
     if summaries and baseline is not None:
-        add_differences(
-            summaries, require_method(baseline, {summary.subject.method for summary in summaries})
-        )
+        add_differences(summaries, baseline)
     return summaries, remarks

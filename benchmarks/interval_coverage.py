@@ -1,0 +1,194 @@
+"""How often the printed 95% intervals hold the true gap, in simulations.
+
+python -m benchmarks.interval_coverage [--trials 4000] [--seed 0]
+
+Every trial has noise from pretraining, the split, the detector and the validation images. An
+interval is held against the gap that its own words claim: noise that it says it does not cover
+stays in that gap.
+"""
+
+import argparse
+import itertools
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from benchmarks.measure import print_table
+from locodet.results.comparison.verdict import verdict
+from locodet.results.records.seeds import Seeds
+from locodet.results.records.tasks import MASKS
+from locodet.results.statistics.bootstrap import (
+    ClassMatches,
+    interval_over_images,
+    resampling_weights,
+    weighted_ap,
+)
+from locodet.results.statistics.intervals import combined, paired_difference
+
+
+@dataclass(frozen=True)
+class Design:
+    """Which runs two rows have."""
+
+    a: tuple[int, ...] = (0,)  # pretraining seeds
+    b: tuple[int, ...] = (0,)
+    splits: int = 1
+    runs: int = 1
+
+    def seeds(self, side: str) -> list[Seeds]:
+        every = itertools.product(range(self.splits), range(self.runs), getattr(self, side))
+        return list(itertools.starmap(Seeds, every))
+
+
+DESIGNS = {
+    "2 seeds": Design(runs=2),
+    "3 seeds": Design(runs=3),
+    "5 splits": Design(splits=5),
+    "5 splits, 3 seeds": Design(splits=5, runs=3),
+    "3 checkpoints": Design((0, 1, 2), (0, 1, 2)),
+    "3 checkpoints, 3 seeds": Design((0, 1, 2), (0, 1, 2), runs=3),
+    "3 checkpoints, 5 splits": Design((0, 1, 2), (0, 1, 2), splits=5),
+    "3 checkpoints against 3 of other seeds": Design((0, 1, 2), (3, 4, 5)),
+    "3 checkpoints against 1": Design((0, 1, 2)),
+    "3 checkpoints against 1, 3 seeds": Design((0, 1, 2), runs=3),
+    "3 checkpoints against 1, 5 splits": Design((0, 1, 2), splits=5),
+}
+
+
+@dataclass(frozen=True)
+class Coverage:
+    percent: float
+    conservative: bool  # as printed
+
+
+def in_tables(design: Design, trials: int, rng: np.random.Generator) -> Coverage:
+    """The interval of ``loco table``, which is also that of ``loco compare`` over seeds."""
+    held = 0
+    for _ in range(trials):
+        sizes = dict(zip(("pretraining", "split", "run"), rng.uniform(0.05, 1, 3), strict=True))
+        # Each effect is drawn on first use. Sides share a part of each, since they share seeds.
+        effects: dict[str, dict[tuple[object, ...], float]] = {
+            name: defaultdict(partial(rng.normal, 0, size)) for name, size in sizes.items()
+        }
+        images, own = rng.normal(0, 0.5), {}
+        values: dict[str, dict[Seeds, float]] = {"a": {}, "b": {}}
+        for side in "ab":
+            for seeds in design.seeds(side):
+                own[side] = {
+                    "pretraining": effects["pretraining"][side, seeds.pretraining]
+                    + effects["pretraining"]["both", seeds.pretraining],
+                    "split": effects["split"][side, seeds.split]
+                    + effects["split"]["both", seeds.split],
+                    "run": effects["run"][side, seeds],
+                }
+                values[side][seeds] = sum(own[side].values()) + images * (side == "a")
+        gap = paired_difference(values["a"], values["b"])
+        assert gap and gap.noise and gap.interval
+        words = gap.noise.covered(MASKS)
+        left_out = words.partition("but not ")[2]
+        kept = {
+            "the choice of validation images": images,
+            "the pretraining seed": own["a"]["pretraining"] - own["b"]["pretraining"],
+            "the other side's pretraining seed": -own["b"]["pretraining"],
+            "the other side's single run": -own["b"]["pretraining"] - own["b"]["run"],
+            "the choice of split": own["a"]["split"] - own["b"]["split"],
+        }
+        claimed = sum(value for phrase, value in kept.items() if phrase in left_out)
+        held += gap.interval[0] <= claimed <= gap.interval[1]
+    return Coverage(100 * held / trials, "conservative" in words)
+
+
+def _detect(
+    owners: np.ndarray, fit: np.ndarray, images: int, rng: np.random.Generator
+) -> ClassMatches:
+    """Generate a detection of each object, with an IoU that grows with its ``fit``."""
+    fit = fit + rng.normal(0, 0.5, len(fit))
+    true = 1 / (1 + np.exp(-fit)) > np.arange(0.5, 1, 0.05)[:, None]
+    order = np.argsort(-fit - rng.normal(0, 1, len(fit)))  # by score
+    objects = np.bincount(owners, minlength=images).astype(float)
+    return ClassMatches(objects, owners[order], true[:, order], np.zeros_like(true))
+
+
+def _scenes(images: int, rng: np.random.Generator) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Each object's image, and how well the object suits each side."""
+    owners = np.repeat(np.arange(images), rng.geometric(1 / 3, images))
+    ease = rng.normal(0, 0.6, images)[owners] + rng.normal(0, 0.6, len(owners))
+    return owners, {side: ease + rng.normal(0, 0.4, images)[owners] for side in "ab"}
+
+
+@cache
+def _true_curve() -> tuple[np.ndarray, list[float]]:
+    """The AP on 200,000 images, against a detector's skill."""
+    skills, images = np.linspace(-1, 3, 17), 200_000
+    owners, suits = _scenes(images, np.random.default_rng(0))
+    matches = (
+        _detect(owners, skill + suits["a"], images, np.random.default_rng(1)) for skill in skills
+    )
+    return skills, [weighted_ap(each, np.ones((1, images)))[0] for each in matches]
+
+
+def in_comparisons(
+    design: Design, images: int, trials: int, rng: np.random.Generator
+) -> dict[str, float]:
+    """The intervals of ``loco compare`` over images and over both, and its wrong verdicts.
+
+    The two methods are equally good. A checkpoint that is alone on its side is taken as it is.
+    """
+    counts: Counter[str] = Counter()
+    for trial in range(trials):
+        owners, suits = _scenes(images, rng)
+        weights, spread = resampling_weights(images, 400, trial), rng.uniform(0.01, 0.15, 2)
+        aps, on_all_images = {}, {}
+        for side in "ab":
+            checkpoints = {seed: rng.normal(1, spread[0]) for seed in getattr(design, side)}
+            if len(checkpoints) == 1:
+                checkpoints = dict.fromkeys(checkpoints, 1.0)
+            skills = {
+                seeds: rng.normal(checkpoints[seeds.pretraining or 0], spread[1])
+                for seeds in design.seeds(side)
+            }
+            aps[side] = {
+                seeds: weighted_ap(_detect(owners, skill + suits[side], images, rng), weights)
+                for seeds, skill in skills.items()
+            }
+            on_all_images[side] = np.interp(list(skills.values()), *_true_curve()).mean()
+        gaps = np.mean(list(aps["a"].values()), 0) - np.mean(list(aps["b"].values()), 0)
+        over_images = interval_over_images(gaps[1:], images)
+        assert over_images
+        counts["images"] += (
+            over_images[0] <= on_all_images["a"] - on_all_images["b"] <= over_images[1]
+        )
+        seeds = paired_difference(*({s: ap[0] for s, ap in aps[side].items()} for side in "ab"))
+        if seeds and seeds.interval:
+            both = combined(gaps[0], over_images, seeds.interval)
+            counts["both"] += both[0] <= 0 <= both[1]
+            found = {"over_images": over_images, "over_seeds": seeds.interval, "over_both": both}
+            counts["called real"] += "can be told" in verdict({"difference": gaps[0], **found})
+    return {name: 100 * count / trials for name, count in counts.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--trials", type=int, default=4000, help="half as many for comparisons")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    rng, rows = np.random.default_rng(args.seed), []
+    for name, design in DESIGNS.items():
+        found = in_tables(design, args.trials, rng)
+        rows.append([name, f"{found.percent:.1f}", "yes" if found.conservative else ""])
+    print_table(["Runs", "Holds the gap, %", "Called conservative"], rows)
+    rows = []
+    designs = {"1 seed": Design(), **{n: DESIGNS[n] for n in ("3 seeds", "3 checkpoints")}}
+    for (name, design), images in itertools.product(designs.items(), (20, 50, 200)):
+        shares = in_comparisons(design, images, args.trials // 2, rng)
+        shown = [
+            f"{shares[k]:.1f}" if k in shares else "" for k in ("images", "both", "called real")
+        ]
+        rows.append([name, str(images), *shown])
+    print_table(["Runs", "Images", "Over images, %", "Over both, %", "Called real, %"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""Which of the runs in some folders belong together."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+from locodet.common.errors import UserError, first_lines
+from locodet.common.files import StrPath
+from locodet.results.records.finding import find_records
+from locodet.results.records.reading import read_run
+from locodet.results.records.runs import Condition, Run, Subject
+from locodet.results.records.seeds import Seeds
+
+
+def load_runs(places: StrPath | Iterable[StrPath]) -> tuple[list[Run], list[str]]:
+    """Each finished run once, and a remark on each run that is left out."""
+    paths, remarks = find_records(places)
+    runs, faults = [], []
+    for path in paths:
+        try:
+            runs.append(read_run(path))
+        except UserError as error:
+            faults.append(str(error))
+    if faults:
+        raise UserError("\n".join(first_lines(faults)))
+    runs.sort(key=lambda run: (_finished_at(run), run.path))
+    runs = _with_labels(_with_pretraining_seeds(_apart_if_seeds_repeat(_with_known_recipes(runs))))
+    kept: dict[tuple[Subject, Condition, Seeds], Run] = {}
+    for run in runs:
+        first = kept.setdefault((run.subject, run.condition, run.seeds), run)
+        if first.record["metrics"] != run.record["metrics"]:
+            remarks.append(f"Left out: {run.path}, which repeats {first.path} with other figures.")
+    _require_equal_splits(runs)
+    return sorted(kept.values(), key=lambda run: run.path), remarks
+
+
+def _finished_at(run: Run) -> str:
+    return str(run.record.get("training", {}).get("finished_at"))
+
+
+def _with_known_recipes(runs: list[Run]) -> list[Run]:
+    """Give a record without a recipe that of any other record of the same backbone."""
+
+    def backbone(run: Run) -> tuple[object, ...]:
+        return run.checkpoint, run.subject.method, run.subject.arch, run.subject.epochs
+
+    known = {backbone(run): run for run in runs if run.pretraining}
+    completed = []
+    for run in runs:
+        twin = run if run.pretraining else known.get(backbone(run), run)
+        completed.append(replace(run, subject=twin.subject, pretraining=twin.pretraining))
+    return completed
+
+
+def _apart_if_seeds_repeat(runs: list[Run]) -> list[Run]:
+    """Give a second checkpoint of one recipe and seed its own row. It is no independent draw."""
+    first: dict[tuple[Subject, int], str] = {}
+    placed = []
+    for run in runs:
+        repeats = run.pretraining is not None and run.checkpoint != first.setdefault(
+            (run.subject, run.pretraining.seed), run.checkpoint
+        )
+        if repeats:
+            warning = "another checkpoint has its recipe and seed, so the two are not pooled"
+            subject = replace(run.subject, identity=run.checkpoint)
+            placed.append(replace(run, subject=subject, warnings=(*run.warnings, warning)))
+        else:
+            placed.append(run)
+    return placed
+
+
+def _with_pretraining_seeds(runs: list[Run]) -> list[Run]:
+    """Add the pretraining seed to a run's seeds, where it tells the runs of a row apart."""
+    seeds = defaultdict(set)
+    for run in runs:
+        if run.pretraining:
+            seeds[run.subject].add(run.pretraining.seed)
+    return [
+        replace(run, seeds=run.seeds._replace(pretraining=run.pretraining.seed))
+        if run.pretraining
+        and (len(seeds[run.subject]) > 1 or run.condition.task.names_pretraining_seed)
+        else run
+        for run in runs
+    ]
+
+
+def _with_labels(runs: list[Run]) -> list[Run]:
+    """Part the probes of the same images under different labels.
+
+    A record without a hash of its labels joins the others only if those all agree.
+    """
+    labellings = defaultdict(set)
+    for run in runs:
+        if run.labels:
+            labellings[run.condition].add(run.labels)
+    parted = []
+    for run in runs:
+        condition, warnings = run.condition, run.data_warnings
+        if len(labellings[condition]) > 1:
+            hashes = (*condition.hashes, ("labels", run.labels or "unknown"))
+            condition = replace(condition, hashes=hashes)
+        elif labellings[condition] and not run.labels:
+            warnings += ("some records do not tell their labels, which are taken to be the same",)
+        parted.append(replace(run, condition=condition, data_warnings=warnings))
+    return parted
+
+
+def _require_equal_splits(runs: list[Run]) -> None:
+    """Raise if two runs name one split but had different training images.
+
+    A split's condition holds the hash of its source, which does not cover the images.
+    """
+    first: dict[tuple[Condition, int | None], Run] = {}
+    for run in (run for run in runs if run.condition.is_split):
+        other = first.setdefault((run.condition, run.seeds.split), run)
+        a, b = (each.record["annotations"]["train"] for each in (run, other))
+        if a["image_fingerprint"] != b["image_fingerprint"]:
+            raise UserError(
+                f"{other.path} and {run.path} name the same split, but their training images "
+                "differ. Tabulate them apart, or run one again."
+            )

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.measure import Contender, Flops, print_table, ratios, spread, take_turns
 from locodet.common.allocator import HUGE_PAGES
-from locodet.common.distributed import local_device
+from locodet.common.devices import local_device
 
 _HEIGHT, _WIDTH = 800, 1216
 _ARITHMETIC = ("sparse_rpn", "labelled_masks", "fold_norms")  # these carry over to a GPU

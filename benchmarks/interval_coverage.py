@@ -171,7 +171,9 @@ def in_comparisons(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--trials", type=int, default=4000, help="half as many for comparisons")
+    parser.add_argument(
+        "--trials", type=int, default=4000, help="a quarter as many for comparisons"
+    )
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     rng, rows = np.random.default_rng(args.seed), []
@@ -181,8 +183,8 @@ def main() -> None:
     print_table(["Runs", "Holds the gap, %", "Called conservative"], rows)
     rows = []
     designs = {"1 seed": Design(), **{n: DESIGNS[n] for n in ("3 seeds", "3 checkpoints")}}
-    for (name, design), images in itertools.product(designs.items(), (20, 50, 200)):
-        shares = in_comparisons(design, images, args.trials // 2, rng)
+    for (name, design), images in itertools.product(designs.items(), (20, 50)):
+        shares = in_comparisons(design, images, args.trials // 4, rng)
         shown = [
             f"{shares[k]:.1f}" if k in shares else "" for k in ("images", "both", "called real")
         ]

@@ -113,7 +113,7 @@ class Trial:
         self._random = Random(seed)
         # The server has done the imports, which would otherwise be most of each start.
         self._context = multiprocessing.get_context("forkserver")
-        self._context.set_forkserver_preload(["benchmarks.kill_and_resume"])
+        self._context.set_forkserver_preload(["locodet.detection", "pretrain.trainer"])
         folder.mkdir()
 
     def run(self, kills: int) -> Tally:

@@ -16,7 +16,7 @@ import torch
 import pretrain
 from benchmarks.measure import Contender, Flops, print_table, ratios, spread, take_turns
 from locodet.common.allocator import HUGE_PAGES
-from locodet.common.distributed import local_device
+from locodet.common.devices import local_device
 from locodet.common.images import ImageList, find_images
 from pretrain.recipe import architecture_of
 from pretrain.state import TrainingState

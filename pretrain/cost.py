@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from locodet.backbones.staged import stage_name
-from pretrain.recipe import Recipe, architecture_of
+from pretrain.recipe import Recipe, architecture_of, sharing_of
 
 _VIEWS = 2  # batch norm cannot train on one
 
@@ -43,3 +43,13 @@ def stage_costs(recipe: Recipe) -> list[dict[str, Any]]:
             x = stage(x)
         rows[-1]["output"] = list(x.shape[1:])
     return rows
+
+
+def peak_activation_bytes(recipe: Recipe) -> float:
+    """Estimate a step's memory for one view: the activations of its largest unit."""
+    sizes = [row["activation_bytes"] for row in stage_costs(recipe)]
+    together = 1 if sharing_of(recipe) == "none" else 2  # stages
+    if recipe.method == "simclr" or recipe.plain_step:
+        together = len(sizes)
+    peak = max(sum(sizes[first : first + together]) for first in range(len(sizes)))
+    return peak if recipe.precision == "float32" else peak / 2

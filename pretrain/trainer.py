@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.backends import cudnn
 from torch.utils.data import DataLoader
 
 from locodet.common.distributed import (
@@ -27,12 +28,16 @@ from locodet.common.pixel_range import range_for_training
 from locodet.common.pretrainer import EXECUTION_FIELDS
 from locodet.common.progress import say
 from pretrain.checkpoint import Checkpoint
+from pretrain.cost import peak_activation_bytes
 from pretrain.log import open_log
 from pretrain.recipe import Recipe
 from pretrain.state import TrainingState
 from pretrain.termination import deferred_sigterm, outlast_sigterm
 from pretrain.views import Batch, Batches, batch_keys
 
+_MEMORY_ADVICE = (
+    "Use more processes, a smaller batch_size, or --set low_memory=true precision=bfloat16."
+)
 _PIPELINE_STEPS = 10  # between reports, each of which makes all its processes wait for the last
 
 
@@ -58,6 +63,11 @@ def train(
                 f"A batch of {recipe.batch_size} cannot be split evenly over {processes()} "
                 "processes. Change their number, or --set batch_size=N."
             )
+        if device.type == "cuda":
+            _warn_of_memory(recipe, device)
+            # Every step has the same shapes, so it pays to let cuDNN time its algorithms.
+            stack.callback(setattr, cudnn, "benchmark", cudnn.benchmark)
+            cudnn.benchmark = True
         images, described = on_first(lambda: _list_images(data, recipe.batch_size, pixel_range))
         on_first(lambda: stack.enter_context(claimed(path.parent)))
         state = TrainingState(recipe, described, device)
@@ -73,6 +83,20 @@ def train(
     if state.step < state.total_steps:
         raise SystemExit(128 + signal.SIGTERM)
     return path
+
+
+def _warn_of_memory(recipe: Recipe, device: torch.device) -> None:
+    """Warn at once if the batch is unlikely to fit, since listing the images takes minutes."""
+    if recipe.low_memory or recipe.model_parallel != "no":  # the estimate does not hold for these
+        return
+    views = 2 * recipe.batch_size // processes()
+    needed = views * peak_activation_bytes(recipe)
+    available = torch.cuda.get_device_properties(device).total_memory
+    if needed > 0.9 * available:
+        _tell(
+            f"Warning: {views} views need about {needed / 1e9:.0f} GB on each GPU, which has "
+            f"{available / 1e9:.0f} GB. {_MEMORY_ADVICE}"
+        )
 
 
 def _run(
@@ -91,10 +115,7 @@ def _run(
             try:
                 state.update(batch.finished(device) if batch else None)
             except torch.OutOfMemoryError as error:
-                raise RunError(
-                    "The batch does not fit on the GPU. Use more processes, a smaller batch_size, "
-                    "or --set low_memory=true precision=bfloat16."
-                ) from error
+                raise RunError(f"The batch does not fit on the GPU. {_MEMORY_ADVICE}") from error
             if batch:
                 unreadable += batch.unreadable
             ends_epoch = state.step % state.steps_per_epoch == 0
@@ -139,6 +160,7 @@ def _list_images(
 ) -> tuple[ImageList, dict[str, Any]]:
     """The images, and what a checkpoint keeps of them."""
     if isinstance(data, str | os.PathLike):
+        say(f"Listing the images in {data}")
         paths = find_images(Path(data))
     else:
         paths = [Path(file) for file in data]

@@ -1,6 +1,7 @@
 """Each command as a call of its Python function. Imports are local, so only users of torch wait."""
 
 import json
+import os
 import sys
 from argparse import Namespace
 from typing import Any
@@ -25,12 +26,11 @@ def demo(args: Namespace) -> None:
 
 
 def doctor(args: Namespace) -> int:
-    from locodet.cli.doctor import diagnose
+    from locodet.doctor.report import run_doctor
 
-    findings = diagnose()
-    for finding in findings:
-        print(f"{'ok  ' if finding.ok else 'FAIL'} {finding.subject:<12} {finding.detail}")
-    return 0 if all(finding.ok for finding in findings) else 1
+    if args.processes is not None and not args.train:
+        raise UserError("--processes goes with --train.")
+    return 0 if run_doctor(train=args.train, processes=args.processes, out=args.out) else 1
 
 
 def pretrain(args: Namespace) -> None:
@@ -190,6 +190,7 @@ def test(args: Namespace) -> None:
 def _detection_options(args: Namespace) -> dict[str, Any]:
     from locodet.compat.options import parse_option
 
+    _check_launcher(args)
     options: dict[str, Any] = {key: parse_option(value) for key, value in args.cfg_options}
     options.update(
         {f"reading.{name}": value for name, value in _reading(args).items()}, **_limit(args)
@@ -201,6 +202,19 @@ def _detection_options(args: Namespace) -> dict[str, Any]:
             options[name] = getattr(args, name)
     names = ("backbone", "arch", "layer", "data_root", "work_dir", "processes")
     return {"cfg_options": options, **{name: getattr(args, name) for name in names}}
+
+
+def _check_launcher(args: Namespace) -> None:
+    """Take the flags of mmdet's scripts. torchrun's variables say all that a run needs."""
+    instead = f"Start one task on each node, with `tools/dist_{args.command}.sh` or --processes N."
+    if args.launcher in ("slurm", "mpi"):
+        raise UserError(
+            f"There is no --launcher {args.launcher}. {instead} docs/clusters.md has an example."
+        )
+    if args.launcher == "pytorch" and args.processes is None and "RANK" not in os.environ:
+        raise UserError(f"--launcher pytorch needs torchrun, which is not running. {instead}")
+    if args.local_rank is not None:
+        os.environ.setdefault("LOCAL_RANK", str(args.local_rank))
 
 
 def _print_scores(record: dict[str, Any], file: str) -> None:

@@ -60,7 +60,10 @@ def build_parser() -> argparse.ArgumentParser:
     add("--data", metavar="DIR", help="a COCO or Roboflow layout (default: generated scenes)")
     add("--out", metavar="DIR", help="default: runs/demo/ and the data set's name")
 
-    command(commands.doctor, "Check the installation, and name the fix for anything wrong.")
+    add = command(commands.doctor, "Check the installation, and name the fix for anything wrong.")
+    add("--train", action="store_true", help="also train a few steps, and check their results")
+    add("--processes", type=int, metavar="N", help="for --train; on GPUs, one each")
+    add("--out", metavar="FILE", help="for the report; default with --train: loco-doctor.json")
 
     add = command(commands.pretrain, "Pretrain with SimCLR, GIM or LoCo. Runs under torchrun too.")
     add("recipe", metavar="RECIPE", help="a bundled recipe's name, or a YAML file")
@@ -162,6 +165,9 @@ def build_parser() -> argparse.ArgumentParser:
         add("--split-seed", type=int, metavar="N", help="of a limited-label split; default: 0")
         add("--resume", action="store_true", help="continue the run in the work folder, if any")
         add("--processes", type=int, metavar="N", help="start N on this node, through torchrun")
+        launchers = ["none", "pytorch", "slurm", "mpi"]
+        add("--launcher", choices=launchers, help="as in mmdet's scripts; torchrun needs none")
+        add("--local-rank", "--local_rank", type=int, metavar="N", help="set by older launchers")
         add("--accumulate", type=int, metavar="N", help="train on each batch in N parts")
         add("--precision", choices=["float32", "bfloat16", "float16"], help="of training")
         add("--plain", action="store_true", help="turn off the fast paths, and run stock mmdet's")

@@ -10,7 +10,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, distributed
 
+from locodet.common.devices import select_device
 from locodet.common.errors import RunError, UserError
+
+LONGEST_WAIT = timedelta(hours=2)  # while one process looks at a million files on a slow disk
 
 _T = TypeVar("_T")
 
@@ -23,20 +26,6 @@ def processes() -> int:
     return distributed.get_world_size() if distributed.is_initialized() else 1
 
 
-def local_device() -> torch.device:
-    if not torch.cuda.is_available():
-        return torch.device("cpu")
-    index, count = (
-        int(os.environ.get("LOCAL_RANK", torch.cuda.current_device())),
-        torch.cuda.device_count(),
-    )
-    if index >= count:
-        raise UserError(
-            f"Process {index} has no GPU: this node has {count}. Start fewer processes."
-        )
-    return torch.device("cuda", index)
-
-
 def require_single_process(job: str) -> None:
     """Raise under torchrun, where each rank would work alone and overwrite the others' files."""
     if os.environ.get("WORLD_SIZE", "1") != "1":
@@ -47,16 +36,13 @@ def require_single_process(job: str) -> None:
 
 
 @contextmanager
-def joined(minutes: int = 60) -> Iterator[torch.device]:
+def joined() -> Iterator[torch.device]:
     """Join torchrun's processes, if any, on NCCL or gloo. Yields this process's device."""
-    device = local_device()
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
+    device = select_device()
     ours = os.environ.get("WORLD_SIZE", "1") != "1" and not distributed.is_initialized()
     if ours:
-        # By default, the others can wait while the first process lists a million files.
         backend = "nccl" if device.type == "cuda" else "gloo"
-        distributed.init_process_group(backend, timeout=timedelta(minutes=minutes))
+        distributed.init_process_group(backend, timeout=LONGEST_WAIT)
     yield device
     # Not after an error. NCCL would wait for peers that are inside a collective, and the job would
     # hang with its message unprinted. When this process exits, torchrun ends the others.

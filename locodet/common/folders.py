@@ -11,18 +11,13 @@ from locodet.common.errors import UserError
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Create a run's folder, and keep other runs out of it. The claim ends with the process."""
-    import filelock  # not at the top: it is slow to import, and tables do not need it
+    from locodet.common.locks import locked  # filelock is slow to import, and tables need none
 
     if folder.exists() and not folder.is_dir():
         raise UserError(f"{folder} is a file. Choose another folder for the run.")
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
-    except filelock.Timeout as error:
-        raise UserError(
-            f"Another process is running in {folder}. Choose another folder."
-        ) from error
-    with lock:
+    with locked(folder / ".lock", seconds=1) as taken:
+        if not taken:
+            raise UserError(f"Another process is running in {folder}. Choose another folder.")
         yield
 
 

@@ -2,7 +2,9 @@
 
 import hashlib
 import os
+import stat
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,12 @@ from locodet.common.decoding import PixelRange, read_rgb
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import sha256_of
 from locodet.common.folders import walk_visible
+from locodet.common.progress import progress_bar
 
 IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
+
+_THREADS = 32
+_CHUNK = 100  # files that a thread takes at a time
 
 
 def find_images(folder: Path) -> list[Path]:
@@ -29,22 +35,57 @@ def find_images(folder: Path) -> list[Path]:
     return images
 
 
+def file_stats(paths: Sequence[Path]) -> list[tuple[int, int]]:
+    """The size and the time of change of each file, or zeros if it cannot be found.
+
+    Many are asked for at once, since a network file system takes milliseconds for each.
+    """
+    chunks = [paths[start : start + _CHUNK] for start in range(0, len(paths), _CHUNK)]
+    stats: list[tuple[int, int]] = []
+    with (
+        ThreadPoolExecutor(_THREADS) as pool,
+        progress_bar("look at images", len(paths), unit="file", only_if_slow=True) as bar,
+    ):
+        for found in pool.map(lambda chunk: list(map(_stat, chunk)), chunks):
+            stats += found
+            bar.update(len(found))
+    return stats
+
+
+def _stat(path: Path) -> tuple[int, int]:
+    try:
+        found = path.stat()
+    except (OSError, ValueError):  # such as a dangling link, which will be counted as unreadable
+        return 0, 0
+    return (found.st_size, found.st_ctime_ns) if stat.S_ISREG(found.st_mode) else (0, 0)
+
+
+def _sizes(paths: Sequence[Path]) -> list[tuple[Path, int]]:
+    return [(path, size) for path, (size, _) in zip(paths, file_stats(paths), strict=True)]
+
+
 def fingerprint(images: Sequence[Path]) -> str:
     """Identifies a list of images by names and sizes, wherever their folder is moved."""
-    listing = "\n".join(f"{path.name} {_size(path)}" for path in images)
+    listing = "\n".join(f"{path.name} {size}" for path, size in _sizes(images))
     return hashlib.sha256(os.fsencode(listing)).hexdigest()
 
 
 def shared_files(images: Sequence[Path], others: Sequence[Path]) -> list[Path]:
     """Those of ``images`` that have the bytes of one of the ``others``."""
-    own, theirs = ({path: _size(path) for path in paths} for paths in (images, others))
+    own, theirs = dict(_sizes(images)), dict(_sizes(others))
     sizes = ({*own.values()} & {*theirs.values()}) - {0}  # only these files need to be read
-    starts = {path: _start(path) for path, size in own.items() if size in sizes}
+    starts, their_starts = (
+        _starts([path for path, size in files.items() if size in sizes]) for files in (own, theirs)
+    )
     sought = {*starts.values()} - {b""}
-    hashes = {
-        sha256_of(path) for path, size in theirs.items() if size in sizes and _start(path) in sought
-    }
-    return [path for path in starts if hashes and starts[path] and sha256_of(path) in hashes]
+    alike = {path: start for path, start in their_starts.items() if start in sought}
+    hashes, common = set(map(sha256_of, alike)), {*alike.values()}
+    return [path for path, start in starts.items() if start in common and sha256_of(path) in hashes]
+
+
+def _starts(paths: list[Path]) -> dict[Path, bytes]:
+    with ThreadPoolExecutor(_THREADS) as pool:
+        return dict(zip(paths, pool.map(_start, paths), strict=True))
 
 
 def _start(path: Path) -> bytes:
@@ -54,13 +95,6 @@ def _start(path: Path) -> bytes:
             return hashlib.sha256(file.read(4096)).digest()
     except OSError:  # it will be counted as unreadable
         return b""
-
-
-def _size(path: Path) -> int:
-    try:
-        return path.stat().st_size
-    except OSError:  # a dangling link, which will be counted as unreadable
-        return 0
 
 
 class ImageList:

@@ -75,9 +75,13 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
     write_atomically(path, json_text(content, indent))
 
 
-def write_detections(path: Path, detections: list[dict[str, Any]]) -> None:
-    """Write detections with orjson. On COCO, the standard library is slower than the scoring."""
+def quick_json(content: Any) -> bytes:
+    """Serialise with orjson. On COCO, the standard library is slower than the scoring."""
     try:
-        write_atomically(path, orjson.dumps(detections))
-    except orjson.JSONEncodeError:  # an id beyond 64 bits
-        write_json(path, detections)
+        return orjson.dumps(content)
+    except orjson.JSONEncodeError:  # a number beyond 64 bits
+        return json_text(content).encode()
+
+
+def write_detections(path: Path, detections: list[dict[str, Any]]) -> None:
+    write_atomically(path, quick_json(detections))

@@ -13,7 +13,7 @@ from mmengine.runner import IterBasedTrainLoop, Runner
 from torch import Tensor
 from torch.utils.data import DataLoader, get_worker_info
 
-from locodet.common.distributed import from_all, local_device, processes, rank
+from locodet.common.distributed import from_all, processes, rank
 from locodet.compat.batches import resume_batches
 
 State = dict[str, Any]  # plain values, so that a checkpoint can hold it
@@ -30,7 +30,7 @@ def get_state(with_gpu: bool) -> State:
         "numpy": (name, np.asarray(keys).tolist(), *rest),
         "torch": _as_text(torch.get_rng_state()),
     }
-    if with_gpu and local_device().type == "cuda":
+    if with_gpu and torch.cuda.is_available():
         state["cuda"] = _as_text(torch.cuda.get_rng_state())
     return state
 
@@ -39,7 +39,7 @@ def set_state(state: State) -> None:
     random.setstate(state["python"])
     np.random.set_state(state["numpy"])
     torch.set_rng_state(_as_tensor(state["torch"]))
-    if "cuda" in state and local_device().type == "cuda":
+    if "cuda" in state and torch.cuda.is_available():
         torch.cuda.set_rng_state(_as_tensor(state["cuda"]))
 
 

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.distributed import GradBucket
 from torch.utils.data import DataLoader
 
-from locodet.common.distributed import gather_rows, local_device, processes
+from locodet.common.distributed import gather_rows, processes
 from locodet.common.sync_norm import synchronise_on_cpu
 from locodet.compat.batches import GlobalBatchSampler
 from locodet.compat.checkpoints import PlainCheckpointHook
@@ -53,7 +53,7 @@ class _Runner(Runner):
 
         mmengine 0.10.7 assumes a GPU for each process, and torch's SyncBN refuses CPUs.
         """
-        if not self.distributed or local_device().type == "cuda":
+        if not self.distributed or torch.cuda.is_available():
             return super().wrap_model(model_wrapper_cfg, model)
         synchronise_on_cpu(model)
         unused = self.cfg.get("find_unused_parameters", False)
@@ -67,6 +67,10 @@ class _Runner(Runner):
         if isinstance(loader.batch_sampler, GlobalBatchSampler) and loader.num_workers:
             report_random_state(loader)
         return loader
+
+    def load_checkpoint(self, *args: Any, **options: Any) -> Any:
+        with contextlib.redirect_stdout(io.StringIO()):  # it prints past its logger
+            return super().load_checkpoint(*args, **options)
 
     def scale_lr(self, optim_wrapper: OptimWrapper, auto_scale_lr: Any = None) -> None:
         """Scale the learning rate by our batch size, which counts all processes already."""

@@ -46,6 +46,10 @@ class TrainStep:
                 with torch.autocast(device, self._dtype, enabled=self._dtype != torch.float32):
                     losses = model(**batch, mode="loss")
                 loss, values = detector.parse_losses(losses)
+                if shared and "loss_cls" not in losses:
+                    # An image without objects has no RoI once its features overflow. The other
+                    # processes would wait for this gradient, and never reach the guard on the loss.
+                    loss = loss + 0 * sum(w.sum() for w in detector.roi_head.bbox_head.parameters())
                 optim_wrapper.backward(loss / self._parts)
             for name, value in values.items():
                 logged[name] = logged.get(name, 0) + value.detach().float() / self._parts

@@ -31,6 +31,7 @@ class Limits:
 
     min_size: int = 32  # of a training image's sides
     max_detections: int = MAX_DETECTIONS
+    drops_empty: bool = True  # whether training skips images without annotations
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,7 @@ def _check_training_objects(
     file: Annotations, path: Path, findings: Findings, limits: Limits
 ) -> list[str]:
     """Say what training leaves out, and return the classes that it has objects of."""
-    if empty := file.without_objects():
+    if limits.drops_empty and (empty := file.without_objects()):
         say(f"Training leaves out {len(empty)} images without annotations: ids {first_few(empty)}")
     images = {i["id"]: i for i in file.images if min(i["width"], i["height"]) >= limits.min_size}
     if small := [image["id"] for image in file.images if image["id"] not in images]:

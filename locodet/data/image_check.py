@@ -10,6 +10,8 @@ from pathlib import Path
 from locodet.common.decoding import read_header, read_rgb
 from locodet.common.errors import UserError, first_few
 from locodet.common.folders import walk_visible
+from locodet.common.images import file_stats
+from locodet.common.progress import progress_bar
 from locodet.data.annotations import Annotations
 from locodet.data.fields import Record
 
@@ -20,7 +22,9 @@ def with_found_images(file: Annotations, folder: Path) -> Annotations:
     That needs a base name which one file below ``folder`` has, and no other path in the
     annotations. Returns ``file`` itself if nothing changes.
     """
-    lost = {i["file_name"] for i in file.images if not os.path.isfile(folder / i["file_name"])}  # noqa: PTH113
+    names = [image["file_name"] for image in file.images]
+    stats = file_stats(file.paths(folder))
+    lost = {name for name, stat in zip(names, stats, strict=True) if not any(stat)}
     if not lost or not folder.is_dir():
         return file
     places = defaultdict(list)
@@ -50,8 +54,15 @@ def check_images(images: list[Record], folder: Path, decode: bool) -> None:
     """
     if not folder.is_dir():
         raise UserError(f"The image folder {folder} does not exist.")
-    with ThreadPoolExecutor(8) as pool:  # a network file system answers slowly
-        faults = list(filter(None, pool.map(lambda image: _fault(image, folder, decode), images)))
+    faults = []
+    with (
+        ThreadPoolExecutor(8) as pool,  # a network file system answers slowly
+        progress_bar("check images", len(images), unit="file", only_if_slow=True) as bar,
+    ):
+        for fault in pool.map(lambda image: _fault(image, folder, decode), images):
+            if fault:
+                faults.append(fault)
+            bar.update()
     if faults:
         raise UserError(
             f"{len(faults)} of the {len(images)} annotated images in {folder} cannot be used: "

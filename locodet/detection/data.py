@@ -1,7 +1,6 @@
 """Checking a data set, and fitting a config to it."""
 
 import copy
-import hashlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,22 +9,23 @@ from mmengine import Config
 
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
-from locodet.common.images import fingerprint
-from locodet.common.pixel_range import range_warnings
-from locodet.data.annotations import Annotations, parse_annotations, read_annotations
+from locodet.common.pixel_range import checked_range, range_warnings
+from locodet.data.annotations import read_annotations
+from locodet.data.compact import load_compact
 from locodet.data.dataset import (
     MAX_DETECTIONS,
     Limits,
-    check_dataset,
     check_scored_objects,
     check_split,
     require_classes,
 )
 from locodet.data.findings import Findings
+from locodet.data.image_check import with_found_images
 from locodet.data.importing.recognise import recognise_format
+from locodet.data.inspection import DataRequest, Inspection, Samplers, describe_file, inspect_data
 from locodet.data.layout import Split, find_split
 from locodet.data.reading import Reading
-from locodet.data.splits import Sampler, split_bytes, split_name
+from locodet.data.splits import split_name
 from locodet.detection.config import task_of_config
 from locodet.scoring.cityscapes import require_ground_truth
 
@@ -43,41 +43,38 @@ class CheckedData:
     drawn_split: bytes | None = None  # the file of a split drawn for this run, which it must save
 
 
-def with_data(cfg: Config) -> tuple[Config, CheckedData]:
+def with_data(cfg: Config, samplers: Samplers | None = None) -> tuple[Config, CheckedData]:
     """Check the data under ``cfg.data_root``. Returns a copy of ``cfg`` with files and classes."""
     cfg = copy.deepcopy(cfg)
-    root, reading, findings = _root(cfg), Reading.of(cfg.reading), Findings()
+    root, reading = _root(cfg), Reading.of(cfg.reading)
     splits = {role: _locate(cfg, root, role) for role in ("train", "val")}
-    train, whole, drawn = _training_annotations(cfg, splits["train"].annotation_file, reading)
-    if train.split and not drawn:  # the training file is a split already
-        cfg.split.seed = train.split["seed"]
+    request = DataRequest(
+        splits, _needs_masks(cfg), reading, _limits(cfg), cfg.split.size, cfg.split.seed
+    )
+    found = inspect_data(request, samplers)
+    if found.split and not found.drawn:  # the training file is a split already
+        cfg.split.seed = found.split["seed"]
         if isinstance(cfg.split.size, int):  # a file of another size departs from the protocol
-            cfg.split.size = train.split["size"]
-    val = read_annotations(splits["val"].annotation_file, _needs_masks(cfg), reading)
-    files = {"train": train, "val": val}
-    # Validation images are decoded now, since a damaged one would show when training is over.
-    checked = check_dataset(splits, files, ["val"], findings, reading, _limits(cfg), whole)
-    cfg.reading = replace(reading, pixel_range=checked.pixel_range).stated()
-    data = _fill_in(cfg, root, list(train.categories), splits, files, checked.files, findings)
-    data.annotations["val"]["also_in_train"] = checked.also_in_train
-    if checked.pixel_range:
-        data.annotations["train"]["pixel_range"] = list(checked.pixel_range)
+            cfg.split.size = found.split["size"]
+    cfg.reading = replace(reading, pixel_range=checked_range(found.pixel_range)).stated()
+    data = _fill_in(cfg, root, splits, found)
+    train = data.annotations["train"]
+    if found.pixel_range:
+        train["pixel_range"] = found.pixel_range
 
     # Another training file is no departure: it is a split, and the result names it.
     other_file = data.substitutes.pop("train_file", None)
     name = splits["train"].annotation_file.stem if other_file else "full"
-    if train.split:
-        name = split_name(train.split)
-        data.annotations["train"].update(
-            source_images=train.split["source_images"],
-            source_sha256=train.split["source_sha256"],
-            split_seed=train.split["seed"],
+    if found.split:
+        name = split_name(found.split)
+        train.update(
+            source_images=found.split["source_images"],
+            source_sha256=found.split["source_sha256"],
+            split_seed=found.split["seed"],
         )
-    if drawn:
-        data.annotations["train"].update(
-            file=f"{name}.json", sha256=hashlib.sha256(drawn).hexdigest()
-        )
-    return cfg, replace(data, split=name, drawn_split=drawn)
+    if found.drawn:
+        train["file"] = f"{name}.json"
+    return cfg, replace(data, split=name, drawn_split=found.drawn or None)
 
 
 def with_validation_data(cfg: Config, classes: list[str]) -> tuple[Config, CheckedData]:
@@ -92,9 +89,9 @@ def with_validation_data(cfg: Config, classes: list[str]) -> tuple[Config, Check
     found = check_split(split, file, True, findings, reading)
     check_scored_objects(found, path, findings, _limits(cfg).max_detections)
     findings.warn(path, *range_warnings(found.paths(split.image_folder), reading.pixel_range))
-    return cfg, _fill_in(
-        cfg, root, classes, {"val": split}, {"val": file}, {"val": found}, findings
-    )
+    described = {"val": describe_file(split, found, sha256_of(path), findings)}
+    inspection = Inspection(classes, described, [] if found is file else ["val"])
+    return cfg, _fill_in(cfg, root, {"val": split}, inspection)
 
 
 def _needs_masks(cfg: Config) -> bool:
@@ -104,39 +101,19 @@ def _needs_masks(cfg: Config) -> bool:
 def _limits(cfg: Config) -> Limits:
     filters = cfg.train_dataloader.dataset.get("filter_cfg") or {}
     return Limits(
-        filters.get("min_size", 0), cfg.val_evaluator.get("max_detections", MAX_DETECTIONS)
+        min_size=filters.get("min_size", 0),
+        max_detections=cfg.val_evaluator.get("max_detections", MAX_DETECTIONS),
+        drops_empty=bool(filters.get("filter_empty_gt") or filters.get("filter_crowd_only")),
     )
 
 
-def _training_annotations(
-    cfg: Config, path: Path, reading: Reading
-) -> tuple[Annotations, Annotations | None, bytes | None]:
-    """What to train on. For a split that is drawn now, also its source and its own file."""
-    if cfg.split.size is None:
-        return read_annotations(path, _needs_masks(cfg), reading), None, None
-    sampler = Sampler(path, _needs_masks(cfg), reading)
-    if sampler.source.split:
-        return sampler.source, None, None
-    content = sampler.draw(sampler.count(cfg.split.size), cfg.split.seed)
-    return parse_annotations(content, path, False, reading), sampler.source, split_bytes(content)
-
-
-def _fill_in(
-    cfg: Config,
-    root: Path,
-    classes: list[str],
-    splits: dict[str, Split],
-    as_stored: dict[str, Annotations],
-    files: dict[str, Annotations],
-    findings: Findings,
-) -> CheckedData:
-    """Write the files and classes into ``cfg``, and describe them.
-
-    ``files`` are those of ``as_stored``, with their images found.
-    """
-    cfg.val_evaluator.ann_file = str(splits["val"].annotation_file)
+def _fill_in(cfg: Config, root: Path, splits: dict[str, Split], found: Inspection) -> CheckedData:
+    """Write the files and classes into ``cfg``, and describe them."""
+    classes, val = found.classes, splits["val"]
+    cfg.val_evaluator.ann_file = str(val.annotation_file)
     if folder := cfg.val_evaluator.get("cityscapes"):
-        require_ground_truth(files["val"], root / folder)
+        frames = load_compact(val.annotation_file, Reading.of(cfg.reading)).expanded()
+        require_ground_truth(with_found_images(frames, val.image_folder), root / folder)
         cfg.val_evaluator.cityscapes = str(root / folder)
     for head in ("bbox_head", "mask_head"):
         if cfg.model.roi_head.get(head):
@@ -150,19 +127,14 @@ def _fill_in(
 
     data = CheckedData(root.resolve().name, classes, annotations={})
     for role, split in splits.items():
-        dataset, file = cfg[f"{role}_dataloader"].dataset, files[role]
+        dataset = cfg[f"{role}_dataloader"].dataset
         dataset.update(data_root=str(root), metainfo=dict(classes=tuple(classes)))
-        if file is not as_stored[role]:
+        if role in found.found_by_name:
             dataset.find_images = True
         data.annotations[role] = {
             "file": str(dataset.ann_file),
-            "sha256": sha256_of(split.annotation_file),
             "image_folder": str(dataset.data_prefix.img),
-            "image_fingerprint": fingerprint(file.paths(split.image_folder)),
-            "images": len(file.images),
-            "instances": len(file.annotations),
-            "classes": len(file.used_names()),
-            **findings.of_file(split.annotation_file),
+            **found.described[role],
         }
         own = _own_split(root, role) or split
         for name, usual, used in (

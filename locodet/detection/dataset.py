@@ -16,10 +16,13 @@ from mmdet.registry import DATASETS
 
 from locodet.common.decoding import PixelRange, read_rgb
 from locodet.common.errors import UserError
-from locodet.data.annotations import read_annotations
+from locodet.data.compact import load_compact
+from locodet.data.fields import Record
 from locodet.data.image_check import with_found_images
 from locodet.data.objects import why_untrainable
 from locodet.data.reading import Reading
+
+_POSITION = "position_in_file"
 
 
 class _LoadImage:
@@ -60,32 +63,44 @@ class CocoDatasetByName(CocoDataset):
         return step
 
     def load_data_list(self) -> list[dict[str, Any]]:
-        coco = read_annotations(Path(self.ann_file), masks=False, reading=self._reading)
+        """List the images. Their instances are unpacked on demand, by ``get_data_info``."""
+        self._compact = load_compact(Path(self.ann_file), self._reading)
+        coco, stored_ids = self._compact.outline, self._compact.category_ids
         if self._find_images:
             coco = with_found_images(coco, Path(self.data_prefix["img"]))
-        images = {image["id"]: image for image in coco.images}
-        ids = coco.category_ids(self.metainfo["classes"])
-        self.cat_ids = ids
-        self.cat2label = {category: label for label, category in enumerate(ids)}
+        self.cat_ids = coco.category_ids(self.metainfo["classes"])
+        self.cat2label = {category: label for label, category in enumerate(self.cat_ids)}
         self.cat_img_map = defaultdict(list)
-        by_image = defaultdict(list)
-        for annotation in coco.annotations:
-            if not why_untrainable(annotation, images[annotation["image_id"]]):
-                by_image[annotation["image_id"]].append(annotation)
-            self.cat_img_map[annotation["category_id"]].append(annotation["image_id"])
+        for image, classes in zip(coco.images, self._compact.classes, strict=True):
+            for place in classes:
+                self.cat_img_map[stored_ids[place]].append(image["id"])
         return [
-            self.parse_data_info(
-                {
-                    "raw_img_info": {**image, "img_id": image["id"]},
-                    "raw_ann_info": by_image[image["id"]],
-                }
-            )
-            for image in coco.images
+            {**self._parsed(image, []), _POSITION: position}
+            for position, image in enumerate(coco.images)
         ]
+
+    def get_data_info(self, idx: int) -> dict[str, Any]:
+        record = super().get_data_info(idx)
+        record["instances"] = self._instances(record.pop(_POSITION))
+        return record
 
     def filter_data(self) -> list[dict[str, Any]]:
         """With ``filter_crowd_only``, as mmdet's ``CityscapesDataset`` filters."""
         kept = super().filter_data()
         if (self.filter_cfg or {}).get("filter_crowd_only"):
-            return [r for r in kept if not all(item["ignore_flag"] for item in r["instances"])]
+            return [
+                record
+                for record in kept
+                if not all(item["ignore_flag"] for item in self._instances(record[_POSITION]))
+            ]
         return kept
+
+    def _instances(self, position: int) -> list[dict[str, Any]]:
+        image, objects = self._compact.outline.images[position], self._compact.objects_of(position)
+        usable = [item for item in objects if not why_untrainable(item, image)]
+        return self._parsed(image, usable)["instances"]
+
+    def _parsed(self, image: Record, objects: list[Record]) -> dict[str, Any]:
+        return self.parse_data_info(
+            {"raw_img_info": {**image, "img_id": image["id"]}, "raw_ann_info": objects}
+        )

@@ -99,14 +99,16 @@ def evaluate_and_record(job: Job) -> None:
     cfg = job.config("evaluation_config.py")
     saved = run_folder.read_detector(Path(str(job.detector)))
     architecture = architecture_from_meta(saved["run"]["backbone"]["arch"])
-    with open_job(cfg, architecture, None) as (runner, metric):
+    with open_job(cfg, architecture, None) as opened:
+        runner, metric = opened.runner, opened.metric
         try:  # mmengine's own loading would only log a mismatch
             detector_of(runner).load_state_dict(saved["state_dict"])
         except RuntimeError as error:
             raise UserError(f"{job.detector} does not fit this config: {error}") from error
         runner.val()
         ids = evaluated_images(runner)
-    record = {**_FORMAT, **job.record, **metric.scores, **environment(), "image_ids": ids}
+    record = {**_FORMAT, **job.record, **metric.scores, **environment()}
+    record.update(warnings=opened.warnings(), image_ids=ids)
     on_first(lambda: write_json(job.folder / run_folder.EVALUATION, record, indent=2))
 
 

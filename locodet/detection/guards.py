@@ -83,5 +83,5 @@ class FiniteLossGuard(Hook):
         if not math.isfinite(loss := sum_over_processes(outputs["loss"]).item()):
             raise RunError(
                 f"The loss is {loss} at step {runner.iter + 1}. Check the backbone's input "
-                "normalisation and the learning rate."
+                "normalisation, the learning rate, and in float16 the size of the features."
             )

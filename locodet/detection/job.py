@@ -12,7 +12,7 @@ from mmengine.utils import import_modules_from_strings
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.in_mmdet import pass_image_sizes
-from locodet.common.distributed import processes, rank
+from locodet.common.distributed import from_all, on_first, processes, rank
 from locodet.common.environment import hardware, versions
 from locodet.common.errors import UserError
 from locodet.compat import OPERATORS
@@ -59,24 +59,35 @@ def config_faults() -> Iterator[None]:
         raise UserError(f"mmdet cannot build this config: {str(error) or repr(error)}") from error
 
 
+@dataclass(frozen=True)
+class OpenJob:
+    runner: Runner
+    metric: ExactCocoMetric
+    own_warnings: list[str]  # of this process's fast paths
+
+    def warnings(self) -> list[str]:
+        """Those of all processes so far. Call this from each."""
+        return list(dict.fromkeys(from_all(self.own_warnings)))
+
+
 @contextlib.contextmanager
 def open_job(
     cfg: Config, architecture: Architecture, resume_from: Path | None
-) -> Iterator[tuple[Runner, ExactCocoMetric]]:
-    """Build the Runner with its fast paths, and yield it and its metric."""
+) -> Iterator[OpenJob]:
+    """Build the Runner with its fast paths."""
     with contextlib.ExitStack() as stack:
         with config_faults():
             runner = stack.enter_context(open_runner(cfg, resume_from))
             pass_image_sizes(detector_of(runner))
-            speed_up(detector_of(runner), architecture, cfg.get("fast") or {})
+            warnings = speed_up(detector_of(runner), architecture, cfg.get("fast") or {})
             metric = runner.val_evaluator.metrics[0]
             runner.val_dataloader.dataset[0]
         if not isinstance(metric, ExactCocoMetric):
             raise UserError("val_evaluator.type must be ExactCocoMetric, which fills result.json.")
-        require_objects(metric.truth, evaluated_images(runner))
+        on_first(lambda: require_objects(metric.truth, evaluated_images(runner)))
         if rank() == 0:
             runner.register_hook(stack.enter_context(contextlib.closing(ProgressHook())))
-        yield runner, metric
+        yield OpenJob(runner, metric, warnings)
 
 
 def evaluated_images(runner: Runner) -> list[Id]:

@@ -17,14 +17,14 @@ from torch.distributed import run as torchrun
 from torch.distributed.elastic.multiprocessing.api import SignalException
 from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
-from locodet.common.distributed import joined, processes, rank
+from locodet.common.devices import gpu_count
+from locodet.common.distributed import LONGEST_WAIT, joined, processes, rank
 from locodet.common.errors import RunError, UserError, message_of
 from locodet.common.files import write_atomically
 from locodet.common.tensor_files import load_tensors, to_bytes
 from locodet.detection.job import Job
 
 _JOB_FILE = "job.pth"
-_LONGEST_WAIT = 30  # minutes, for the first process to check COCO's images or to score
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Cluster:
 def open_cluster(to_start: int | None) -> Iterator[Cluster]:
     """Join the processes that are there, or plan ``to_start`` new ones on each node."""
     if to_start is None:
-        with joined(minutes=_LONGEST_WAIT):
+        with joined():
             yield Cluster(processes(), leads=rank() == 0)
     else:
         nodes, node = _setting("NNODES", 1), _setting("NODE_RANK", 0)
@@ -54,8 +54,10 @@ def launch(work: Callable[[Job], None], job: Job, cluster: Cluster) -> None:
     """Call ``work(job)`` in each process of the cluster. ``worker.py`` must know ``work``."""
     if cluster.to_start is None:
         work(job)
-    else:
-        _start(work.__name__, job, cluster.to_start, cluster.nodes, cluster.node)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, _JOB_FILE).write_bytes(to_bytes(vars(job)))
+        start_processes(["locodet.detection.worker", work.__name__, folder], cluster, Path(folder))
 
 
 def read_job(folder: Path) -> Job:
@@ -90,12 +92,16 @@ def _check_layout(per_node: int, nodes: int, node: int) -> None:
         raise UserError(f"The number of processes must be at least 1, not {per_node}.")
     if node >= nodes:
         raise UserError(f"NODE_RANK is {node}, but it must be below NNODES, which is {nodes}.")
-    if 0 < (gpus := torch.cuda.device_count()) < per_node:
+    if 0 < (gpus := gpu_count()) < per_node:
         raise UserError(f"{per_node} processes need a GPU each, and this node has {gpus}.")
 
 
-def _start(work: str, job: Job, per_node: int, nodes: int, node: int) -> None:
-    """Run ``worker.py`` in this node's processes through torchrun, and wait for them."""
+def start_processes(command: list[str], cluster: Cluster, folder: Path) -> None:
+    """Run a module with its arguments in this node's processes through torchrun, and wait.
+
+    Raises the first error that any of them left in ``folder``.
+    """
+    per_node, nodes, node = cluster.to_start or 1, cluster.nodes, cluster.node
     arguments = [f"--nnodes={nodes}", f"--nproc-per-node={per_node}"]
     # Defaults for the processes. torchrun would give each a single thread, with a warning.
     defaults = {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // per_node))}
@@ -103,21 +109,22 @@ def _start(work: str, job: Job, per_node: int, nodes: int, node: int) -> None:
     if nodes > 1:
         arguments += [f"--node-rank={node}", f"--master-addr={address}"]
         arguments += [f"--master-port={_setting('PORT', 29500)}"]
+        # Each node checks the data first, and some may take far longer than torchrun's 600 s.
+        arguments += [f"--rdzv-conf=timeout={LONGEST_WAIT.total_seconds():.0f}"]
     else:  # port 0 is a free one
         arguments += ["--rdzv-backend=c10d", f"--rdzv-endpoint=127.0.0.1:{_setting('PORT', 0)}"]
         arguments += ["--local-addr=127.0.0.1", "--rdzv-conf=is_host=1"]
     if nodes == 1 or address == "127.0.0.1":
         defaults["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     logging.getLogger("torch.distributed.elastic.multiprocessing.api").setLevel(logging.CRITICAL)
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as restore:
+    with ExitStack() as restore:
         for name in defaults.keys() - os.environ.keys():
             os.environ[name] = defaults[name]
             restore.callback(os.environ.pop, name)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
             if threading.current_thread() is threading.main_thread():  # torchrun leaves its own
                 restore.callback(signal.signal, number, signal.getsignal(number))
-        Path(folder, _JOB_FILE).write_bytes(to_bytes(vars(job)))
-        arguments += [f"--log-dir={folder}", "-m", "locodet.detection.worker", work, folder]
+        arguments += [f"--log-dir={folder}", "-m", *command]
         try:
             torchrun.run(torchrun.parse_args(arguments))
         except SignalException as error:
@@ -127,8 +134,6 @@ def _start(work: str, job: Job, per_node: int, nodes: int, node: int) -> None:
             cause = (
                 f"Process {failed} ended with status {failure.exitcode}, so the job was stopped."
             )
-            raise _first_error(Path(folder)) or RunError(
-                f"{cause} --resume continues it."
-            ) from error
+            raise _first_error(folder) or RunError(f"{cause} --resume continues a run.") from error
         except torch.distributed.DistError as error:
             raise RunError(f"The processes could not meet: {error}") from error

@@ -1,5 +1,6 @@
 """The evaluator that the configs name."""
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ from mmdet.registry import METRICS
 from mmengine.logging import MMLogger
 
 from locodet.common.json_files import no_collection, write_detections
-from locodet.data.annotations import read_annotations
+from locodet.data.annotations import Annotations
+from locodet.data.compact import load_compact
 from locodet.data.dataset import MAX_DETECTIONS
 from locodet.data.fields import Record
 from locodet.data.reading import Reading
@@ -47,12 +49,17 @@ class ExactCocoMetric(CocoMetric):
         require_scorer(scorer)
         require_limit(max_detections)
         self._masks, self._max_detections = masks, max_detections
-        self.truth = read_annotations(Path(ann_file), masks, Reading.of(reading))
-        self._coco_api = self.truth  # with this set, process() asks for no ground truth
-        self._images = {image["id"]: image for image in self.truth.images}
+        self._compact = load_compact(Path(ann_file), Reading.of(reading))
+        self._coco_api = self._compact  # with this set, process() asks for no ground truth
+        self._images = {image["id"]: image for image in self._compact.outline.images}
         self._scorer, self._cityscapes = scorer, cityscapes
         self.evaluations = 0
         self.scores: dict[str, Any] = {}  # of the latest evaluation, on the first process
+
+    @functools.cached_property
+    def truth(self) -> Annotations:
+        """All the annotations, which only the process that scores needs."""
+        return self._compact.expanded()
 
     def process(self, data_batch: Any, data_samples: list[dict[str, Any]]) -> None:
         super().process(data_batch, data_samples)

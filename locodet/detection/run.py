@@ -6,8 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from locodet.common.devices import gpu_count
 from locodet.common.distributed import on_first
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, remove_leftovers, write_atomically
@@ -77,7 +76,7 @@ def _prepare(
 ) -> Job:
     """Check all that the run needs, and make its folder ready. ``claim`` gets its lock."""
     check_settings(request.cfg, cluster.processes)
-    if request.cfg.precision == "float16" and not torch.cuda.is_available():
+    if request.cfg.precision == "float16" and not gpu_count():
         raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
     chosen = choose_backbone(request.cfg, choice)
     cfg, data = with_data(request.cfg)

@@ -37,7 +37,8 @@ def train_detector(job: Job) -> Outcome:
     resumed = on_first(checkpoint.exists)
     if cfg.precision == "float16":  # for its loss scaling
         cfg.optim_wrapper.type = "AmpOptimWrapper"
-    with open_job(cfg, backbone.architecture, checkpoint if resumed else None) as (runner, metric):
+    with open_job(cfg, backbone.architecture, checkpoint if resumed else None) as opened:
+        runner, metric = opened.runner, opened.metric
         with config_faults():
             _check_training(runner)
         frozen = cfg.model.backbone
@@ -62,6 +63,7 @@ def train_detector(job: Job) -> Outcome:
             "accumulate": cfg.accumulate,
             "precision": cfg.precision,
             "fast": [name for name, on in (cfg.get("fast") or {}).items() if on],
+            "warnings": opened.warnings(),
             "frozen_stages": frozen.frozen_stages,
             "images_trained_on": len(runner.train_dataloader.dataset),
             "images_evaluated": len(runner.val_dataloader.dataset),

@@ -13,7 +13,7 @@ from torch.optim.swa_utils import update_bn
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.staged import switch_on_residuals
 from locodet.backbones.untrained import untrained_backbone
-from locodet.common.distributed import local_device
+from locodet.common.devices import select_device
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.pretrainer import PRETRAINING_FORMAT
@@ -83,9 +83,9 @@ def _of_checkpoint(path: Path, untrained: bool) -> FrozenEncoder:
         saved.warn_if_unfinished(path)
         network.load_state_dict(saved.encoder)
     return FrozenEncoder(
-        network=network.to(local_device()).eval().requires_grad_(False),
+        network=network.to(select_device()).eval().requires_grad_(False),
         prepare=lambda images: images,
-        device=local_device(),
+        device=select_device(),
         dimension=network.channels[-1],
         method="random" if untrained else method_label(recipe),
         arch=architecture_of(recipe).label,
@@ -113,11 +113,11 @@ def _of_backbone(
     if untrained:
         backbone = untrained_backbone(backbone.architecture, 0, backbone.meta)
         sha256 = backbone.sha256()
-    module = FrozenBackbone(backbone).to(local_device())
+    module = FrozenBackbone(backbone).to(select_device())
     return FrozenEncoder(
         network=module.network,
         prepare=module.prepare,
-        device=local_device(),
+        device=select_device(),
         dimension=module.channels[-1],
         method=backbone.meta["method"],
         arch=module.architecture.label,

@@ -2,13 +2,11 @@
 
 import contextlib
 import uuid
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import filelock
-
+from locodet.common import locks
 from locodet.common.errors import UserError
 from locodet.common.files import write_atomically
 from locodet.results.records.result import CONFIG, FAILURE, RESULT, SWEEP_LOG, read_result
@@ -30,24 +28,16 @@ class Cell:
     def folder(self) -> Path:
         return Path(self.out, self.name)
 
-    @contextlib.contextmanager
-    def locked(self, seconds: float = 0) -> Iterator[bool]:
+    @property
+    def _lock(self) -> Path:
+        return Path(self.out, ".locks", self.name)  # outside the folder, which may be moved
+
+    def locked(self, seconds: float = 0) -> contextlib.AbstractContextManager[bool]:
         """Try to take the cell's lock, and yield whether that worked. It ends with the process."""
-        path = Path(self.out, ".locks", self.name)  # outside the folder, which may be moved
-        with contextlib.ExitStack() as stack:
-            try:
-                stack.enter_context(filelock.FileLock(path).acquire(timeout=seconds))
-            except filelock.Timeout:
-                free = False
-            else:
-                free = True
-            yield free
+        return locks.locked(self._lock, seconds)
 
     def is_running(self) -> bool:
-        if not Path(self.out, ".locks", self.name).exists():
-            return False
-        with self.locked() as free:
-            return not free
+        return locks.is_locked(self._lock)
 
     def is_finished(self) -> bool:
         return (self.folder / RESULT).exists() and not self.has_changed()

@@ -9,6 +9,7 @@ from locodet.backbones.file import read_backbone
 from locodet.backbones.untrained import random_label
 from locodet.common.errors import UserError
 from locodet.common.progress import say
+from locodet.data.inspection import Samplers
 from locodet.detection.config import load_config
 from locodet.detection.preview import Preview
 from locodet.results.records.pretraining import Pretraining
@@ -39,13 +40,14 @@ def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> li
             faults.append(f"Backbone {entry.source}: {error}")
     broken: set[str] = set()
     whole: set[str] = set()
+    samplers: Samplers = {}
     for protocol, arguments, cells in _groups(plan):
         if protocol.folder in broken:
             continue
         split = "" if arguments["split_seed"] is None else f", split {arguments['split_seed']}"
         say(f"Checking {protocol.folder}{split}")
         try:
-            preview = Preview(**arguments)
+            preview = Preview(**arguments, samplers=samplers)
             if arguments["split_seed"] is not None and preview.uses_all_labels:
                 if protocol.folder in whole:
                     raise UserError(

@@ -22,6 +22,10 @@ _JOB = "slurm_job.txt"
 _LOGS = ".slurm"
 _FIXED = {"nodes": 1, "ntasks_per_node": 1}  # the one task starts a process for each GPU
 _MOST_TIMEOUTS = 20
+_MEMORY = ("mem", "mem_per_cpu", "mem_per_gpu")
+_GB_A_PROCESS = 8  # with its loaders, and as much again for the launcher
+# These say how to reach the cluster or are the user's defaults. Others describe an allocation.
+_KEPT_VARIABLES = ("SLURM_CONF", "SLURM_JWT", "SLURM_CLUSTERS", "SBATCH_")
 _LONGEST_GRACE = 3600  # seconds between Slurm's SIGTERM and the end of a job
 
 
@@ -29,10 +33,9 @@ class CellJob(submitit.helpers.Checkpointable):
     """Runs a cell as a Slurm job, which is queued again after pre-emption or a timeout."""
 
     def __call__(self, cell: Cell, since: float) -> None:
-        if os.environ.get(
-            "SLURM_RESTART_COUNT"
-        ):  # the signal that ended it may have left a failure
-            since = time.time()
+        # A job that starts always trains. An earlier failure is from the signal that ended its last
+        # start, or from a sweep that lost sight of it.
+        since = time.time()
         warned = []
         signal.signal(signal.SIGTERM, lambda *_: warned.append(True))
         while (status := start(cell, since, {}).wait()) == BUSY:
@@ -53,7 +56,11 @@ def make_executor(out: Path, settings: Mapping[str, Any], processes: int) -> sub
     parameters = {"job_name": "locodet", "time": 24 * 60, "cpus_per_task": 5 * processes}
     if not settings.keys() & {"gres", "gpus_per_task"}:
         parameters["gpus_per_node"] = processes
+    if not _states_memory(settings):
+        parameters["mem"] = f"{_GB_A_PROCESS * (processes + 1)}G"
     parameters.update(settings, **_FIXED)
+    if parameters.get("mem") in ("", None):  # left to the cluster
+        parameters.pop("mem", None)
     if parameters.get("gpus_per_node") == 0:  # a cluster without GPUs refuses even this
         del parameters["gpus_per_node"]
     if type(parameters["time"]) is not int:
@@ -68,6 +75,30 @@ def make_executor(out: Path, settings: Mapping[str, Any], processes: int) -> sub
     return executor
 
 
+def _states_memory(settings: Mapping[str, Any]) -> bool:
+    """Whether the user asks for memory in any way. Slurm refuses two ways at once."""
+    extra = settings.get("additional_parameters")
+    names = [*settings, *(extra if isinstance(extra, dict) else ())]
+    return any(str(name).replace("-", "_") in _MEMORY for name in names) or any(
+        name.startswith("SBATCH_MEM_PER") for name in os.environ
+    )
+
+
+def _submit(cells: list[Cell], executor: submitit.SlurmExecutor, since: float) -> list[Any]:
+    """Submit an array, without the variables of any allocation in which the sweep itself runs."""
+    kept = {name: value for name, value in os.environ.items() if name.startswith(_KEPT_VARIABLES)}
+    of_allocation = ["CUDA_VISIBLE_DEVICES"] if "SLURM_JOB_ID" in os.environ else []
+    try:
+        with submitit.helpers.clean_env(of_allocation):
+            os.environ.update(kept)
+            return executor.map_array(CellJob(), cells, [since] * len(cells))
+    except submitit.core.utils.FailedJobError as error:
+        message = f"Slurm refused the jobs: {str(error).strip()}"
+        if memory := executor.parameters.get("mem"):
+            message += f"\nThey ask for mem={memory}. `--slurm mem=` leaves that to the cluster."
+        raise UserError(message) from error
+
+
 def run_on_slurm(
     cells: list[Cell], executor: submitit.SlurmExecutor, since: float
 ) -> Iterator[Cell]:
@@ -76,11 +107,7 @@ def run_on_slurm(
     if queue is None:
         raise RunError("squeue does not answer, so nothing was submitted.")
     if new := [cell for cell in cells if job_of(cell) not in queue]:
-        try:
-            jobs = executor.map_array(CellJob(), new, [since] * len(new))
-        except submitit.core.utils.FailedJobError as error:
-            raise UserError(f"Slurm refused the jobs: {str(error).strip()}") from error
-        for cell, job in zip(new, jobs, strict=True):
+        for cell, job in zip(new, _submit(new, executor, since), strict=True):
             (cell.folder / FAILURE).unlink(missing_ok=True)
             write_atomically(cell.folder / _JOB, job.job_id)
     say(
@@ -116,9 +143,14 @@ def queued_jobs() -> set[str] | None:
 
     submitit's own states need accounting, which not all clusters have.
     """
-    command = ["squeue", "--noheader", "--array", "--format=%i", f"--user={getpass.getuser()}"]
+    # Without --all, it leaves out hidden partitions. SQUEUE_ variables are the user's own filters.
+    command = ["squeue", "--all", "--noheader", "--array", "--format=%i"]
+    command.append(f"--user={getpass.getuser()}")
+    unfiltered = {name: v for name, v in os.environ.items() if not name.startswith("SQUEUE_")}
     try:
-        done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120)
+        done = subprocess.run(
+            command, env=unfiltered, capture_output=True, text=True, check=True, timeout=120
+        )
     except (OSError, subprocess.SubprocessError):
         return None
     return set(done.stdout.split())

@@ -99,9 +99,9 @@ def _runner(
 ) -> Callable[[list[Cell]], Any]:
     run: Callable[..., Iterator[Cell]]
     if slurm is None and plan.slurm is None:
-        import torch
+        from locodet.common.devices import gpu_count  # imports torch
 
-        run = partial(run_locally, slots=gpu_slots(torch.cuda.device_count(), plan.processes))
+        run = partial(run_locally, slots=gpu_slots(gpu_count(), plan.processes))
     else:
         settings = {**(plan.slurm or {}), **(slurm or {})}
         executor = make_executor(Path(str(plan.out)).absolute(), settings, plan.processes)

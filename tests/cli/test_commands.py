@@ -139,3 +139,18 @@ def test_a_folder_of_another_format_is_sent_to_import_data(scenes, tmp_path, cap
     )
     assert main(["check-data", imported]) == 0
     assert "       6       2  star" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--launcher", "none", "--local-rank=0"], "no backbone file"),
+        (["--launcher=pytorch", "--processes", "1", "--local_rank", "0"], "no backbone file"),
+        (["--launcher", "pytorch"], "needs torchrun"),
+        (["--launcher", "slurm"], "one task on each node"),
+    ],
+)
+def test_the_flags_of_mmdets_scripts(flags, message, capsys, monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "0")
+    assert main(["train", *flags, "loco_quick_frozen", "--backbone", "absent.pth"]) == 2
+    assert message in capsys.readouterr().err

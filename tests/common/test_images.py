@@ -1,5 +1,8 @@
+import hashlib
 import struct
+import time
 from itertools import chain
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 from locodet.common.decoding import read_rgb
-from locodet.common.images import find_images
+from locodet.common.images import find_images, fingerprint
 from pretrain import Recipe, UserError
 from pretrain.views import batch_keys
 
@@ -64,3 +67,13 @@ def test_batches_do_not_depend_on_processes_or_resuming(count, processes, first_
     assert whole[:steps] != whole[steps : 2 * steps]
     shares = [batch_keys(count, recipe, first_step, rank, processes) for rank in range(processes)]
     assert [list(chain(*parts)) for parts in zip(*shares, strict=True)] == whole[first_step:]
+
+
+def test_a_slow_file_system_is_asked_for_many_files_at_once(tmp_path, monkeypatch):
+    (tmp_path / "a.jpg").write_bytes(b"123")
+    paths, stat = [tmp_path / "a.jpg"] * 3200, Path.stat
+    expected = hashlib.sha256("\n".join(["a.jpg 3"] * 3200).encode()).hexdigest()
+    monkeypatch.setattr(Path, "stat", lambda path, **kw: time.sleep(0.003) or stat(path, **kw))
+    started = time.monotonic()
+    assert fingerprint(paths) == expected
+    assert time.monotonic() - started < 3200 * 0.003 / 4

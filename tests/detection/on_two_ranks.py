@@ -20,12 +20,24 @@ def norm_steps(norm, part=None):
         x, gradient = (torch.randn(first + second, 3, 4, 2).double() * 3 + 1 for _ in range(2))
         rows = {None: slice(None), 0: slice(first), 1: slice(first, None)}[part]
         x = x[rows].to(norm.weight.device).requires_grad_()
-        norm.zero_grad(set_to_none=False)
+        for weight in norm.parameters():
+            weight.grad = torch.zeros_like(weight)
         (y := norm(x)).backward(gradient[rows].to(x.device))
-        step = {"y": y, "x": x.grad, "weight": norm.weight.grad, "bias": norm.bias.grad}
+        for_x = torch.zeros_like(x) if x.grad is None else x.grad  # torch gives an empty rank none
+        step = {"y": y, "x": for_x, "weight": norm.weight.grad, "bias": norm.bias.grad}
         step.update(mean=norm.running_mean, variance=norm.running_var)
         steps.append({name: value.detach().cpu().clone() for name, value in step.items()})
     return steps
+
+
+def assert_equals_one_process(folder):
+    """Hold the steps that two ranks saved in ``folder`` against plain BN's."""
+    steps = zip(*(torch.load(folder / f"{part}.pth") for part in range(2)), strict=True)
+    for (first, second), expected in zip(steps, norm_steps(torch.nn.BatchNorm2d(3)), strict=True):
+        for own in (first, second):
+            found = {name: torch.cat([first[name], second[name]]) for name in ("y", "x")}
+            found |= {name: first[name] + second[name] for name in ("weight", "bias")}
+            torch.testing.assert_close({**own, **found}, expected, rtol=1e-10, atol=1e-12)
 
 
 if __name__ == "__main__":

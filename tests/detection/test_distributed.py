@@ -10,7 +10,7 @@ import torch
 
 from locodet.detection import evaluate
 from locodet.results import read_result
-from tests.detection.on_two_ranks import norm_steps
+from tests.detection.on_two_ranks import assert_equals_one_process
 from tests.support import ROOT, TINY_RUN, assignments, free_port, load, torchrun
 
 pytestmark = pytest.mark.usefixtures("local_only")
@@ -57,19 +57,14 @@ def test_syncbn_on_unequal_and_empty_batches_equals_bn_on_the_joined_batch(tmp_p
     script = ["-m", "tests.detection.on_two_ranks", tmp_path]
     status, output = finish(start(*torchrun("--nproc-per-node=2"), *script, cwd=ROOT))
     assert status == 0, output
-    steps = zip(load(tmp_path / "0.pth"), load(tmp_path / "1.pth"), strict=True)
-    for (first, second), expected in zip(steps, norm_steps(torch.nn.BatchNorm2d(3)), strict=True):
-        for own in (first, second):
-            found = {name: torch.cat([first[name], second[name]]) for name in ("y", "x")}
-            found |= {name: first[name] + second[name] for name in ("weight", "bias")}
-            torch.testing.assert_close({**own, **found}, expected, rtol=1e-10, atol=1e-12)
+    assert_equals_one_process(tmp_path)
 
 
 def test_two_processes_of_which_one_has_no_positive_roi(inputs, tmp_path, scenes):
     config, run = with_fault(tmp_path, "no objects"), tmp_path / "my run"
     options = {"auto_scale_lr.enable": True}
     if torch.cuda.device_count() > 1:  # torch's SyncBN then has two types to mix up
-        options["precision"] = "float16"
+        options["precision"] = "bfloat16"
     command = [ROOT / "tools/dist_train.sh", config, 2, *inputs(**options)]
     status, output = finish(start(*command, cwd=tmp_path))
     assert status == 0, output
@@ -120,6 +115,7 @@ def test_a_dead_rank_ends_the_job_and_your_own_torchrun_resumes_it(inputs, tmp_p
     assert not (tmp_path / "my run/result.json").exists()
 
     command = [*torchrun("--nproc-per-node=2"), ROOT / "tools/train.py", config, *arguments]
+    command += ["--launcher", "pytorch"]
     status, output = finish(start(*command, "--resume", cwd=ROOT, PYTHONPATH=str(ROOT), SPARE="1"))
     assert status == 0, output
     training = read_result(tmp_path / "my run")["training"]

@@ -16,12 +16,11 @@ from mmengine.registry import init_default_scope
 from mmengine.structures import InstanceData
 
 from benchmarks.measure import Flops
-from locodet import RunError
 from locodet.backbones.families import architecture_from_label
 from locodet.cli import main
 from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
 from locodet.detection.config import load_config
-from locodet.detection.fast import speed_up
+from locodet.detection.fast import folded, speed_up
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.roi_align import roi_align
 from locodet.results import read_result
@@ -123,7 +122,7 @@ def test_roi_align_equals_torchvisions(seed, count):
 
 def test_the_folded_copy_follows_the_weights_and_runs_no_norm():
     backbone, other = detector().backbone, randomise_norms(detector().backbone)
-    fold_when_frozen(backbone)
+    fold_when_frozen(backbone, pytest.fail)
     images = batch([0])[0]
     backbone(images)
     backbone.load_state_dict(other.state_dict())
@@ -135,16 +134,13 @@ def test_the_folded_copy_follows_the_weights_and_runs_no_norm():
     assert "aten::batch_norm" not in names
 
 
-def test_a_network_that_cannot_be_folded_is_refused():
-    class ReadsBoth(torch.nn.Sequential):
-        def forward(self, x):
-            x = self[0](x)
-            return (x - self[1](x),)
-
-    network = randomise_norms(ReadsBoth(torch.nn.Conv2d(3, 4, 1), torch.nn.BatchNorm2d(4)))
-    fold_when_frozen(network.eval().requires_grad_(False))
-    with pytest.raises(RunError, match="fold_norms=False"):
-        network(torch.rand(1, 3, 8, 8))
+def test_a_fold_that_fails_its_check_gives_way_with_a_warning(tiny_run, tmp_path, monkeypatch):
+    monkeypatch.setattr(folded, "fuse_conv_bn_eval", lambda conv, norm: conv)
+    [warning] = tiny_run(tmp_path / "a")["training"]["warnings"]
+    assert warning.startswith("fast.fold_norms gave way to the plain path")
+    tiny_run(tmp_path / "b", {"fast.fold_norms": False})
+    a, b = (load(tmp_path / name / "last.pth")["state_dict"] for name in "ab")
+    torch.testing.assert_close(a, b, rtol=0, atol=0)
 
 
 def test_a_plain_run_is_the_same_protocol_with_the_same_keys(

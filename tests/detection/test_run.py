@@ -132,9 +132,12 @@ def test_a_killed_run_resumes(tiny_run, scenes, backbone, tmp_path):
     torch.testing.assert_close(a["state_dict"], b["state_dict"], rtol=0, atol=0)
 
 
-def test_a_run_killed_in_its_evaluation_gives_the_same_result(tiny_run, finished_run, tmp_path):
+def test_a_run_killed_in_its_evaluation_gives_the_same_result(
+    tiny_run, finished_run, tmp_path, capfd
+):
     shutil.copy(finished_run / "last.pth", tmp_path)
     tiny_run(tmp_path, resume=True)
+    assert capfd.readouterr().out == ""
     for name in ("predictions.bbox.json", "predictions.segm.json"):
         found = json.loads((tmp_path / name).read_text())
         assert found

@@ -5,6 +5,7 @@ that is not the stock one for which a path was written keeps its own code.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,20 +13,30 @@ from torch import Tensor, nn
 
 from locodet.backbones.architecture import Architecture
 from locodet.common.memory_format import channels_last_is_safe
+from locodet.common.progress import say
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.masks import use_labelled_masks
 from locodet.detection.fast.roi_align import use_weighted_sums
 from locodet.detection.fast.rpn import use_sparse_loss
 
 
-def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]) -> None:
-    """Turn on those of ``paths``, the config's ``fast``, that suit the detector and backbone."""
+def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]) -> list[str]:
+    """Turn on those of ``paths``, the config's ``fast``, that suit the detector and backbone.
+
+    Returns a list that gains a warning whenever a path fails its own check, and steps aside.
+    """
+    warnings: list[str] = []
+
+    def warn(path: str, cause: str) -> None:
+        warnings.append(f"fast.{path} gave way to the plain path: {cause}.")
+        say(f"Warning: {warnings[-1]}")
+
     if paths.get("sparse_rpn"):
         use_sparse_loss(detector.rpn_head)
     if paths.get("labelled_masks") and detector.roi_head.with_mask:
         use_labelled_masks(detector.roi_head)
     if paths.get("fold_norms") and "fold_norms" in architecture.fast_paths:
-        fold_when_frozen(detector.backbone)
+        fold_when_frozen(detector.backbone, partial(warn, "fold_norms"))
     if detector.data_preprocessor.device.type == "cpu":
         for extractor in (
             detector.roi_head.bbox_roi_extractor,
@@ -39,6 +50,7 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
     if backend := paths.get("compile"):
         # The rest has shapes that depend on the data, and would be compiled again and again.
         detector.neck.compile(dynamic=True, backend="inductor" if backend is True else backend)
+    return warnings
 
 
 def _channels_last(module: nn.Module, args: tuple[Tensor]) -> tuple[Tensor]:

@@ -4,6 +4,7 @@ The folding is done in a copy, so checkpoints and the guards see the backbone fi
 """
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,20 +12,21 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from locodet.common.errors import RunError
-
 _PROBE = 64  # side of the crop on which the copy is checked
-_TOLERANCE = 1e-2  # a GPU's TF32 convolutions differ by 1e-3, and a wrong fold by about 1
+_TOLERANCE = 1e-3  # rounding the folded weights gives about 1e-6, and a wrong fold about 1
 
 
-def fold_when_frozen(backbone: nn.Module) -> None:
-    """Make the backbone run a folded copy of itself whenever it is wholly frozen."""
-    backbone.forward = _Forward(backbone)
+def fold_when_frozen(backbone: nn.Module, warn: Callable[[str], None]) -> None:
+    """Make the backbone run a folded copy of itself whenever it is wholly frozen.
+
+    If the copy gives other features, the backbone runs as it is, and ``warn`` is told.
+    """
+    backbone.forward = _Forward(backbone, warn)
 
 
 class _Forward:
-    def __init__(self, backbone: nn.Module) -> None:
-        self._backbone = backbone
+    def __init__(self, backbone: nn.Module, warn: Callable[[str], None]) -> None:
+        self._backbone, self._warn = backbone, warn
         self._norms = [module for module in backbone.modules() if isinstance(module, _BatchNorm)]
         self._folded: Any = None
         self._state: list[tuple[int, int]] = []
@@ -38,26 +40,27 @@ class _Forward:
         if (state := [(t.data_ptr(), t._version) for t in tensors]) != self._state:
             self._folded, self._state = self._fold(images), state
         with torch.no_grad():
+            if self._folded is None:
+                return type(backbone).forward(backbone, images)
             return self._folded(images)
 
     @torch.no_grad()
-    def _fold(self, images: Tensor) -> nn.Module:
+    def _fold(self, images: Tensor) -> nn.Module | None:
         folded: Any = copy.deepcopy(self._backbone, {id(self): None})
         del folded.forward
         folded.eval()
-        probe = images[:1, :, :_PROBE, :_PROBE].to(next(folded.parameters()).dtype)
-        with torch.autocast(images.device.type, enabled=False):
-            expected, pairs = _trace(folded, probe)
-            for conv, norm in pairs:
-                fused = fuse_conv_bn_eval(folded.get_submodule(conv), folded.get_submodule(norm))
-                folded.set_submodule(conv, fused)
-                folded.set_submodule(norm, nn.Identity())
-            for found, wanted in zip(folded(probe), expected, strict=True):
-                if (found - wanted).norm() > _TOLERANCE * wanted.norm():
-                    raise RunError(
-                        "With its norms folded, this backbone gives other features. Run with "
-                        "--cfg-options fast.fold_norms=False."
-                    )
+        # In double precision, which neither autocast nor TF32 touches. With a GPU's default of
+        # TF32, a trained ResNet-50 and its right copy differ by 2%.
+        probe = images[:1, :, :_PROBE, :_PROBE].double()
+        expected, pairs = _trace(copy.deepcopy(folded).double(), probe)
+        for conv, norm in pairs:
+            fused = fuse_conv_bn_eval(folded.get_submodule(conv), folded.get_submodule(norm))
+            folded.set_submodule(conv, fused)
+            folded.set_submodule(norm, nn.Identity())
+        for found, wanted in zip(copy.deepcopy(folded).double()(probe), expected, strict=True):
+            if (found - wanted).norm() > _TOLERANCE * wanted.norm():
+                self._warn("with its norms folded, the backbone gives other features")
+                return None
         if images.is_contiguous(memory_format=torch.channels_last):
             folded.to(memory_format=torch.channels_last)
         return folded

@@ -1,19 +1,12 @@
-"""``loco doctor``: try each part of the stack, and name the fix for what fails."""
+"""Try each part of the stack, and name the fix for what fails."""
 
 import importlib
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from locodet.common.environment import hardware, installed_version, versions
 from locodet.common.errors import UserError
-
-
-@dataclass(frozen=True)
-class Finding:
-    subject: str
-    ok: bool
-    detail: str
+from locodet.doctor.finding import Finding
 
 
 def diagnose() -> list[Finding]:
@@ -39,9 +32,11 @@ def diagnose() -> list[Finding]:
 def _device() -> str:
     import torch
 
+    from locodet.common.devices import select_device
+
+    select_device()
     found = hardware()
     if found["gpu"]:
-        torch.ones(1, device="cuda").sum().item()
         return f"{torch.cuda.device_count()} x {found['gpu']}, CUDA {torch.version.cuda}"
     reason = "no GPU is visible" if torch.version.cuda else "this PyTorch is built without CUDA"
     return f"{found['cpu']}, {found['threads']} threads ({reason})"

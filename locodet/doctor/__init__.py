@@ -1,0 +1,1 @@
+"""``loco doctor``: checks of an installation, and of training on its devices."""

@@ -155,7 +155,7 @@ def in_comparisons(
             }
             on_all_images[side] = np.interp(list(skills.values()), *_true_curve()).mean()
         gaps = np.mean(list(aps["a"].values()), 0) - np.mean(list(aps["b"].values()), 0)
-        over_images = interval_over_images(gaps[1:], images)
+        over_images = interval_over_images(gaps[1:], np.bincount(owners))
         assert over_images
         counts["images"] += (
             over_images[0] <= on_all_images["a"] - on_all_images["b"] <= over_images[1]

@@ -14,6 +14,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
 from locodet.common.allocator import HUGE_PAGES
+from locodet.common.environment import hardware, versions
+from locodet.common.json_files import write_json
+
+RECORDS = Path(__file__).with_name("records")
 
 # glibc then returns every freed tensor to the system, so resident memory is what is in use.
 NO_HOARDING = {"MALLOC_MMAP_THRESHOLD_": "262144", HUGE_PAGES: "1"}
@@ -74,9 +78,11 @@ def take_turns(
     return times
 
 
-def spread(values: list[float]) -> str:
-    """The median, and the range."""
-    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
+def spread(values: list[float], decimals: int = 2) -> str:
+    """The median, and the range if there is one."""
+    figures = (statistics.median(values), min(values), max(values))
+    middle, low, high = (f"{value:.{decimals}f}" for value in figures)
+    return f"{middle} ({low} to {high})" if len(values) > 1 else middle
 
 
 def ratios(first: list[float], second: list[float]) -> str:
@@ -109,5 +115,17 @@ class Flops(TorchDispatchMode):
 
 
 def print_table(headings: list[str], rows: list[list[str]]) -> None:
-    for line in (headings, ["---"] * len(headings), *rows):
-        print(f"| {' | '.join(line)} |", flush=True)
+    print(as_markdown(headings, rows), flush=True)
+
+
+def as_markdown(headings: list[str], rows: list[list[str]]) -> str:
+    lines = (headings, ["---"] * len(headings), *rows)
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def save_record(name: str, headings: list[str], rows: list[list[str]], measured: Any) -> None:
+    """Print a table, and keep it with its raw figures. docs/performance.md shows the rows."""
+    print_table(headings, rows)
+    record = {"headings": headings, "rows": rows, "measured": measured}
+    record.update(hardware=hardware(), versions=versions())
+    write_json(RECORDS / f"{name}.json", record, indent=1)

@@ -1,6 +1,6 @@
 """Time and memory of starting ``loco train`` on several processes, on data of COCO's size.
 
-python -m benchmarks.start_up coco-mini [--share 1] [--processes 8] [--checkouts . ../older]
+python -m benchmarks.start_up coco-mini [--share 1] [--processes 8 8] [--before ../older]
 
 The data repeat a small part of COCO. The time runs to the end of the first step of a tiny detector.
 The memory is the proportional set size, summed over the launcher, the ranks and their loaders.
@@ -62,21 +62,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("source", type=Path, help="a small part of COCO")
     parser.add_argument("--share", type=float, default=1, help="of COCO's number of images")
-    parser.add_argument("--processes", type=int, nargs="+", default=[8])
-    parser.add_argument("--starts", type=int, default=2, help="the first has an empty cache")
-    parser.add_argument("--checkouts", type=Path, nargs="+", default=[Path()], help="to compare")
+    parser.add_argument("--processes", type=int, nargs="+", default=[8, 8], help="of each start")
+    parser.add_argument("--before", type=Path, help="an older checkout, to start the last way too")
     args = parser.parse_args()
+    starts = [(Path(), processes) for processes in args.processes]
+    if args.before:
+        starts.append((args.before, args.processes[-1]))
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder, "data")
         with ProcessPoolExecutor(1) as pool:
             pool.submit(write_repeated, args.source, data, args.share).result()
-        for checkout in args.checkouts:
-            for processes in args.processes:
-                own = Path(tempfile.mkdtemp(dir=folder))
-                for number in range(1, args.starts + 1):
-                    seconds, peak = start(data, checkout, processes, own)
-                    label = f"{checkout}, {processes} processes, start {number}"
-                    print(f"{label}: {seconds:.0f} s, {peak:.1f} GB", flush=True)
+        for checkout, processes in starts:  # the first fills the cache
+            seconds, peak = start(data, checkout, processes, Path(folder))
+            print(f"{checkout}, {processes} processes: {seconds:.0f} s, {peak:.1f} GB", flush=True)
 
 
 if __name__ == "__main__":

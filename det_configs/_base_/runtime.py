@@ -18,5 +18,6 @@ fast = dict(
     fold_norms=True,
     roi_align=True,
     channels_last=True,
+    store=True,
     compile=False,
 )

@@ -89,10 +89,10 @@ class LocoBackbone(BaseModule):
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
         sizes, self.image_sizes = self.image_sizes, None
-        maps = self._each_alone(images, sizes) if sizes else self._checked_maps(images)
+        maps = self._each_alone(images, sizes) if sizes else self.encode(images)
         return tuple(level for index, level in enumerate(maps) if index in self.out_indices)
 
-    def _checked_maps(self, images: Tensor) -> tuple[Tensor, ...]:
+    def encode(self, images: Tensor) -> tuple[Tensor, ...]:
         maps = tuple(self._network(images))
         self.architecture.check_maps(images, maps)
         return maps
@@ -106,7 +106,7 @@ class LocoBackbone(BaseModule):
             rows_by_size[size].append(row)
         maps: list[Tensor] = []
         for (height, width), rows in rows_by_size.items():
-            own_maps = self._checked_maps(padded(images[rows, :, :height, :width], multiple))
+            own_maps = self.encode(padded(images[rows, :, :height, :width], multiple))
             for level, (own, stride) in enumerate(zip(own_maps, strides, strict=True)):
                 grid = [math.ceil(side / stride) for side in images.shape[2:]]
                 if level == len(maps):

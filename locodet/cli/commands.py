@@ -227,8 +227,29 @@ def _print_scores(record: dict[str, Any], file: str) -> None:
         text += ", in COCO's style\nOfficial Cityscapes mask AP {cityscapes_mask_ap:.1f} "
         text += "(AP50 {cityscapes_mask_ap50:.1f})"
     print(text.format(**record["metrics"]))
+    _print_departures(record, file)
+
+
+def _print_departures(record: dict[str, Any], file: str) -> None:
     if count := len(record["departures"]):
         print(f"Departures from {record['protocol']}: {count}, listed in {file}.")
+
+
+def segment(args: Namespace) -> None:
+    from locodet.segmentation import segment
+
+    names = ("backbone", "data_root", "work_dir", "seed", "resume", "processes", "arch", "layer")
+    settings = {**dict(args.set), **({"store": False} if args.plain else {})}
+    options = {name: getattr(args, name) for name in names}
+    if record := segment(args.protocol, **options, settings=settings, reading=_reading(args)):
+        print("mIoU {miou:.1f}, pixel accuracy {pixel_accuracy:.1f}".format(**record["metrics"]))
+        _print_departures(record, "result.json")
+
+
+def cache(args: Namespace) -> None:
+    from locodet.common.cache import describe_cache
+
+    print(describe_cache(clear=args.clear))
 
 
 def score(args: Namespace) -> None:

@@ -186,6 +186,25 @@ def build_parser() -> argparse.ArgumentParser:
     add("--show-score", type=float, default=0.5, metavar="X", help="least to draw; default: 0.5")
     detection_options(add)
 
+    add = command(
+        commands.segment, "Train a linear probe for semantic segmentation; give its mIoU."
+    )
+    add("protocol", metavar="PROTOCOL", help="linear, or quick for a CPU")
+    add("--backbone", required=True, metavar="SRC", help=f"{any_backbone}[:ARCH]")
+    network_options(add)
+    add("--data-root", required=True, metavar="DIR", help="label maps, ADE20K, Cityscapes or COCO")
+    add("--work-dir", metavar="DIR", help="the run's folder; by default, one below runs/")
+    add("--seed", type=int, default=0, metavar="N", help="of training; default: 0")
+    add("--resume", action="store_true", help="continue the run in the work folder, if any")
+    add("--processes", type=int, metavar="N", help="start N on this node, through torchrun")
+    add("--plain", action="store_true", help="do without the store of features")
+    add("--set", **pairs, help="override the protocol's settings; departures are recorded")
+    reading_options(add)
+    pixel_option(add)
+
+    add = command(commands.cache, "Show the stored features and checked annotations.")
+    add("--clear", action="store_true", help="remove them all; they are computed again")
+
     add = command(commands.score, "The AP of a predictions file.")
     add("truth", metavar="GT", help="a COCO instances file")
     add("predictions", metavar="PRED", help="detections in COCO's results format")

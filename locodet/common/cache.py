@@ -9,28 +9,92 @@ import hashlib
 import io
 import json
 import os
+import re
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import platformdirs
 
 import locodet
+from locodet.common.errors import UserError
 from locodet.common.files import write_atomically
 from locodet.common.json_files import digest
 from locodet.common.locks import locked
 
 ANNOTATIONS = "annotations"
+FEATURES = "features"  # a folder for each network, with a file for each image
+LABEL_FILE = "label.txt"  # names that network
 
+_OWN_NAME = re.compile(r"\.?[0-9a-f]{32}(\.npz(\.\w+\.tmp)?)?")
+_DEFAULT_GIGABYTES = 20
 _LONGEST_WAIT = 1800  # seconds, for another process to make an entry
 
 
 def cache_folder() -> Path:
     stated = os.environ.get("LOCO_CACHE")
     return Path(stated).expanduser() if stated else platformdirs.user_cache_path("locodet")
+
+
+def size_limit() -> float:
+    """In bytes."""
+    text = os.environ.get("LOCO_CACHE_GB", "").strip() or str(_DEFAULT_GIGABYTES)
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return float(text) * 1e9
+    raise UserError(f"LOCO_CACHE_GB must be a number of gigabytes from 0, not {text!r}.")
+
+
+class Item(NamedTuple):
+    """What the cache keeps or drops as one: an entry, or the features of one network."""
+
+    used_at: float
+    path: Path
+    size: int
+    files: int
+
+
+def list_items() -> list[Item]:
+    """From the least recently used. Files that locodet did not name are never listed."""
+    items = []
+    for section in (ANNOTATIONS, FEATURES):
+        for path in (cache_folder() / section).glob("*"):
+            if _OWN_NAME.fullmatch(path.name):
+                with contextlib.suppress(OSError):  # another process has removed it
+                    sizes = _sizes_below(path) if path.is_dir() else [path.stat().st_size]
+                    items.append(Item(path.stat().st_mtime, path, sum(sizes), len(sizes)))
+    return sorted(items)
+
+
+def _sizes_below(folder: Path) -> list[int]:
+    sizes = []
+    for file in folder.iterdir():
+        with contextlib.suppress(FileNotFoundError):  # a temporary one, which has been renamed
+            sizes.append(file.stat().st_size)
+    return sizes
+
+
+def remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def make_room(size: float, keep: Path) -> bool:
+    """Drop the least recently used items until ``size`` more bytes fit. Returns whether they do."""
+    items = list_items()
+    if size + sum(item.size for item in items if item.path == keep) > size_limit():
+        return False
+    excess = size + sum(item.size for item in items) - size_limit()
+    for item in items:
+        if excess > 0 and item.path != keep:
+            remove(item.path)
+            excess -= item.size
+    return True
 
 
 @functools.cache
@@ -64,7 +128,8 @@ class Entry:
         content = io.BytesIO()
         np.savez(content, **arrays)
         with contextlib.suppress(OSError):
-            write_atomically(self._path, content.getvalue())
+            if make_room(content.getbuffer().nbytes, keep=self._path):
+                write_atomically(self._path, content.getvalue())
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
@@ -74,3 +139,23 @@ class Entry:
                 lock = cache_folder() / ".locks" / self._path.stem
                 stack.enter_context(locked(lock, _LONGEST_WAIT))
             yield
+
+
+def describe_cache(clear: bool = False) -> str:
+    """List what the cache holds, after emptying it if ``clear`` is set."""
+    lines = []
+    if clear:
+        items = list_items()
+        for item in items:
+            remove(item.path)
+        lines.append(f"Removed {sum(item.size for item in items) / 1e9:.2f} GB.")
+    items = list_items()
+    total = sum(item.size for item in items) / 1e9
+    lines.append(f"{cache_folder()} holds {total:.2f} GB of at most {size_limit() / 1e9:g}.")
+    for item in reversed(items):
+        with contextlib.suppress(OSError):  # only features have a label
+            label = (item.path / LABEL_FILE).read_text("utf-8", "replace")
+            lines.append(f"{item.size / 1e9:8.2f} GB  {item.files - 1:>7} images  {label}")
+    if sizes := [item.size for item in items if item.path.parent.name == ANNOTATIONS]:
+        lines.append(f"{sum(sizes) / 1e9:8.2f} GB  of checked annotations")
+    return "\n".join(lines)

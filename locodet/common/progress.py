@@ -26,7 +26,12 @@ def transcribed() -> Iterator[list[str]]:
 
 
 def progress_bar(
-    label: str, total: int, done: int = 0, unit: str = "step", only_if_slow: bool = False
+    label: str,
+    total: int,
+    done: int = 0,
+    unit: str = "step",
+    only_if_slow: bool = False,
+    hidden: bool = False,
 ) -> tqdm:
     seconds = 0.2 if sys.stderr.isatty() else 20  # a log keeps every redraw
     return tqdm(
@@ -38,4 +43,5 @@ def progress_bar(
         maxinterval=3 * seconds,
         delay=5 if only_if_slow else 0,
         dynamic_ncols=True,
+        disable=hidden,
     )

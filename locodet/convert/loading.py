@@ -92,11 +92,14 @@ def _open_whole(
     return OpenedBackbone(_converted(path, arch), short_name(path))
 
 
+def usual_baseline(seed: int) -> RandomBaseline:
+    """A ResNet-50 with ImageNet's normalisation, where no config says otherwise."""
+    normalisation = CONVENTIONS["torchvision"]
+    return RandomBaseline(seed, normalisation, lambda: architecture_from_label("resnet50"))
+
+
 def _random(label: str, baseline: RandomBaseline | None) -> BackboneFile:
-    if baseline is None:
-        baseline = RandomBaseline(
-            0, CONVENTIONS["torchvision"], lambda: architecture_from_label("resnet50")
-        )
+    baseline = baseline or usual_baseline(seed=0)
     if not label:
         architecture = baseline.architecture()
     elif label.startswith(TIMM) or "/" in label:  # a repository or a folder

@@ -131,7 +131,7 @@ def _require_masks(objects: list[Record], name_of: Callable[[Record], str], path
     else:
         fault = f"{path} has no mask for annotation {first_few([*map(name_of, without)])}"
     raise UserError(
-        f"{fault}, and Mask R-CNN needs a mask for every object. For boxes alone, use "
+        f"{fault}, and segmentation needs a mask for every object. For boxes alone, use "
         "loco_quick_boxes or loco_custom_boxes, or score with --iou-type bbox."
     )
 

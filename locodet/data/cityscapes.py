@@ -27,6 +27,11 @@ def instance_file(folder: Path, file_name: str) -> Path:
     return folder / (file_name.removesuffix(_PHOTO) + _INSTANCES)
 
 
+def label_ids_file(folder: Path, file_name: str) -> Path:
+    """Likewise, the map of the classes' ids."""
+    return folder / f"{file_name.removesuffix(_PHOTO)}_gtFine_labelIds.png"
+
+
 def read_instance_ids(path: Path) -> np.ndarray:
     """Read a map in which a pixel holds its class's id or, in an object, 1000 x that + a number."""
     try:
@@ -57,7 +62,7 @@ def prepare_cityscapes(
             raise UserError(
                 f"{folder / name} exists and is not {root / name}. Choose another --out."
             )
-    frames = {role: _frames(root, role) for role in ("train", "val")}
+    frames = {role: list_frames(root, role, "instanceIds") for role in ("train", "val")}
     contents = {role: _annotate(root, role, names) for role, names in frames.items()}
     texts = {folder / CITYSCAPES_FILE.format(role): json_text(c) for role, c in contents.items()}
     for path, text in texts.items():
@@ -77,10 +82,10 @@ def prepare_cityscapes(
     return list(texts)
 
 
-def _frames(root: Path, role: str) -> list[str]:
-    """The photos' names, each of which has its ground truth, and the reverse."""
+def list_frames(root: Path, role: str, truth: str) -> list[str]:
+    """The photos' names, each of which has that kind of ground truth, and the reverse."""
     found = []
-    for part, ending in zip(_PARTS, (_PHOTO, _INSTANCES), strict=True):
+    for part, ending in zip(_PARTS, (_PHOTO, f"_gtFine_{truth}.png"), strict=True):
         folder = root / part / role
         files = folder.glob(f"[!.]*/[!.]*{ending}")
         found.append({file.relative_to(folder).as_posix().removesuffix(ending) for file in files})
@@ -91,7 +96,7 @@ def _frames(root: Path, role: str) -> list[str]:
             )
     if alone := sorted(found[0] ^ found[1]):
         raise UserError(
-            f"{len(alone)} {role} frames have a photo or an instanceIds file, but not both: "
+            f"{len(alone)} {role} frames have a photo or its {truth} file, but not both: "
             f"{first_few(alone)}. Unpack the archives again."
         )
     return [name + _PHOTO for name in sorted(found[0])]

@@ -80,7 +80,9 @@ def check_dataset(
             split.annotation_file,
             *range_warnings(checked[role].paths(split.image_folder), pixel_range),
         )
-    return CheckedSplits(checked, pixel_range, _shared_images(splits, checked, findings))
+    images = [checked[role].paths(splits[role].image_folder) for role in ("train", "val")]
+    shared = count_shared_images(images[0], images[1], findings, val_path)
+    return CheckedSplits(checked, pixel_range, shared)
 
 
 def check_file(file: Annotations, path: Path, findings: Findings, reading: Reading) -> None:
@@ -174,19 +176,16 @@ def require_classes(file: Annotations, path: Path, classes: Collection[str], own
         )
 
 
-def _shared_images(
-    splits: dict[str, Split], files: dict[str, Annotations], findings: Findings
-) -> int:
+def count_shared_images(train: list[Path], val: list[Path], findings: Findings, path: Path) -> int:
     """How many validation images have the bytes of a training image. Many are an error."""
-    train, val = (files[role].paths(splits[role].image_folder) for role in ("train", "val"))
     val = list(dict.fromkeys(val))
-    shared = [path.name for path in shared_files(val, train)]
+    shared = [file.name for file in shared_files(val, train)]
     finding = (
         f"{len(shared)} of the {len(val)} validation images are also training images, which "
-        f"inflates the AP: {first_few(shared)}."
+        f"inflates the scores: {first_few(shared)}."
     )
     if len(shared) > _MOST_SHARED * len(val):
         raise UserError(f"{finding} Remove them from one split.")
     if shared:
-        findings.warn(splits["val"].annotation_file, finding)
+        findings.warn(path, finding)
     return len(shared)

@@ -18,11 +18,12 @@ Colour = tuple[int, ...]
 
 
 def class_colours(truth: Annotations) -> dict[Id, Colour]:
+    return {key: colour_of(index) for index, key in enumerate(truth.categories.values())}
+
+
+def colour_of(index: int) -> Colour:
     # Steps of the golden ratio keep any number of hues apart.
-    return {
-        key: tuple(round(value) for value in colorsys.hsv_to_rgb(index * 0.618034 % 1, 0.9, 255))
-        for index, key in enumerate(truth.categories.values())
-    }
+    return tuple(round(value) for value in colorsys.hsv_to_rgb(index * 0.618034 % 1, 0.9, 255))
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,13 @@ from mmengine import Config
 
 from locodet.backbones.architecture import FPN_STRIDES, VIT_STRIDE, Architecture
 from locodet.backbones.families import architecture_from_label, architecture_from_meta
-from locodet.backbones.file import BackboneFile
 from locodet.backbones.in_mmdet import backbone_config
 from locodet.backbones.untrained import random_label
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath
-from locodet.convert.loading import RandomBaseline, open_backbone
+from locodet.convert.chosen import ChosenBackbone, choose_for_run
+from locodet.convert.loading import RandomBaseline
 from locodet.detection.pyramid import PYRAMID
-from locodet.detection.run_folder import CONVERTED_BACKBONE, RANDOM_BACKBONE
 
 
 @dataclass(frozen=True)
@@ -29,26 +28,6 @@ class BackboneChoice:
     layer: int | None = None
 
 
-@dataclass(frozen=True)
-class ChosenBackbone:
-    backbone: BackboneFile
-    sha256: str
-    name: str  # for the run's default folder
-    file: Path  # a relative one does not exist yet: the run saves it in its own folder
-
-    @property
-    def hash_for_fingerprint(self) -> str:
-        return self.backbone.plain_sha256 or self.sha256
-
-    def describe(self) -> dict[str, Any]:
-        described = {"file": self.file.name, "sha256": self.sha256, **self.backbone.meta}
-        if self.backbone.features:
-            described["features"] = self.backbone.features
-        if self.backbone.plain_sha256:
-            described["plain_sha256"] = self.backbone.plain_sha256
-        return described
-
-
 def choose_backbone(cfg: Config, choice: BackboneChoice) -> ChosenBackbone:
     """Open the backbone that was asked for, else the one that the config names."""
     source = choice.source
@@ -56,13 +35,7 @@ def choose_backbone(cfg: Config, choice: BackboneChoice) -> ChosenBackbone:
         source = (cfg.model.backbone.init_cfg or {}).get("checkpoint")
         if random_label(source) is not None:  # only --backbone asks for a random one
             source = Path(str(source))
-    opened = open_backbone(source, choice.arch, choice.layer, _random_baseline(cfg))
-    if opened.path and opened.backbone.features:
-        opened.backbone.build()  # checks its features against the file's digest
-    own_file = RANDOM_BACKBONE if opened.backbone.is_random else CONVERTED_BACKBONE
-    return ChosenBackbone(
-        opened.backbone, opened.sha256(), opened.name, opened.path or Path(own_file)
-    )
+    return choose_for_run(source, choice.arch, choice.layer, _random_baseline(cfg))
 
 
 def _random_baseline(cfg: Config) -> RandomBaseline:

@@ -15,6 +15,7 @@ from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.folders import claimed
 from locodet.common.json_files import read_json, write_json
+from locodet.common.launch import launch, open_cluster
 from locodet.common.progress import say
 from locodet.compat.runner import detector_of
 from locodet.data.annotations import read_annotations
@@ -26,8 +27,7 @@ from locodet.detection.backbone import BackboneChoice, choose_backbone, with_bac
 from locodet.detection.config import load_config, require_kept, task_of_config
 from locodet.detection.data import with_validation_data
 from locodet.detection.empty_values import EMPTY_TEXTS
-from locodet.detection.job import Job, environment, evaluated_images, open_job
-from locodet.detection.launch import launch, open_cluster
+from locodet.detection.job import WORKER, Job, environment, evaluated_images, open_job
 from locodet.detection.protocol import departures, protocol_settings, stated_settings
 from locodet.results.plots.drawing import MIN_SCORE, draw_each_image
 from locodet.results.records.evaluated import PREDICTIONS
@@ -74,7 +74,7 @@ def evaluate(
             return job
 
         job = on_first(prepare)
-        launch(evaluate_and_record, job, cluster)
+        launch(evaluate_and_record, job, cluster, WORKER)
     if not cluster.leads:
         return {}
     record = read_json(folder / run_folder.EVALUATION)

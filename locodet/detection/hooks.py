@@ -12,7 +12,8 @@ from locodet.common.errors import RunError
 from locodet.common.files import atomic_path
 from locodet.common.progress import progress_bar
 from locodet.compat.random_state import RandomStateHook
-from locodet.detection.run_folder import CHECKPOINT, checkpoint_stamp
+from locodet.detection.run_folder import checkpoint_stamp
+from locodet.results.records.result import CHECKPOINT
 
 
 @HOOKS.register_module()

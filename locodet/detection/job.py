@@ -23,6 +23,8 @@ from locodet.detection.hooks import ProgressHook
 from locodet.detection.metric import ExactCocoMetric
 from locodet.scoring.coco import require_objects
 
+WORKER = "locodet.detection.worker"
+
 
 @dataclass(frozen=True)
 class Job:

@@ -14,7 +14,8 @@ from mmengine import Config
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath
 from locodet.common.tensor_files import load_tensors
-from locodet.detection.backbone import ChosenBackbone, with_backbone
+from locodet.convert.chosen import ChosenBackbone
+from locodet.detection.backbone import with_backbone
 from locodet.detection.config import load_config, require_kept
 from locodet.detection.data import CheckedData
 from locodet.detection.protocol import own_derived_settings

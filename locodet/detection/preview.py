@@ -1,5 +1,6 @@
 """What runs would record, for checking many of them without starting any."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -36,6 +37,8 @@ class Preview:
         train = self._data.annotations["train"]
         self.uses_all_labels = train["images"] == train.get("source_images", train["images"])
         self._built: set[str] = set()
+        loader = cfg.train_dataloader
+        self.batch_pixels = loader.batch_size * _most_pixels(loader.dataset.pipeline)
 
     def record(self, backbone: str, layer: int | None, seed: int) -> dict[str, Any]:
         request = self._request.with_seed(seed)
@@ -46,6 +49,14 @@ class Preview:
                 _build(run.cfg)
             self._built.add(run.record["arch"])
         return run.record
+
+
+def _most_pixels(pipeline: list[dict[str, Any]]) -> int:
+    """Of a training image. Unless a plain resize tells, it is taken to be one of Cityscapes."""
+    for step in pipeline:
+        if step["type"] == "Resize" and isinstance(step.get("scale"), tuple):
+            return math.prod(step["scale"])
+    return 2048 * 1024
 
 
 def _build(cfg: Config) -> None:

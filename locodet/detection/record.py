@@ -6,7 +6,7 @@ from mmengine import Config
 
 from locodet.backbones.architecture import ALL_FROZEN
 from locodet.common.json_files import digest
-from locodet.detection.backbone import ChosenBackbone
+from locodet.convert.chosen import ChosenBackbone
 from locodet.detection.config import task_of_config
 from locodet.detection.data import CheckedData
 from locodet.detection.job import Job, Outcome
@@ -42,11 +42,8 @@ def start_record(
     return {
         "task": task_of_config(cfg).name,
         "tuned": frozen_stages < ALL_FROZEN,
-        "method": chosen.backbone.meta["method"],
-        "arch": chosen.backbone.architecture.label,
-        "parameters": chosen.backbone.architecture.count_parameters(),
+        **chosen.labels(),
         "neck": cfg.model.neck.type,
-        "pretrain_epochs": chosen.backbone.meta["epochs"],
         "protocol": cfg.protocol,
         "dataset": data.name,
         "split": data.split,

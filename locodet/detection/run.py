@@ -11,16 +11,17 @@ from locodet.common.distributed import on_first
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
+from locodet.common.launch import Cluster, launch, open_cluster
 from locodet.common.progress import say
 from locodet.detection.backbone import BackboneChoice, choose_backbone
 from locodet.detection.data import with_data
-from locodet.detection.job import Job
-from locodet.detection.launch import Cluster, launch, open_cluster
+from locodet.detection.job import WORKER, Job
 from locodet.detection.preparation import Request, check_settings, read_request, resolve
 from locodet.detection.record import write_record
-from locodet.detection.run_folder import CHECKPOINT, check_folder
+from locodet.detection.run_folder import read_detector
 from locodet.detection.training import train_detector
-from locodet.results.records.result import RESULT, read_result
+from locodet.results.records.result import CHECKPOINT, RESULT, read_result
+from locodet.results.records.run_folder import check_folder
 
 
 def train(
@@ -56,7 +57,7 @@ def train(
     with ExitStack() as claim, open_cluster(processes) as cluster:
         job = on_first(lambda: _prepare(request, choice, work_dir, resume, cluster, claim))
         if not on_first((job.folder / RESULT).exists):
-            launch(train_and_record, job, cluster)
+            launch(train_and_record, job, cluster, WORKER)
     return read_result(job.folder) if cluster.leads else {}
 
 
@@ -85,7 +86,7 @@ def _prepare(
     folder, record = Path(run.cfg.work_dir), run.record
     if cluster.leads:
         claim.enter_context(claimed(folder))
-    check_folder(folder, record["fingerprint"], resume)
+    check_folder(folder, record["fingerprint"], resume, read_detector)
     if (folder / RESULT).exists():
         say(f"{folder} is finished already.")
     elif cluster.leads:

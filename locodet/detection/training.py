@@ -4,6 +4,7 @@ import contextlib
 import copy
 import time
 from datetime import datetime, timezone
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from locodet.common.distributed import on_first, processes
 from locodet.common.errors import RunError, UserError
 from locodet.common.progress import say
 from locodet.compat.step import TrainStep
-from locodet.detection import run_folder
+from locodet.detection.fast import note_fallback
+from locodet.detection.fast.stored import use_store
 from locodet.detection.guards import BackboneGuard, FiniteLossGuard
 from locodet.detection.hooks import StampHook
 from locodet.detection.job import (
@@ -26,14 +28,14 @@ from locodet.detection.job import (
     evaluated_images,
     open_job,
 )
-from locodet.results.records.result import CONFIG
+from locodet.results.records.result import CHECKPOINT, CONFIG
 
 
 def train_detector(job: Job) -> Outcome:
     """Train under the guards, from the last checkpoint if there is one, and then evaluate."""
     started, cfg = time.monotonic(), job.config(CONFIG)
     backbone = read_backbone(Path(cfg.model.backbone.init_cfg.checkpoint))
-    checkpoint = job.folder / run_folder.CHECKPOINT
+    checkpoint = job.folder / CHECKPOINT
     resumed = on_first(checkpoint.exists)
     if cfg.precision == "float16":  # for its loss scaling
         cfg.optim_wrapper.type = "AmpOptimWrapper"
@@ -41,6 +43,9 @@ def train_detector(job: Job) -> Outcome:
         runner, metric = opened.runner, opened.metric
         with config_faults():
             _check_training(runner)
+        warn = partial(note_fallback, opened.own_warnings, "store")
+        label = f"{job.record['method']} {job.record['arch']}"
+        store = use_store(runner, backbone.architecture, label, warn)
         frozen = cfg.model.backbone
         runner.register_hook(BackboneGuard(backbone, frozen.frozen_stages, frozen.norm_eval))
         runner.register_hook(FiniteLossGuard())
@@ -63,6 +68,7 @@ def train_detector(job: Job) -> Outcome:
             "accumulate": cfg.accumulate,
             "precision": cfg.precision,
             "fast": [name for name, on in (cfg.get("fast") or {}).items() if on],
+            "store": store if isinstance(store, str) else store.counts(),
             "warnings": opened.warnings(),
             "frozen_stages": frozen.frozen_stages,
             "images_trained_on": len(runner.train_dataloader.dataset),

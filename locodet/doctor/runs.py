@@ -18,8 +18,8 @@ import pretrain
 from locodet.common.distributed import on_first, processes
 from locodet.common.tensor_files import load_tensors
 from locodet.detection import train
-from locodet.detection.run_folder import CHECKPOINT
 from locodet.doctor.finding import Finding, within
+from locodet.results.records.result import CHECKPOINT
 
 # isort: split
 from mmdet.registry import HOOKS

@@ -12,11 +12,10 @@ from unittest import mock
 import torch
 
 from locodet.common.distributed import from_all, joined, on_first, processes, rank
-from locodet.common.errors import RunError, UserError
+from locodet.common.errors import RunError
 from locodet.common.json_files import write_json
-from locodet.common.orphans import end_with
+from locodet.common.launch import work_in_started_process
 from locodet.data.scenes import generate_scenes
-from locodet.detection.launch import leave_error
 from locodet.doctor import comparisons, runs
 from locodet.doctor.finding import Finding
 
@@ -60,9 +59,5 @@ def _checks(folder: Path, device: torch.device) -> Iterator[Finding]:
 
 
 if __name__ == "__main__":
-    end_with(os.getppid())
-    try:
-        run_checks(Path(sys.argv[1]))
-    except (UserError, RunError) as failure:
-        leave_error(Path(sys.argv[1]), failure)
-        sys.exit(1)
+    shared = Path(sys.argv[1])
+    sys.exit(work_in_started_process(shared, lambda: run_checks(shared)))

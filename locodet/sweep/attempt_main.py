@@ -3,6 +3,8 @@
 import json
 import os
 import sys
+from collections.abc import Callable
+from typing import Any
 
 from locodet.common.errors import RunError, UserError, message_of
 from locodet.common.files import write_atomically
@@ -10,6 +12,16 @@ from locodet.common.orphans import end_with
 from locodet.results.records.result import FAILURE, SWEEP_LOG
 from locodet.sweep.attempt import BUSY
 from locodet.sweep.cell import Cell
+
+
+def _command_of(cell: Cell) -> Callable[..., dict[str, Any]]:
+    if "protocol" in cell.arguments:
+        from locodet.segmentation import segment
+
+        return segment
+    from locodet.detection import train
+
+    return train
 
 
 def _run(cell: Cell, since: float) -> int:
@@ -21,9 +33,7 @@ def _run(cell: Cell, since: float) -> int:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(log.fileno(), stream.fileno())
     try:
-        from locodet.detection import train
-
-        record = train(**cell.arguments, work_dir=cell.folder, resume=True)
+        record = _command_of(cell)(**cell.arguments, work_dir=cell.folder, resume=True)
         if record["fingerprint"] != cell.fingerprint:
             raise RunError("Its inputs changed after the plan was checked. Start the sweep again.")
     except (UserError, RunError, OSError) as error:

@@ -9,7 +9,7 @@ from typing import Any
 from locodet.common import locks
 from locodet.common.errors import UserError
 from locodet.common.files import write_atomically
-from locodet.results.records.result import CONFIG, FAILURE, RESULT, SWEEP_LOG, read_result
+from locodet.results.records.result import FAILURE, RESULT, SWEEP_LOG, has_started, read_result
 
 _INPUTS = "fingerprint.txt"
 _SUPERSEDED = ".superseded"
@@ -21,8 +21,9 @@ class Cell:
 
     out: str  # the sweep's folder, as an absolute path
     name: str  # the run's folder, below that
-    arguments: dict[str, Any]  # of ``train``
+    arguments: dict[str, Any]  # of ``train``, or of ``segment`` if they name a protocol
     fingerprint: str = ""  # of the run's inputs, once they have been checked
+    memory: float = 0  # the bytes that it may need on CPUs, likewise
 
     @property
     def folder(self) -> Path:
@@ -62,7 +63,7 @@ class Cell:
             return "changed"
         if self.failure():
             return "failed"
-        return "interrupted" if (self.folder / CONFIG).exists() else "waiting"
+        return "interrupted" if has_started(self.folder) else "waiting"
 
     def make_folder(self) -> None:
         """Make the folder, with the lock held. Work on other inputs is set aside."""

@@ -1,7 +1,6 @@
 """From a plan to its cells, with everything that a run would check before its first step."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +9,16 @@ from locodet.backbones.untrained import random_label
 from locodet.common.errors import UserError
 from locodet.common.progress import say
 from locodet.data.inspection import Samplers
-from locodet.detection.config import load_config
+from locodet.data.reading import Reading
+from locodet.detection.config import flatten, load_config
 from locodet.detection.preview import Preview
 from locodet.results.records.pretraining import Pretraining
 from locodet.results.records.reading import detection_subject
 from locodet.results.statistics.baselines import find_baseline
+from locodet.segmentation.preparation import Preparation
 from locodet.sweep.cell import Cell
 from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry
+from locodet.sweep.slots import memory_of_run
 from locodet.sweep.sources import Staged, stage_backbone
 
 
@@ -44,11 +46,15 @@ def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> li
     for protocol, arguments, cells in _groups(plan):
         if protocol.folder in broken:
             continue
-        split = "" if arguments["split_seed"] is None else f", split {arguments['split_seed']}"
-        say(f"Checking {protocol.folder}{split}")
+        split = arguments.get("split_seed")
+        say(f"Checking {protocol.folder}" + ("" if split is None else f", split {split}"))
         try:
-            preview = Preview(**arguments, samplers=samplers)
-            if arguments["split_seed"] is not None and preview.uses_all_labels:
+            preview: Preparation | Preview
+            if protocol.probe:
+                preview = Preparation(**arguments)
+            else:
+                preview = Preview(**arguments, samplers=samplers)
+            if split is not None and isinstance(preview, Preview) and preview.uses_all_labels:
                 if protocol.folder in whole:
                     raise UserError(
                         "All its splits are the whole set. Give it one split seed, and more seeds."
@@ -61,8 +67,10 @@ def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> li
                     record = preview.record(staged.now, staged.layer, cell.arguments["seed"])
                     subjects.add(detection_subject(record))
                     complete = {**cell.arguments, "backbone": staged.later, "layer": staged.layer}
+                    pixels = preview.batch_pixels
+                    memory = memory_of_run(record["parameters"], pixels, plan.processes)
                     checked.append(
-                        replace(cell, arguments=complete, fingerprint=record["fingerprint"])
+                        Cell(cell.out, cell.name, complete, record["fingerprint"], memory)
                     )
         except UserError as error:
             broken.add(protocol.folder)
@@ -103,25 +111,13 @@ def _require_finished(staged: Staged, entry: BackboneEntry, plan: Plan) -> None:
 def _groups(
     plan: Plan,
 ) -> Iterator[tuple[ProtocolEntry, dict[str, Any], list[tuple[BackboneEntry, Cell]]]]:
-    """For each protocol and split: the arguments of ``train`` that its cells share, and those."""
+    """For each protocol and split: the arguments that its cells share, and those cells."""
     out, any_splits = str(Path(str(plan.out)).absolute()), False
     for protocol in plan.protocols:
-        options = dict(protocol.options)
-        if protocol.split_size is not None:
-            options["split.size"] = protocol.split_size
-        has_splits = load_config(protocol.config, options).split.size is not None
-        if protocol.split_seeds and not has_splits:
-            raise UserError(f"{protocol.config} trains on all labels, so it takes no split_seeds.")
-        any_splits |= has_splits
-        splits: Any = protocol.split_seeds or plan.split_seeds or range(5)
-        for split in splits if has_splits else [None]:
-            shared = {
-                "config": protocol.config,
-                "data_root": protocol.data_root,
-                "cfg_options": options,
-                "split_seed": split,
-                "processes": plan.processes if plan.processes > 1 else None,
-            }
+        groups = [_of_probe(protocol, plan)] if protocol.probe else _of_detector(protocol, plan)
+        for shared in groups:
+            split = shared.get("split_seed")
+            any_splits |= split is not None
             prefix = "" if split is None else f"split{split}_"
             cells = [
                 (
@@ -138,3 +134,42 @@ def _groups(
             yield protocol, shared, cells
     if plan.split_seeds and not any_splits:
         raise UserError("The plan has split_seeds, but no protocol has splits. Set a split_size.")
+
+
+def _of_detector(protocol: ProtocolEntry, plan: Plan) -> list[dict[str, Any]]:
+    """The shared arguments of ``train``, for each split."""
+    options = dict(protocol.options)
+    if protocol.split_size is not None:
+        options["split.size"] = protocol.split_size
+    has_splits = load_config(protocol.config, options).split.size is not None
+    if protocol.split_seeds and not has_splits:
+        raise UserError(f"{protocol.config} trains on all labels, so it takes no split_seeds.")
+    splits: Any = protocol.split_seeds or plan.split_seeds or range(5)
+    return [
+        {
+            "config": protocol.config,
+            "data_root": protocol.data_root,
+            "cfg_options": options,
+            "split_seed": split,
+            "processes": plan.processes if plan.processes > 1 else None,
+        }
+        for split in (splits if has_splits else [None])
+    ]
+
+
+def _of_probe(protocol: ProtocolEntry, plan: Plan) -> dict[str, Any]:
+    """The shared arguments of ``segment``."""
+    if protocol.split_size is not None or protocol.split_seeds:
+        raise UserError(f"{protocol.config} trains on all labels, so it takes no splits.")
+    if protocol.data_root is None:
+        raise UserError(f"{protocol.config} needs a data_root.")
+    options = flatten(protocol.options)
+    reading = {key: value for key, value in options.items() if key.startswith("reading.")}
+    is_parallel = plan.processes > 1 and protocol.probe != "quick"
+    return {
+        "protocol": protocol.probe,
+        "data_root": protocol.data_root,
+        "settings": {key: value for key, value in options.items() if key not in reading},
+        "reading": Reading.of_settings(reading).stated(),
+        "processes": plan.processes if is_parallel else None,
+    }

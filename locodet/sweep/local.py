@@ -1,43 +1,26 @@
-"""Running cells on this machine, as many at once as it has GPUs for."""
+"""Running cells on this machine, as many at once as it has GPUs or cores for."""
 
-import os
 import subprocess
 import time
 from collections import deque
 from collections.abc import Iterator
 
-from locodet.common.errors import UserError
 from locodet.common.progress import say
 from locodet.sweep.attempt import BUSY, record_end, start
 from locodet.sweep.cell import Cell
+from locodet.sweep.slots import Slots
 
 
-def gpu_slots(gpus: int, processes: int) -> list[dict[str, str]]:
-    """The environment variables of each run that can go on at once. A CPU takes one."""
-    if not gpus:
-        return [{}]
-    if gpus < processes:
-        raise UserError(f"Each run has {processes} processes, and this machine has {gpus} GPUs.")
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(gpus)))
-    names, count = [name.strip() for name in visible.split(",")], gpus // processes
-    threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, (os.cpu_count() or 1) // gpus))
-    return [
-        {
-            "CUDA_VISIBLE_DEVICES": ",".join(names[slot * processes : (slot + 1) * processes]),
-            "OMP_NUM_THREADS": threads,
-        }
-        for slot in range(count)
-    ]
-
-
-def run_locally(cells: list[Cell], slots: list[dict[str, str]], since: float) -> Iterator[Cell]:
+def run_locally(cells: list[Cell], slots: Slots, since: float) -> Iterator[Cell]:
     """Yields each cell as it ends. One that another sweep is running is waited for."""
-    waiting, free = deque(cells), list(slots)
+    waiting, free = deque(cells), list(slots.variables)
     running: dict[subprocess.Popen[bytes], tuple[Cell, dict[str, str]]] = {}
     try:
         while waiting or running:
+            is_last_round = len(waiting) + len(running) <= len(slots.variables)
+            at_once = len(slots.variables) if is_last_round else slots.usual
             for cell in [waiting.popleft() for _ in range(len(waiting))]:
-                if not free or cell.is_running():
+                if len(running) >= at_once or cell.is_running():
                     waiting.append(cell)
                 elif cell.is_finished() or cell.failure(since):
                     yield cell

@@ -13,6 +13,8 @@ from locodet.common.files import StrPath, check_format_version
 from locodet.common.settings import from_mapping, read_yaml
 from locodet.common.source_names import short_name
 
+SEGMENT = "segment:"
+
 _VERSION = 1
 _T = TypeVar("_T")
 
@@ -46,7 +48,7 @@ class BackboneEntry:
 
 @dataclass(frozen=True, kw_only=True)
 class ProtocolEntry:
-    config: str = ""  # a bundled config's name, or a file
+    config: str = ""  # a bundled config's name, a file, segment:linear or segment:quick
     name: str | None = None  # of its runs' folders
     data_root: str | None = None  # default: the plan's, else the config's
     split_size: int | str | None = None  # train on splits of this many images, or such as "10%"
@@ -55,8 +57,13 @@ class ProtocolEntry:
     seeds: list | None = None  # default: the plan's
 
     @property
+    def probe(self) -> str | None:
+        """The protocol of ``loco segment``, if this is one."""
+        return self.config.removeprefix(SEGMENT) if self.config.startswith(SEGMENT) else None
+
+    @property
     def folder(self) -> str:
-        usual = Path(self.config).stem
+        usual = f"segment_{self.probe}" if self.probe else Path(self.config).stem
         if self.split_size is not None:
             usual += f"_n{self.split_size}".replace("%", "pct")
         return _folder_name(self.name or usual)

@@ -15,8 +15,9 @@ from locodet.common.progress import say
 from locodet.results.records.result import SWEEP_LOG
 from locodet.results.tables.table import make_table
 from locodet.sweep.cell import Cell
-from locodet.sweep.local import gpu_slots, run_locally
+from locodet.sweep.local import run_locally
 from locodet.sweep.plan import Plan, read_plan
+from locodet.sweep.slots import cpu_slots, free_memory, gpu_slots
 from locodet.sweep.slurm import job_of, make_executor, queued_jobs, run_on_slurm
 
 _ACTIONS = {
@@ -101,12 +102,23 @@ def _runner(
     if slurm is None and plan.slurm is None:
         from locodet.common.devices import gpu_count  # imports torch
 
-        run = partial(run_locally, slots=gpu_slots(gpu_count(), plan.processes))
+        if gpus := gpu_count():
+            run = partial(run_locally, slots=gpu_slots(gpus, plan.processes))
+        else:
+            run = partial(_run_on_cpus, processes=plan.processes)
     else:
         settings = {**(plan.slurm or {}), **(slurm or {})}
         executor = make_executor(Path(str(plan.out)).absolute(), settings, plan.processes)
         run = partial(run_on_slurm, executor=executor)
     return partial(run, since=since)
+
+
+def _run_on_cpus(cells: list[Cell], processes: int, since: float) -> Iterator[Cell]:
+    import torch
+
+    fitting = int(free_memory() // max(cell.memory for cell in cells))
+    slots = cpu_slots(torch.get_num_threads(), processes, len(cells), fitting)
+    return run_locally(cells, slots, since)
 
 
 def _conclude(plan: Plan, cells: list[Cell]) -> str:

@@ -47,6 +47,7 @@ def test_our_checkpoint_gives_equal_stage_outputs_in_stock_mmdet(scenes, tmp_pat
     assert_holds(tmp_path / "b.pth", network.state_dict())  # no missing or unexpected key
     torch.testing.assert_close(list(network(IMAGE)), encoder(IMAGE), rtol=0, atol=0)
     assert meta == load(tmp_path / "b.pth")["meta"]
+    assert meta.pop("pretraining")["recipe"] == load(source)["recipe"]
     assert meta == {
         "arch": {"family": "resnet", "depth": depth, "width": width},
         "mean": [0, 0, 0],

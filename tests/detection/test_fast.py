@@ -150,7 +150,7 @@ def test_a_plain_run_is_the_same_protocol_with_the_same_keys(
     command = ["train", "loco_quick_frozen", *arguments, "--cfg-options", *assignments(TINY_RUN)]
     assert main(list(map(str, command))) == 0
     plain, fast = read_result(tmp_path), read_result(finished_run)
-    assert (plain["training"]["fast"], fast["training"]["fast"]) == ([], PATHS)
+    assert (plain["training"]["fast"], fast["training"]["fast"]) == ([], [*PATHS, "store"])
     assert plain["fingerprint"] == fast["fingerprint"]
     assert list(load(tmp_path / "last.pth")["state_dict"]) == list(
         load(finished_run / "last.pth")["state_dict"]

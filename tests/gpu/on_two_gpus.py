@@ -22,6 +22,7 @@ from locodet.detection import evaluate, train  # noqa: E402
 from locodet.detection.fast import rpn  # noqa: E402
 from locodet.doctor import runs, trial  # noqa: E402
 from tests.detection.on_two_ranks import norm_steps  # noqa: E402
+from tests.segmentation.support import tiny_probe  # noqa: E402
 from tests.support import ROOT, TINY_RECIPE, TINY_RUN  # noqa: E402
 
 OUT, SCENES, BACKBONE = map(Path, sys.argv[1:])
@@ -78,6 +79,10 @@ def vit():
     detection("vit", ROOT / "tests/formats/v2/timm.pth", precision="bfloat16")
 
 
+def segmentation():
+    tiny_probe("linear", SCENES, OUT / "linear", {"steps": 3})
+
+
 def doctor():
     runs.SIZES["cuda"] = (
         "loco_quick",
@@ -104,7 +109,7 @@ if __name__ == "__main__":
 
     outcomes = {}
     with joined():
-        jobs = [sync_norm, pretrain_in_each_way, resnet, vit, doctor]
+        jobs = [sync_norm, pretrain_in_each_way, resnet, vit, segmentation, doctor]
         for job in [*jobs, fault_in_pretraining, fault_in_detection]:
             try:
                 job()

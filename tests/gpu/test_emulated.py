@@ -35,6 +35,7 @@ def test_pretraining_detection_and_the_doctor_on_two_gpus(scenes, backbone, tmp_
         result = read_result(tmp_path / name)
         assert (result["hardware"]["gpu"], result["hardware"]["processes"]) == ("Emulated GPU", 2)
         assert result["training"]["warnings"] == []
+    assert read_result(tmp_path / "linear")["hardware"]["gpu"] == "Emulated GPU"
     assert "GB on each GPU, which has 0 GB" in done.stderr
     findings = json.loads((tmp_path / "doctor/findings.json").read_text())
     assert all(finding["ok"] for finding in findings), findings

@@ -4,6 +4,7 @@ from scipy import stats
 
 from benchmarks.interval_coverage import DESIGNS, in_comparisons, in_tables
 from locodet.results.records.seeds import Seeds
+from locodet.results.statistics.bootstrap import interval_over_images
 from locodet.results.statistics.intervals import estimate, paired_difference
 
 
@@ -32,3 +33,12 @@ def test_a_comparisons_intervals_cover_and_it_seldom_calls_no_gap_real():
     assert 92 <= found["images"] <= 98  # with 400 trials, the standard error is 1.1
     assert found["both"] >= 95
     assert found["called real"] <= 5
+
+
+def test_the_interval_over_images_is_widened_for_few_or_unequal_images():
+    gaps = stats.norm.ppf(np.linspace(0, 1, 100_001)[1:-1])
+    for shares, effective in (([1] * 20, 20), ([0] * 30 + [1] * 18 + [6] * 2, 10)):
+        half = stats.t.ppf(0.975, effective - 1) * np.sqrt(effective / (effective - 1))
+        found = interval_over_images(gaps, np.array(shares))
+        assert found == pytest.approx([-half, half], abs=1e-3)
+    assert interval_over_images(gaps, np.array([0] * 30 + [1] * 19)) is None

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -8,8 +9,8 @@ import pretrain
 from locodet import UserError
 from locodet.sweep import run_sweep
 from locodet.sweep.check import list_cells
-from locodet.sweep.local import gpu_slots
 from locodet.sweep.plan import BackboneEntry, read_plan
+from locodet.sweep.slots import Slots, cpu_slots, free_memory, gpu_slots
 from tests.support import ROOT
 
 TEXT = "backbones: [random]\nprotocols: loco_quick_frozen\nseeds: 3\noptions: {lr: 1e-4} # é\n"
@@ -95,12 +96,23 @@ def test_a_faulty_plan_starts_and_writes_nothing(write_plan, tmp_path, changes, 
 
 def test_runs_are_spread_over_the_visible_gpus(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "7,GPU-a, 3,1,0")
-    assert [slot["CUDA_VISIBLE_DEVICES"] for slot in gpu_slots(5, 2)] == ["7,GPU-a", "3,1"]
+    assert [slot["CUDA_VISIBLE_DEVICES"] for slot in gpu_slots(5, 2).variables] == [
+        "7,GPU-a",
+        "3,1",
+    ]
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
-    assert [slot["CUDA_VISIBLE_DEVICES"] for slot in gpu_slots(2, 1)] == ["0", "1"]
-    assert gpu_slots(0, 8) == [{}]
+    assert [slot["CUDA_VISIBLE_DEVICES"] for slot in gpu_slots(2, 1).variables] == ["0", "1"]
     with pytest.raises(UserError, match="has 4 GPUs"):
         gpu_slots(4, 8)
+
+
+def test_runs_share_the_cores_as_far_as_memory_allows():
+    one, four = ({"OMP_NUM_THREADS": count} for count in "14")
+    assert cpu_slots(cores=2, processes=1, runs=5, fitting=9) == Slots([one] * 3, 2)
+    assert cpu_slots(cores=16, processes=2, runs=5, fitting=2) == Slots([four] * 2, 2)
+    for limited in ((1, 1, 5, 9), (2, 2, 5, 9), (8, 1, 1, 9), (8, 1, 5, 0)):
+        assert cpu_slots(*limited) == Slots([{}], 1)
+    assert 0 <= free_memory() <= os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def test_an_unfinished_checkpoint_needs_the_plans_consent(write_plan):

@@ -11,6 +11,7 @@ from locodet.data.importing.records import Record, Sample, Source
 from locodet.data.importing.splitting import relative_names
 
 RECORD_FILE = "import.json"
+CLASSES_FILE = "labels/classes.json"
 FORMAT_VERSION = 1
 _ANNOTATIONS = ("annotations/train.json", "annotations/val.json")
 
@@ -41,7 +42,7 @@ def lay_out(source: Source, splits: Mapping[str, Sequence[Sample]]) -> Files:
                 files[name] = sample.label_map
     if source.map_classes is not None:
         header = {"format": "loco-label-maps", "format_version": FORMAT_VERSION, "ignore": 255}
-        files["labels/classes.json"] = as_json({**header, "classes": source.map_classes}, indent=2)
+        files[CLASSES_FILE] = as_json({**header, "classes": source.map_classes}, indent=2)
     return {**files, **contents}
 
 

@@ -26,17 +26,12 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
     Returns a list that gains a warning whenever a path fails its own check, and steps aside.
     """
     warnings: list[str] = []
-
-    def warn(path: str, cause: str) -> None:
-        warnings.append(f"fast.{path} gave way to the plain path: {cause}.")
-        say(f"Warning: {warnings[-1]}")
-
     if paths.get("sparse_rpn"):
         use_sparse_loss(detector.rpn_head)
     if paths.get("labelled_masks") and detector.roi_head.with_mask:
         use_labelled_masks(detector.roi_head)
     if paths.get("fold_norms") and "fold_norms" in architecture.fast_paths:
-        fold_when_frozen(detector.backbone, partial(warn, "fold_norms"))
+        fold_when_frozen(detector.backbone, partial(note_fallback, warnings, "fold_norms"))
     if detector.data_preprocessor.device.type == "cpu":
         for extractor in (
             detector.roi_head.bbox_roi_extractor,
@@ -51,6 +46,11 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
         # The rest has shapes that depend on the data, and would be compiled again and again.
         detector.neck.compile(dynamic=True, backend="inductor" if backend is True else backend)
     return warnings
+
+
+def note_fallback(warnings: list[str], path: str, cause: str) -> None:
+    warnings.append(f"fast.{path} gave way to the plain path: {cause}.")
+    say(f"Warning: {warnings[-1]}")
 
 
 def _channels_last(module: nn.Module, args: tuple[Tensor]) -> tuple[Tensor]:

@@ -46,7 +46,7 @@ class _Forward:
 
     @torch.no_grad()
     def _fold(self, images: Tensor) -> nn.Module | None:
-        folded: Any = copy.deepcopy(self._backbone, {id(self): None})
+        folded: Any = copy.deepcopy(self._backbone, {id(self._backbone.forward): None})
         del folded.forward
         folded.eval()
         # In double precision, which neither autocast nor TF32 touches. With a GPU's default of

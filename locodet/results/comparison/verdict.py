@@ -27,7 +27,7 @@ def verdict(gap: dict[str, Any]) -> str:
     if gap["over_both"]:
         return f"The gap can be told from zero: {ahead} is ahead, over both images and seeds."
     return (
-        f"For these two detectors the gap can be told from zero, and {ahead} is ahead. One seed "
+        f"For these two runs the gap can be told from zero, and {ahead} is ahead. One seed "
         "cannot show whether that would hold if they were trained again."
     )
 

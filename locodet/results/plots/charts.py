@@ -17,6 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from locodet.common.figures import PLAIN_TEXT, thinned
+from locodet.results.records.result import LOSSES
 from locodet.results.records.runs import Subject
 from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import one_line
@@ -127,9 +128,9 @@ def _svg(axes: Axes) -> bytes:
 
 
 def _logged_losses(folder: Path) -> list[tuple[float, float]]:
-    """Read the loss by step from mmengine's logs. A later start replaces the steps it repeats."""
+    """Read the loss by step from a run's logs. A later start replaces the steps it repeats."""
     losses = {}
-    for file in sorted(folder.glob("*/vis_data/scalars.json")):
+    for file in sorted([*folder.glob("*/vis_data/scalars.json"), *folder.glob(LOSSES)]):
         for line in file.read_text("utf-8", "replace").splitlines():
             with contextlib.suppress(ValueError, KeyError, TypeError):  # scores, or a cut line
                 entry = json.loads(line)

@@ -7,7 +7,7 @@ from pathlib import Path
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
 from locodet.common.folders import walk_visible
-from locodet.results.records.result import CONFIG, FAILURE, RESULT, SWEEP_LOG
+from locodet.results.records.result import CONFIG, FAILURE, RESULT, SETTINGS, SWEEP_LOG, has_started
 
 PROBE_FORMAT = "loco-probe"
 _MOST_PROBE_BYTES = 100_000
@@ -41,7 +41,7 @@ def find_records(places: StrPath | Iterable[StrPath]) -> tuple[list[Path], list[
 def _why_unfinished(folder: Path) -> str:
     if (folder / FAILURE).is_file():
         return f"Failed: {folder}. {(folder / FAILURE).read_text('utf-8', 'replace').strip()}"
-    return f"{'Unfinished or failed' if (folder / CONFIG).exists() else 'Not started'}: {folder}"
+    return f"{'Unfinished or failed' if has_started(folder) else 'Not started'}: {folder}"
 
 
 def _below(place: Path) -> tuple[list[Path], list[Path]]:
@@ -50,7 +50,7 @@ def _below(place: Path) -> tuple[list[Path], list[Path]]:
     for parent, files in walk_visible(place, "runs"):  # a sweep hides its superseded runs
         if RESULT in files:
             records.append(Path(parent, RESULT))
-        elif CONFIG in files or SWEEP_LOG in files:
+        elif {CONFIG, SETTINGS, SWEEP_LOG} & {*files}:
             started.append(parent)
         else:
             paths = (Path(parent, name) for name in sorted(files) if name.endswith(".json"))

@@ -77,6 +77,7 @@ def _detection(path: Path, record: dict[str, Any]) -> Run:
     condition = _condition(record, task, record["protocol"], train["images"], hashes)
     # Before records had this field, the name alone told a protocol that tunes the backbone.
     tuned = bool(record.get("tuned", record["protocol"].endswith("finetune")))
+    warnings = [*backbone.get("warnings", []), *record["training"].get("warnings", [])]
     checkpoint = ""
     if backbone["source_sha256"] is not None:
         checkpoint = str(backbone.get("plain_sha256", backbone["sha256"]))
@@ -86,7 +87,7 @@ def _detection(path: Path, record: dict[str, Any]) -> Run:
         detection_subject(record),
         replace(condition, is_split=is_split, tuned=tuned),
         Seeds(split_seed, record["seed"]),
-        (*map(str, backbone.get("warnings", [])), *_assumptions(backbone)),
+        (*map(str, warnings), *_assumptions(backbone)),
         _data_warnings(record["annotations"]),
         checkpoint,
         Pretraining.of_backbone(backbone),

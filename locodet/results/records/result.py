@@ -6,13 +6,16 @@ from typing import Any
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.json_files import read_json, write_json
-from locodet.results.records.tasks import BOXES, MASKS, task_of
+from locodet.results.records.tasks import BOXES, MASKS, SEMANTIC, task_of
 
 RESULT = "result.json"
 CONFIG = "resolved_config.py"  # a run writes this first, and RESULT last
+SETTINGS = "resolved_settings.json"  # a segmentation probe writes this in its place
+CHECKPOINT = "last.pth"
+LOSSES = "losses.jsonl"  # of a segmentation probe
 SWEEP_LOG = "sweep.log"  # a sweep starts this for every run that it plans
 FAILURE = "failure.txt"  # and says here why one failed
-RUN_TASKS = (MASKS, BOXES)  # that a run folder can hold
+RUN_TASKS = (MASKS, BOXES, SEMANTIC)  # that a run folder can hold
 
 _VERSION = 1
 _FIELDS: dict[str, Any] = {
@@ -32,6 +35,10 @@ _FIELDS: dict[str, Any] = {
     "training": dict,
 }
 _FIGURE_TYPES = {int, float, type(None)}
+
+
+def has_started(folder: Path) -> bool:
+    return (folder / CONFIG).exists() or (folder / SETTINGS).exists()
 
 
 def write_result(folder: Path, record: dict[str, Any]) -> None:
@@ -57,7 +64,7 @@ def check_result(record: Any, path: Path) -> dict[str, Any]:
     for key in task.headline_metrics:
         value = record["metrics"].get(key)
         if type(value) not in (int, float) or not 0 <= value <= 100:
-            raise UserError(f"{path} is damaged: {key} is {value!r}, not an AP from 0 to 100.")
+            raise UserError(f"{path} is damaged: {key} is {value!r}, not a figure from 0 to 100.")
     hashed = [(record["backbone"], "sha256")]
     for role in ("train", "val"):
         hashed += [
@@ -66,7 +73,7 @@ def check_result(record: Any, path: Path) -> dict[str, Any]:
     if not all(isinstance(part, dict) and isinstance(part.get(key), str) for part, key in hashed):
         raise UserError(f"{path} is damaged: it has no hash of the backbone or of the data.")
     per_class = record.get("per_class")
-    for key in task.iou_types:
+    for key in task.by_class:
         values = per_class.get(key) if isinstance(per_class, dict) else None
         if not isinstance(values, dict) or not {*map(type, values.values())} <= _FIGURE_TYPES:
             raise UserError(f"{path} is damaged: it has no {key} by class.")

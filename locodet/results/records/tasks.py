@@ -17,7 +17,8 @@ class Task:
     benchmark_suffix: str = ""  # after the data set's name
     metrics: tuple[str, ...]  # that tables show by default
     headline_metrics: tuple[str, ...] = ()  # that every record must have
-    # The metrics that are scored from stored predictions and also by class, with their IoU types.
+    by_class: tuple[str, ...] = ()  # those that are means over classes, and can be resampled
+    # The metrics that are scored from stored detections, with their IoU types.
     iou_types: Mapping[str, str] = field(default_factory=dict)
     unseeded_metrics: tuple[str, ...] = ()  # that do not depend on the run's own seed
 
@@ -33,6 +34,7 @@ MASKS = Task(
     title="with Mask R-CNN",
     metrics=("bbox_ap", "mask_ap", "cityscapes_mask_ap"),
     headline_metrics=("bbox_ap", "bbox_ap50", "mask_ap", "mask_ap50"),
+    by_class=("bbox_ap", "mask_ap"),
     iou_types={"bbox_ap": "bbox", "mask_ap": "segm"},
     run_seed="seed",
     run_noise="the detector's training",
@@ -44,7 +46,18 @@ BOXES = replace(
     benchmark_suffix=" boxes",
     metrics=("bbox_ap",),
     headline_metrics=("bbox_ap", "bbox_ap50"),
+    by_class=("bbox_ap",),
     iou_types={"bbox_ap": "bbox"},
+)
+SEMANTIC = Task(
+    name="semantic",
+    title="with a linear probe",
+    benchmark_suffix=" segmentation",
+    metrics=("miou",),
+    headline_metrics=("miou",),
+    by_class=("miou",),
+    run_seed="seed",
+    run_noise="the probe's training",
 )
 CLASSIFICATION = Task(
     name="classification",
@@ -57,7 +70,7 @@ CLASSIFICATION = Task(
     run_noise="the probe's training",
     names_pretraining_seed=True,
 )
-TASKS = (MASKS, BOXES, CLASSIFICATION)  # in the order of their tables
+TASKS = (MASKS, BOXES, SEMANTIC, CLASSIFICATION)  # in the order of their tables
 DEFAULT_METRICS = tuple(dict.fromkeys(metric for task in TASKS for metric in task.metrics))
 
 

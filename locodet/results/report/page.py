@@ -16,6 +16,7 @@ from locodet.common.progress import say
 from locodet.results.plots.charts import Plots, plot_style
 from locodet.results.plots.differences import load_compared, panels_of
 from locodet.results.plots.drawing import MIN_SCORE
+from locodet.results.plots.examples import gallery_of_examples
 from locodet.results.plots.gallery import make_gallery
 from locodet.results.records.evaluated import read_evaluated
 from locodet.results.records.tasks import DEFAULT_METRICS
@@ -47,15 +48,13 @@ def make_report(
     summaries, remarks = load_compared(runs, baseline)
     names = Names(summaries)
     groups = names.by_condition(summaries)
-    detection = {name: own for name, own in groups.items() if own[0].condition.task.iou_types}
+    dense = {name: own for name, own in groups.items() if own[0].condition.task.by_class}
     plots = Plots(summaries, names)
     with plot_style():
         figures = {
             "differences": _differences(plots, groups),
-            "against_labels": _against_labels(plots, detection),
-            "losses": [
-                (name, svg) for name, own in detection.items() if (svg := plots.losses(own))
-            ],
+            "against_labels": _against_labels(plots, dense),
+            "losses": [(name, svg) for name, own in dense.items() if (svg := plots.losses(own))],
         }
     environment = jinja2.Environment(
         autoescape=True,
@@ -71,8 +70,8 @@ def make_report(
         tables=measured_tables(summaries, DEFAULT_METRICS, 1),
         published=[part.table() for part in published(summaries, baseline)] if paper else [],
         remarks=remarks,
-        per_class=[_per_class(name, own, names) for name, own in detection.items()],
-        galleries=[_gallery(name, own, names, data_root) for name, own in detection.items()],
+        per_class=[_per_class(name, own, names) for name, own in dense.items()],
+        galleries=[_gallery(name, own, names, data_root) for name, own in dense.items()],
         min_score=MIN_SCORE,
         runs=[
             (f"{names.subject(run.subject)} on {name}, {run.seeds_name}", provenance(run))
@@ -114,7 +113,7 @@ def _against_labels(plots: Plots, groups: dict[str, list[Summary]]) -> list[tupl
                 "Bars are standard deviations."
             )
             figures += [
-                (caption, plots.against_labels(summaries, metric)) for metric in task.iou_types
+                (caption, plots.against_labels(summaries, metric)) for metric in task.by_class
             ]
     return figures
 
@@ -124,7 +123,7 @@ def _per_class(name: str, summaries: list[Summary], names: Names) -> Table:
         values = [run.record["per_class"][metric].get(label) for run in summary.runs]
         return "-" if None in values else f"{estimate(values).mean:.1f}"
 
-    metrics = list(summaries[0].condition.task.iou_types)
+    metrics = list(summaries[0].condition.task.by_class)
     rows = [
         [label, *(mean(summary, metric, label) for summary in summaries for metric in metrics)]
         for label in summaries[0].runs[0].record["per_class"][metrics[0]]
@@ -132,7 +131,7 @@ def _per_class(name: str, summaries: list[Summary], names: Names) -> Table:
     groups = [
         (names.subject(summary.subject), [*map(metric_name, metrics)]) for summary in summaries
     ]
-    note = "Means over runs. A class with no validation object has no AP."
+    note = "Means over runs. A dash marks a class that a run had nothing to score in."
     return Table(name, ["Class"], groups, [("", rows)], [note])
 
 
@@ -141,9 +140,13 @@ def _gallery(
 ) -> dict[str, Any]:
     """Draw the masks of one benchmark. Records travel without their data, so a lack is reported."""
     shown = [summary.runs[0] for summary in summaries]
+    first = shown[0]
     titled = [(f"{names.subject(run.subject)}, {run.seeds_name}", run.path.parent) for run in shown]
     try:
-        gallery = make_gallery(read_evaluated(shown[0].path.parent, shown[0].record, root), titled)
+        if first.condition.task.iou_types:
+            gallery = make_gallery(read_evaluated(first.path.parent, first.record, root), titled)
+        else:
+            gallery = gallery_of_examples(titled, list(first.record["per_class"]["miou"]))
     except UserError as error:
         say(f"Warning: the report has no masks for {name}: {error}")
         return {"name": name, "fault": str(error)}

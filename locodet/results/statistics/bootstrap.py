@@ -56,12 +56,20 @@ def resampling_weights(images: int, resamples: int, seed: int) -> np.ndarray:
     return np.vstack([np.ones(images), drawn])
 
 
-def interval_over_images(gaps: np.ndarray, images: int) -> list[float] | None:
-    """The 95% interval from the resamples' gaps. ``images`` counts those that have objects."""
-    low, high = np.nanpercentile(gaps, [2.5, 97.5]).tolist()
-    if images < FEWEST_IMAGES or high - low < ROUNDING:
+def interval_over_images(gaps: np.ndarray, shares: np.ndarray) -> list[float] | None:
+    """The 95% interval from the resamples' gaps. ``shares`` is each image's weight in the score.
+
+    The plain percentiles cover about 90% on 20 images. So they are widened as Student's interval
+    is against the normal one (Hesterberg, 2015), for Kish's effective number of images.
+    """
+    from scipy.special import ndtri, stdtrit  # not at the top: it is slow to import
+
+    low, middle, high = np.nanpercentile(gaps, [2.5, 50, 97.5]).tolist()
+    if np.count_nonzero(shares) < FEWEST_IMAGES or high - low < ROUNDING:
         return None
-    return [low, high]
+    images = max(2.0, shares.sum() ** 2 / np.square(shares).sum())
+    widening = float(stdtrit(images - 1, 0.975) / ndtri(0.975) * np.sqrt(images / (images - 1)))
+    return [middle - widening * (middle - low), middle + widening * (high - middle)]
 
 
 def weighted_ap(matches: ClassMatches, weights: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The second step of a run: in this process, in the user's torchrun, or in one of its own."""
+"""Where a job runs: in this process, in the user's torchrun, or in one that it starts."""
 
 import logging
 import os
@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch.distributed import run as torchrun
@@ -18,11 +19,11 @@ from torch.distributed.elastic.multiprocessing.api import SignalException
 from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
 from locodet.common.devices import gpu_count
-from locodet.common.distributed import LONGEST_WAIT, joined, processes, rank
+from locodet.common.distributed import LONGEST_WAIT, joined, on_first, processes, rank
 from locodet.common.errors import RunError, UserError, message_of
 from locodet.common.files import write_atomically
+from locodet.common.orphans import end_with
 from locodet.common.tensor_files import load_tensors, to_bytes
-from locodet.detection.job import Job
 
 _JOB_FILE = "job.pth"
 
@@ -50,25 +51,44 @@ def open_cluster(to_start: int | None) -> Iterator[Cluster]:
         yield Cluster(nodes * to_start, node == 0, to_start, nodes, node)
 
 
-def launch(work: Callable[[Job], None], job: Job, cluster: Cluster) -> None:
-    """Call ``work(job)`` in each process of the cluster. ``worker.py`` must know ``work``."""
+def launch(work: Callable[[Any], None], job: Any, cluster: Cluster, worker: str) -> None:
+    """Call ``work(job)`` in each process of the cluster. ``job`` is a dataclass of plain values.
+
+    New processes run the module ``worker``, which must pass ``work`` to ``work_as_launched``.
+    """
     if cluster.to_start is None:
         work(job)
         return
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, _JOB_FILE).write_bytes(to_bytes(vars(job)))
-        start_processes(["locodet.detection.worker", work.__name__, folder], cluster, Path(folder))
+        start_processes([worker, work.__name__, folder], cluster, Path(folder))
 
 
-def read_job(folder: Path) -> Job:
-    """In a process that ``launch`` started: read the job that it left in ``folder``."""
-    return Job(**load_tensors(folder / _JOB_FILE))
+def work_as_launched(kind: type, known: list[Callable[[Any], None]]) -> int:
+    """In a process of ``launch``: do that one of the ``known`` works, on a job of this kind."""
+    [work] = [each for each in known if each.__name__ == sys.argv[1]]
+    folder = Path(sys.argv[2])
+
+    def read_job() -> Any:
+        return kind(**load_tensors(folder / _JOB_FILE))
+
+    return work_in_started_process(folder, lambda: work(on_first(read_job)))
 
 
-def leave_error(folder: Path, error: Exception) -> None:
-    """In such a process: leave an error in ``folder``, for ``launch`` to raise."""
-    kind = "input" if isinstance(error, UserError) else "run"
-    write_atomically(folder / f"{time.time_ns()}.{kind}.error", message_of(error))
+def work_in_started_process(folder: Path, work: Callable[[], object]) -> int:
+    """Work in a process of ``start_processes``, and return its exit status.
+
+    An error is left in ``folder``, for the launcher to raise.
+    """
+    end_with(os.getppid())
+    try:
+        with joined():
+            work()
+    except (UserError, RunError, OSError) as error:
+        kind = "input" if isinstance(error, UserError) else "run"
+        write_atomically(folder / f"{time.time_ns()}.{kind}.error", message_of(error))
+        return 1
+    return 0
 
 
 def _first_error(folder: Path) -> Exception | None:

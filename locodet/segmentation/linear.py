@@ -1,0 +1,85 @@
+"""The protocol ``linear``: train the head on random crops, on any number of processes.
+
+Crops and dropout follow from the seed and the step. So a checkpoint needs no random state, and the
+number of processes changes only the rounding.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.utils.data import DataLoader
+
+from locodet.common.distributed import (
+    average_gradients,
+    on_first,
+    processes,
+    rank,
+    sum_over_processes,
+)
+from locodet.common.progress import progress_bar, say
+from locodet.common.sync_norm import synchronise_norms
+from locodet.data.label_maps import IGNORED, LabelledImages
+from locodet.results.records.result import CHECKPOINT
+from locodet.segmentation.crops import Crops, own_batches, own_rows
+from locodet.segmentation.features import PatchFeatures
+from locodet.segmentation.head import (
+    build_optimizer,
+    require_finite_loss,
+    set_learning_rate,
+    to_pixels,
+)
+from locodet.segmentation.job import Job, read_checkpoint
+from locodet.segmentation.protocols import Linear
+
+
+def train_linear(
+    job: Job, settings: Linear, features: PatchFeatures, data: LabelledImages, head: nn.Sequential
+) -> None:
+    """Train from the last checkpoint, if there is one."""
+    if processes() > 1:
+        synchronise_norms(head)
+    optimizer, losses = build_optimizer(head.parameters(), settings), []
+    if on_first((job.folder / CHECKPOINT).exists):
+        saved = read_checkpoint(job.folder / CHECKPOINT)
+        head.load_state_dict(saved["head"])
+        optimizer.load_state_dict(saved["optimizer"])
+        losses = saved["losses"]
+    if settings.warmup_steps > settings.steps and rank() == 0:
+        say(f"Warning: the run's {settings.steps} steps end inside its warm-up.")
+
+    crops = Crops(data, settings, job.seed, features.mean_colour, job.reading.pixel_range)
+    batches = own_batches(settings, len(losses))
+    loader = DataLoader(crops, batch_sampler=batches, num_workers=settings.workers)
+    head.train()
+    with progress_bar("train", settings.steps, len(losses), hidden=rank() > 0) as bar:
+        for step, (images, labels) in enumerate(loader, start=len(losses)):
+            kept = _dropout_mask(settings, job.seed, step, features.channels)
+            logits = head(features(images) * kept.to(features.device))
+            loss = _own_loss(logits, labels.to(features.device))
+            losses.append(sum_over_processes(loss.detach()).item() / processes())
+            require_finite_loss(losses[-1], step)
+            set_learning_rate(optimizer, settings, step)
+            optimizer.zero_grad()
+            loss.backward()
+            average_gradients(head.parameters())
+            optimizer.step()
+            if len(losses) % settings.save_interval == 0 or len(losses) == settings.steps:
+                on_first(lambda: job.save(head.state_dict(), optimizer.state_dict(), losses))
+            bar.set_postfix(loss=losses[-1], refresh=False)
+            bar.update()
+
+
+def _dropout_mask(settings: Linear, seed: int, step: int, channels: int) -> Tensor:
+    """(own images, channels, 1, 1): drops whole channels, and scales up the others."""
+    draws = np.random.default_rng([seed, 2, step]).random((settings.batch_size, channels))
+    kept = torch.from_numpy(draws[own_rows(settings.batch_size)] >= settings.dropout)
+    return kept[:, :, None, None] / (1 - settings.dropout)
+
+
+def _own_loss(logits: Tensor, labels: Tensor) -> Tensor:
+    """Averaged over the processes, this is the mean cross-entropy of all the batch's pixels."""
+    pixels = to_pixels(logits, *labels.shape[1:])
+    total = functional.cross_entropy(pixels, labels, ignore_index=IGNORED, reduction="sum")
+    scored = sum_over_processes((labels != IGNORED).sum())
+    return processes() * total / scored.clamp(min=1)

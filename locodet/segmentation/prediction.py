@@ -1,0 +1,98 @@
+"""Predicting the validation images at their own size, and counting the pixels."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+from torch.nn import functional
+
+from locodet.common.decoding import read_rgb
+from locodet.common.distributed import from_all, processes, rank
+from locodet.common.errors import RunError
+from locodet.common.files import atomic_path
+from locodet.common.progress import progress_bar
+from locodet.data.label_maps import LabelledImages
+from locodet.results.plots.examples import EXAMPLES, save_example
+from locodet.results.records.evaluated import PREDICTIONS
+from locodet.scoring.semantic import Areas, areas_of
+from locodet.segmentation.features import PatchFeatures, as_input, scaled_size
+from locodet.segmentation.head import to_pixels
+from locodet.segmentation.job import Job
+from locodet.segmentation.protocols import Linear
+
+_CLASSES_AT_ONCE = 16  # whose logits are held at an image's full size
+
+
+@torch.no_grad()
+def predict_all(job: Job, features: PatchFeatures, head: nn.Module, data: LabelledImages) -> Areas:
+    """Save each image's predicted map. Every process takes its share, and gets all the counts."""
+    settings, counts = job.settings, []
+    head.eval()
+
+    def logits_of(image: Tensor) -> Tensor:
+        return to_pixels(head(features(image[None])), *image.shape[1:])[0]
+
+    own = range(rank(), len(data.images), processes())
+    with progress_bar("evaluate", len(own), unit="image", hidden=rank() > 0) as bar:
+        for index in own:
+            photo = read_rgb(data.images[index], job.reading.pixel_range)
+            image = as_input(photo, scaled_size(photo, settings.short_side))
+            if isinstance(settings, Linear):
+                logits = in_windows(logits_of, image, settings.crop, settings.window_stride)
+            else:
+                logits = logits_of(image)
+            if not logits.isfinite().all():
+                raise RunError(f"The logits of {data.images[index]} are not finite.")
+            predicted, labels = best_classes(logits, photo.size), data.read_labels(index)
+            counts.append((index, areas_of(labels, predicted, len(logits))))
+            _save_map(job.folder, index, data.images[index], predicted)
+            if index < EXAMPLES:
+                save_example(job.folder, index, photo, labels, predicted)
+            bar.update()
+    by_image = [areas for _, areas in sorted(from_all(counts), key=lambda pair: pair[0])]
+    return Areas(*np.stack(by_image, axis=1))
+
+
+def in_windows(
+    logits_of: Callable[[Tensor], Tensor], image: Tensor, side: int, stride: int
+) -> Tensor:
+    """(classes, H, W): the mean over sliding windows, of which the last ends at the edge."""
+    height, width = image.shape[1:]
+    tops, lefts = (
+        [*range(0, length - side, stride), max(0, length - side)] for length in (height, width)
+    )
+    total = covered = torch.empty(0)
+    for top in tops:
+        for left in lefts:
+            window = (..., slice(top, top + side), slice(left, left + side))
+            logits = logits_of(image[window])
+            if top == left == 0:
+                total = logits.new_zeros(len(logits), height, width)
+                covered = logits.new_zeros(height, width)
+            total[window] += logits
+            covered[window] += 1
+    return total / covered
+
+
+def best_classes(logits: Tensor, size: tuple[int, int]) -> np.ndarray:
+    """Resize (classes, H, W) logits to a width and height, and take each pixel's largest."""
+    shape = size[::-1]
+    best = logits.new_full(shape, -torch.inf)
+    classes = torch.zeros(shape, dtype=torch.long, device=logits.device)
+    for first in range(0, len(logits), _CLASSES_AT_ONCE):
+        some = logits[None, first : first + _CLASSES_AT_ONCE]
+        values, indices = functional.interpolate(some, shape, mode="bilinear")[0].max(0)
+        classes = torch.where(values > best, first + indices, classes)
+        best = torch.maximum(best, values)
+    return classes.cpu().numpy()
+
+
+def _save_map(folder: Path, index: int, image: Path, predicted: np.ndarray) -> None:
+    stem = re.sub(r"[^\w.-]", "_", image.stem)[:100]
+    values = predicted.astype(np.uint8 if predicted.max() < 256 else np.uint16)
+    with atomic_path(folder / PREDICTIONS / f"{index + 1:05d}_{stem}.png") as temporary:
+        Image.fromarray(values).save(temporary, "PNG")

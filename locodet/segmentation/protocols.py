@@ -1,0 +1,88 @@
+"""The settings of the two protocols. Released defaults never change."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from locodet.common.errors import UserError, suggest
+from locodet.common.settings import convert_fields, from_mapping
+
+_INCIDENTAL = ("store", "workers", "save_interval")  # these cannot change a result
+_MAY_BE_ZERO = ("weight_decay", "warmup_steps", "dropout", *_INCIDENTAL[:2])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linear:
+    """DINOv3's linear probe for ADE20K. docs/segmentation.md says where ours differs."""
+
+    steps: int = 40_000
+    batch_size: int = 16  # images, over all processes
+    learning_rate: float = 1e-3
+    weight_decay: float = 1e-3
+    warmup_steps: int = 1500
+    dropout: float = 0.1
+    short_side: int = 512  # of an image at scale 1
+    min_scale: float = 0.5
+    max_scale: float = 2.0
+    crop: int = 512  # and the side of the window in evaluation
+    window_stride: int = 341
+    store: bool = False  # no crop comes twice, so this has no effect
+    workers: int = 4  # loader processes, for each process
+    save_interval: int = 1000
+
+    def __post_init__(self) -> None:
+        _check_fields(self)
+        if self.min_scale > self.max_scale or self.window_stride > self.crop or self.dropout >= 1:
+            raise UserError(
+                "min_scale cannot exceed max_scale, nor window_stride the crop, and dropout must "
+                "be below 1."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quick:
+    """A classifier of patches, on features that are computed once."""
+
+    steps: int = 600
+    batch_size: int = 2048  # patches
+    learning_rate: float = 3e-3
+    weight_decay: float = 1e-2
+    warmup_steps: int = 0
+    short_side: int = 256
+    most_images: int = 2000  # of a larger training set, a fixed sample is used
+    most_patches: int = 200_000  # that are kept in memory
+    store: bool = True
+
+    def __post_init__(self) -> None:
+        _check_fields(self)
+
+
+Settings = Linear | Quick
+PROTOCOLS: dict[str, type[Linear] | type[Quick]] = {"linear": Linear, "quick": Quick}
+
+
+def read_settings(protocol: str, changes: Mapping[str, Any] | None) -> Settings:
+    if protocol not in PROTOCOLS:
+        raise UserError(f"There is no protocol {protocol!r}. {suggest(str(protocol), PROTOCOLS)}")
+    return from_mapping(PROTOCOLS[protocol], changes or {})
+
+
+def protocol_settings(settings: Settings) -> dict[str, Any]:
+    """Those that can change a result."""
+    return {name: value for name, value in asdict(settings).items() if name not in _INCIDENTAL}
+
+
+def departures(settings: Settings) -> list[dict[str, Any]]:
+    released = protocol_settings(type(settings)())
+    return [
+        {"setting": name, "protocol": released[name], "run": value}
+        for name, value in sorted(protocol_settings(settings).items())
+        if value != released[name]
+    ]
+
+
+def _check_fields(settings: Settings) -> None:
+    convert_fields(settings)
+    for field in fields(settings):
+        if getattr(settings, field.name) == 0 and field.name not in _MAY_BE_ZERO:
+            raise UserError(f"{field.name} must be above 0.")

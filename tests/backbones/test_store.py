@@ -1,0 +1,178 @@
+import os
+import signal
+import threading
+from collections import namedtuple
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+from locodet import UserError
+from locodet.backbones import store as module
+from locodet.backbones.families import architecture_from_label
+from locodet.backbones.store import FeatureStore, why_not_stored
+from locodet.cli import main
+from locodet.common import cache
+
+IMAGES = torch.rand(4, 3, 16, 24, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("LOCO_CACHE", str(tmp_path))
+    return tmp_path
+
+
+def make_store(seed=0, settings="layer 1", warn=pytest.fail, scale=1):
+    torch.manual_seed(seed)
+    network = nn.Conv2d(3, 64, 3)
+    return FeatureStore(lambda x: [scale * network(x)], network, "a net", settings, warn), network
+
+
+def stored_files(folder):
+    return [path for path in folder.glob("features/*/[!.]*") if path.name != cache.LABEL_FILE]
+
+
+def test_a_stored_feature_equals_a_fresh_one_in_any_batch():
+    (first, network), (second, _) = make_store(), make_store()
+    [fresh], [stored] = first(IMAGES), second(IMAGES.flip(0))
+    assert torch.equal(fresh, stored.flip(0))
+    torch.testing.assert_close(fresh, network(IMAGES))
+    assert (first.counts(), second.counts()) == (
+        {"read": 0, "computed": 4},
+        {"read": 4, "computed": 0},
+    )
+
+
+def one_pixel_changed(image):
+    image = image.clone()
+    image[0, 2, -1, -1] += 1 / 255
+    return image
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        one_pixel_changed,
+        lambda image: image.flip(1),  # decoding
+        lambda image: image.flip(3),
+        lambda image: nn.functional.interpolate(image, scale_factor=2),
+        lambda image: nn.functional.pad(image, (0, 8)),
+        lambda image: image.view(1, 3, 24, 16),
+    ],
+)
+def test_another_input_is_a_miss(change):
+    store, _ = make_store()
+    store(IMAGES[:1])
+    store(change(IMAGES[:1]))
+    assert store.counts() == {"read": 0, "computed": 2}
+
+
+def test_other_weights_settings_versions_or_precision_are_a_miss(monkeypatch):
+    store, network = make_store()
+    store(IMAGES)
+    others = [make_store(seed=1)[0], make_store(settings="layer 2")[0]]
+    for other in others:
+        other(IMAGES)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert store(IMAGES)[0].dtype == torch.bfloat16
+    with torch.no_grad():
+        network.bias[0] += 1
+    store(IMAGES)
+    monkeypatch.setattr(module, "versions", lambda: {"timm": "newer"})
+    others.append(make_store()[0])
+    others[-1](IMAGES)
+    assert [each.hits for each in (store, *others)] == [0] * 4
+
+
+def test_a_wrong_feature_is_noticed_and_the_store_is_left(folder):
+    make_store(scale=1.01)[0](IMAGES)
+    warnings = []
+    store, network = make_store(warn=warnings.append)
+    torch.testing.assert_close(store(IMAGES)[0], network(IMAGES))
+    assert warnings == ["a stored feature differs from a fresh one, after 0 had been used"]
+    assert not stored_files(folder)
+
+
+def test_damaged_files_are_computed_again(folder):
+    [expected] = make_store()[0](IMAGES)
+    empty, cut, flipped, _ = stored_files(folder)
+    empty.write_bytes(b"")
+    cut.write_bytes(cut.read_bytes()[:-100])
+    flipped.write_bytes(flipped.read_bytes()[:500] + b"1234" + flipped.read_bytes()[504:])
+    store, _ = make_store()
+    assert torch.equal(store(IMAGES)[0], expected)
+    assert store.counts() == {"read": 1, "computed": 3}
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_kill_inside_a_write_leaves_nothing_that_is_read(folder):
+    def die_halfway(path, content):
+        with path.open("wb") as file:
+            file.write(content[: len(content) // 2])
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    if not (child := os.fork()):
+        try:
+            torch.set_num_threads(1)
+            Path.write_bytes = die_halfway
+            make_store()[0](IMAGES)
+        finally:
+            os._exit(0)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
+    assert len(list(folder.glob("features/*/.*.tmp"))) == 1
+    store, network = make_store()
+    torch.testing.assert_close(store(IMAGES)[0], network(IMAGES))
+    assert store.hits == 0
+
+
+def test_two_writers_and_a_clearing_get_right_features():
+    images, stores, found = torch.rand(60, 3, 16, 24), [make_store()[0] for _ in range(2)], []
+    writers = [threading.Thread(target=lambda s=s: found.append(s(images)[0])) for s in stores]
+    for writer in writers:
+        writer.start()
+    cache.describe_cache(clear=True)
+    for writer in writers:
+        writer.join()
+    expected = make_store()[1](images)
+    torch.testing.assert_close(found, [expected, expected])
+
+
+def test_a_full_disk_only_costs_time(folder, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("shutil.disk_usage", lambda _: namedtuple("Usage", "free")(1e9))
+        make_store()[0](IMAGES)
+    write = Path.write_bytes
+    monkeypatch.setattr(Path, "write_bytes", lambda _, content: write(Path("/dev/full"), content))
+    store, network = make_store()
+    torch.testing.assert_close(store(IMAGES)[0], network(IMAGES))
+    assert not stored_files(folder)
+
+
+def test_the_limit_drops_the_least_recently_used_and_the_command_clears(
+    folder, monkeypatch, capsys
+):
+    (own := folder / "features/notes.txt").parent.mkdir()
+    own.write_text("the user's")
+    monkeypatch.setenv("LOCO_CACHE_GB", "0.0007")  # two networks' features of four images
+    stores = [make_store(seed)[0] for seed in (0, 1, 0, 2, 0, 1)]
+    for store in stores:
+        store(IMAGES)
+    assert [store.hits for store in stores] == [0, 0, 4, 0, 4, 0]
+    make_store(3)[0](torch.rand(20, 3, 16, 24))
+    assert 0.6e6 < sum(path.stat().st_size for path in stored_files(folder)) < 0.7e6
+    assert main(["cache"]) == 0
+    assert "8 images  a net" in capsys.readouterr().out
+    assert main(["cache", "--clear"]) == 0
+    assert list(own.parent.iterdir()) == [own]
+    monkeypatch.setenv("LOCO_CACHE_GB", "lots")
+    with pytest.raises(UserError, match="LOCO_CACHE_GB"):
+        cache.size_limit()
+
+
+def test_it_steps_aside_where_it_would_not_pay():
+    resnet, cpu = architecture_from_label("resnet50"), torch.device("cpu")
+    assert why_not_stored(resnet, cpu, 1e8) is None
+    assert "120.0 GB" in why_not_stored(resnet, cpu, 1e9)
+    assert "a GPU" in why_not_stored(resnet, torch.device("cuda"), 1e8)

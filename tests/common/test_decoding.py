@@ -15,7 +15,9 @@ PIXELS[0, 0] = [0, 255, 255]
 
 
 def write(path, values):
-    assert cv2.imwrite(str(path), values[..., ::-1] if values.ndim == 3 else values)
+    # By default, OpenCV 4.11 compresses a TIFF of float colours with loss.
+    exact = [cv2.IMWRITE_TIFF_COMPRESSION, 1] if path.suffix == ".tiff" else []
+    assert cv2.imwrite(str(path), values[..., ::-1] if values.ndim == 3 else values, exact)
     return path
 
 

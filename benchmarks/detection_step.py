@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.measure import Contender, Flops, print_table, ratios, spread, take_turns
+from benchmarks.measure import Contender, Flops, ratios, save_record, spread, take_turns
 from locodet.common.allocator import HUGE_PAGES
 from locodet.common.devices import local_device
 
@@ -108,19 +108,19 @@ def main() -> None:
     args = parser.parse_args()
     import locodet.detection  # noqa: F401  (proposals are unpickled here)
 
-    everything = (*_ARITHMETIC, "roi_align", "channels_last")
+    everything = (*_ARITHMETIC, "roi_align", "channels_last", "reuse_memory")
     settings = {
-        "stock mmdet": ((), "0"),
-        "paths for any device": (_ARITHMETIC, "0"),
-        "and those for a CPU": (everything, "1"),
+        "Stock mmdet": ((), "0"),
+        "Paths for any device": (_ARITHMETIC, "0"),
+        "And those for a CPU": (everything, "1"),
     }
     contenders = {
         name: Contender(partial(Step, paths, args.objects), {HUGE_PAGES: huge})
         for name, (paths, huge) in settings.items()
     }
-    stock = contenders["stock mmdet"].call("examine", None)
+    stock = contenders["Stock mmdet"].call("examine", None)
     found = {
-        name: stock if name == "stock mmdet" else contender.call("examine", stock["proposals"])
+        name: stock if name == "Stock mmdet" else contender.call("examine", stock["proposals"])
         for name, contender in contenders.items()
     }
     times = take_turns(contenders, "step", args.rounds)
@@ -133,14 +133,15 @@ def main() -> None:
             [
                 name,
                 spread(times[name]),
-                ratios(times["stock mmdet"], times[name]),
+                ratios(times["Stock mmdet"], times[name]),
                 f"{own['gflop']:.0f} ({own['gflop'] / stock['gflop']:.1%})",
                 f"{contenders[name].peak_gb():.2f}",
                 f"{np.abs(own['losses'] / stock['losses'] - 1).max():.0e}",
                 f"{error:.0e}",
             ]
         )
-    print_table(["", "Seconds", "Speed", "GFLOP", "Peak GB", "Loss error", "Gradient error"], rows)
+    headings = ["", "Seconds", "Speed", "GFLOP", "Peak GB", "Loss error", "Gradient error"]
+    save_record(f"step_{args.objects}_objects", headings, rows, {"seconds": times})
     print("Targets: 1.4 times the speed (goal: 2), at most 86% of the FLOPs, and less memory.")
 
 

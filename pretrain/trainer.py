@@ -12,6 +12,7 @@ import torch
 from torch.backends import cudnn
 from torch.utils.data import DataLoader
 
+from locodet.common.cores import sharing_cores
 from locodet.common.distributed import (
     from_all,
     joined,
@@ -105,6 +106,7 @@ def _run(
     """Train from ``state.step`` to the end or to SIGTERM, and save after each epoch."""
     with ExitStack() as stack:
         terminated = stack.enter_context(deferred_sigterm())
+        fit_threads = stack.enter_context(sharing_cores())
         log = None
         if rank() == 0:
             log = stack.enter_context(
@@ -112,6 +114,7 @@ def _run(
             )
         unreadable: list[int] = []
         for batch in load_batches(state, images, device):
+            fit_threads()
             try:
                 state.update(batch.finished(device) if batch else None)
             except torch.OutOfMemoryError as error:

@@ -20,9 +20,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def own_cache(tmp_path_factory):
+def own_cache_and_fixed_threads(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LOCO_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("OMP_NUM_THREADS", str(torch.get_num_threads()))
         yield
 
 

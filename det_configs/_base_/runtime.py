@@ -18,6 +18,8 @@ fast = dict(
     fold_norms=True,
     roi_align=True,
     channels_last=True,
+    merged_upsampling=True,
     store=True,
+    reuse_memory=True,
     compile=False,
 )

@@ -1,5 +1,6 @@
 """Saving and showing a run's progress."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +60,19 @@ class StampHook(Hook):
 
     def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(checkpoint_stamp(self._record, runner.max_iters))
+
+
+class CoreSharingHook(Hook):
+    """Calls the function of ``sharing_cores`` after each batch."""
+
+    def __init__(self, fit_threads: Callable[[], None]) -> None:
+        self._fit_threads = fit_threads
+
+    def after_train_iter(self, *args: Any, **kwargs: Any) -> None:
+        self._fit_threads()
+
+    def after_val_iter(self, *args: Any, **kwargs: Any) -> None:
+        self._fit_threads()
 
 
 class ProgressHook(Hook):

@@ -12,6 +12,7 @@ from mmengine.utils import import_modules_from_strings
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.in_mmdet import pass_image_sizes
+from locodet.common.cores import sharing_cores
 from locodet.common.distributed import from_all, on_first, processes, rank
 from locodet.common.environment import hardware, versions
 from locodet.common.errors import UserError
@@ -19,7 +20,7 @@ from locodet.compat import OPERATORS
 from locodet.compat.runner import detector_of, open_runner
 from locodet.data.fields import Id
 from locodet.detection.fast import speed_up
-from locodet.detection.hooks import ProgressHook
+from locodet.detection.hooks import CoreSharingHook, ProgressHook
 from locodet.detection.metric import ExactCocoMetric
 from locodet.scoring.coco import require_objects
 
@@ -87,6 +88,7 @@ def open_job(
         if not isinstance(metric, ExactCocoMetric):
             raise UserError("val_evaluator.type must be ExactCocoMetric, which fills result.json.")
         on_first(lambda: require_objects(metric.truth, evaluated_images(runner)))
+        runner.register_hook(CoreSharingHook(stack.enter_context(sharing_cores())))
         if rank() == 0:
             runner.register_hook(stack.enter_context(contextlib.closing(ProgressHook())))
         yield OpenJob(runner, metric, warnings)

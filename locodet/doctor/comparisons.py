@@ -19,6 +19,8 @@ from locodet.detection.backbone import BackboneChoice, choose_backbone, with_bac
 from locodet.detection.config import load_config
 from locodet.detection.data import with_data
 from locodet.detection.fast import speed_up
+from locodet.detection.fast.merged import use_merged_upsampling
+from locodet.detection.pyramid import SimpleFeaturePyramid
 from locodet.doctor.finding import Finding, within
 from pretrain import Recipe
 from pretrain.augmentation import draw_parameters, finish_batch, finish_one
@@ -115,6 +117,22 @@ def detection_paths(scenes: Path, device: torch.device) -> Iterator[Finding]:
             yield Finding(f"fast.{path}", False, warnings[0])
         else:
             yield within(f"fast.{path}", "against stock mmdet", _error(found, expected), _LIMIT)
+    yield _merged_upsampling(device)
+
+
+def _merged_upsampling(device: torch.device) -> Finding:
+    """The one path that is for a ViT's neck."""
+    torch.manual_seed(0)
+    plain = _with_random_norms(SimpleFeaturePyramid([16], 8, 5, dict(type="BN")))
+    fast = copy.deepcopy(plain.double().to(device))
+    use_merged_upsampling(fast)
+    features, outcomes = torch.randn(2, 16, 4, 6).double().to(device), []
+    for neck in (fast, plain):
+        maps = neck((features,))
+        sum(level.sin().sum() for level in maps).backward()
+        outcomes.append([*maps, _gradient(neck)])
+    error = _error(outcomes[0], outcomes[1])
+    return within("fast.merged_upsampling", "against the plain one", error, _LIMIT)
 
 
 def _with_random_norms(network: Any) -> Any:

@@ -1,6 +1,7 @@
 """One feature for each patch of 16x16 pixels, from any frozen backbone."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from PIL import Image
@@ -22,8 +23,10 @@ _LONGEST_SIDE = 4  # times the short side that was asked for
 class PatchFeatures:
     """A ViT's one map, or the last two stages of another network, joined at stride 16."""
 
-    def __init__(self, backbone: BackboneFile, device: torch.device) -> None:
-        self._file, self.device = backbone, device
+    def __init__(
+        self, backbone: BackboneFile, device: torch.device, before_each: Callable[[], None]
+    ) -> None:
+        self._file, self.device, self._before_each = backbone, device, before_each
         self._backbone = FrozenBackbone(backbone).to(device)
         levels = zip(self._backbone.channels, self._backbone.strides, strict=True)
         used = [(channels, stride) for channels, stride in levels if stride >= STRIDE]
@@ -53,6 +56,7 @@ class PatchFeatures:
     @torch.no_grad()
     def __call__(self, images: Tensor) -> Tensor:
         """From (N, 3, H, W) in [0, 1] to (N, channels, H / 16, W / 16), rounded up."""
+        self._before_each()
         inputs = padded(self._backbone.prepare(images.to(self.device)), self._multiple)
         rows, columns = (math.ceil(side / STRIDE) for side in images.shape[2:])
         joined = []

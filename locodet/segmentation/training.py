@@ -9,6 +9,7 @@ import torch
 
 from locodet.backbones.file import read_backbone
 from locodet.backbones.store import FeatureStore
+from locodet.common.cores import sharing_cores
 from locodet.common.devices import select_device
 from locodet.common.distributed import from_all, on_first, processes
 from locodet.common.environment import hardware, versions
@@ -29,10 +30,17 @@ _USUAL_ASPECT = 1.5  # of a photo, for the size that its features may take
 
 
 def train_and_record(job: Job) -> None:
+    with sharing_cores() as fit_threads:
+        backbone = read_backbone(Path(job.backbone_file))
+        areas, training = _train(job, PatchFeatures(backbone, select_device(), fit_threads))
+    on_first(lambda: _write_record(job, areas, training))
+
+
+def _train(job: Job, features: PatchFeatures) -> tuple[Areas, dict[str, Any]]:
+    """The validation images' counts, and the record's ``training``."""
     started, settings = time.monotonic(), job.settings
     data = find_semantic_data(Path(job.data_root), job.reading)
     train, val = data.splits["train"], data.splits["val"]
-    features = PatchFeatures(read_backbone(Path(job.backbone_file)), select_device())
     features.require_unchanged("Before the first step")
     head = build_head(features.channels, len(data.classes), job.seed).to(features.device)
     resumed = on_first((job.folder / CHECKPOINT).exists)
@@ -51,7 +59,7 @@ def train_and_record(job: Job) -> None:
     except torch.OutOfMemoryError as error:
         raise RunError("The batch does not fit on the GPU. Use more processes.") from error
     features.require_unchanged("After training")
-    training = {
+    return areas, {
         "steps": settings.steps,
         "batch_size": settings.batch_size,
         "processes": processes(),
@@ -63,7 +71,6 @@ def train_and_record(job: Job) -> None:
         "seconds": round(time.monotonic() - started, 1),
         "finished_at": datetime.now(timezone.utc).isoformat(timespec="seconds"),
     }
-    on_first(lambda: _write_record(job, areas, training))
 
 
 def _write_record(job: Job, areas: Areas, training: dict[str, Any]) -> None:

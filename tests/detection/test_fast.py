@@ -16,17 +16,18 @@ from mmengine.registry import init_default_scope
 from mmengine.structures import InstanceData
 
 from benchmarks.measure import Flops
-from locodet.backbones.families import architecture_from_label
 from locodet.cli import main
+from locodet.convert.loading import open_backbone
 from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.fast import folded, speed_up
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.roi_align import roi_align
 from locodet.results import read_result
-from tests.support import TINY_RUN, assignments, load, randomise_norms
+from tests.support import ROOT, TINY_RUN, assignments, load, randomise_norms
 
 PATHS = ["sparse_rpn", "labelled_masks", "fold_norms", "roi_align", "channels_last"]
+VIT = ROOT / "tests/formats/v2/timm.pth"
 ALL = dict.fromkeys(PATHS, True)
 # At the edges, and large enough for the upper levels.
 BOXES = [[0, 0, 30, 22], [70, 40, 128, 96], [5, 3, 125, 90], [60, 50, 75, 61]]
@@ -70,6 +71,8 @@ def step(model, counts):
     [
         *(({name: True}, (4, 2), {}) for name in PATHS),
         ({"compile": "aot_eager"}, (4, 2), {}),
+        ({"merged_upsampling": True}, (4, 2), {"backbone": VIT}),
+        ({"merged_upsampling": True}, (4, 2), {"backbone": VIT, "model.neck.norm_cfg": None}),
         (ALL, (4, 0), {}),
         (ALL, (0, 0), {}),
         (ALL, (4, 2), {"backbone": "random:shufflenet50-w8"}),
@@ -87,8 +90,9 @@ def step(model, counts):
 def test_a_step_equals_stock_mmdets(paths, counts, options):
     stock = detector(**options)
     fast = copy.deepcopy(stock)
-    label = options.get("backbone", "resnet18").removeprefix("random:")
-    speed_up(fast, architecture_from_label(label), paths)
+    architecture = open_backbone(options.get("backbone", "random:resnet18")).backbone.architecture
+    speed_up(fast, architecture, paths)
+    assert "merged_upsampling" not in paths or type(fast.neck.levels[0]) is not torch.nn.Sequential
     (expected, plain_flops), (found, flops) = step(stock, counts), step(fast, counts)
     # mmdet computes its losses in single precision.
     torch.testing.assert_close(
@@ -150,7 +154,10 @@ def test_a_plain_run_is_the_same_protocol_with_the_same_keys(
     command = ["train", "loco_quick_frozen", *arguments, "--cfg-options", *assignments(TINY_RUN)]
     assert main(list(map(str, command))) == 0
     plain, fast = read_result(tmp_path), read_result(finished_run)
-    assert (plain["training"]["fast"], fast["training"]["fast"]) == ([], [*PATHS, "store"])
+    assert (plain["training"]["fast"], fast["training"]["fast"]) == (
+        [],
+        [*PATHS, "merged_upsampling", "store", "reuse_memory"],
+    )
     assert plain["fingerprint"] == fast["fingerprint"]
     assert list(load(tmp_path / "last.pth")["state_dict"]) == list(
         load(finished_run / "last.pth")["state_dict"]

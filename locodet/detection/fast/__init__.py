@@ -12,10 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from locodet.backbones.architecture import Architecture
+from locodet.common.allocator import reuse_freed_memory
 from locodet.common.memory_format import channels_last_is_safe
 from locodet.common.progress import say
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.masks import use_labelled_masks
+from locodet.detection.fast.merged import use_merged_upsampling
 from locodet.detection.fast.roi_align import use_weighted_sums
 from locodet.detection.fast.rpn import use_sparse_loss
 
@@ -30,9 +32,13 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
         use_sparse_loss(detector.rpn_head)
     if paths.get("labelled_masks") and detector.roi_head.with_mask:
         use_labelled_masks(detector.roi_head)
+    if paths.get("merged_upsampling"):
+        use_merged_upsampling(detector.neck)
     if paths.get("fold_norms") and "fold_norms" in architecture.fast_paths:
         fold_when_frozen(detector.backbone, partial(note_fallback, warnings, "fold_norms"))
     if detector.data_preprocessor.device.type == "cpu":
+        if paths.get("reuse_memory"):
+            reuse_freed_memory()
         for extractor in (
             detector.roi_head.bbox_roi_extractor,
             getattr(detector.roi_head, "mask_roi_extractor", None),

@@ -163,7 +163,6 @@ def _list_images(
 ) -> tuple[ImageList, dict[str, Any]]:
     """The images, and what a checkpoint keeps of them."""
     if isinstance(data, str | os.PathLike):
-        say(f"Listing the images in {data}")
         paths = find_images(Path(data))
     else:
         paths = [Path(file) for file in data]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from locodet.backbones.file import BackboneFile
 from locodet.common.errors import UserError
@@ -46,6 +47,13 @@ class FrozenBackbone(nn.Module):
         if self.meta["channel_order"] == "bgr":
             images = images.flip(1)
         return padded((255 * images - self.mean) / self.std, self.architecture.pad_multiple)
+
+
+def is_wholly_frozen(network: nn.Module) -> bool:
+    """Whether a pass can neither train a weight nor move a norm's statistics."""
+    if any(weight.requires_grad for weight in network.parameters()):
+        return False
+    return not any(isinstance(part, _BatchNorm) and part.training for part in network.modules())
 
 
 def padded(images: Tensor, multiple: int) -> Tensor:

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from locodet.backbones.architecture import Architecture
+from locodet.backbones.frozen import is_wholly_frozen
 from locodet.common import cache
 from locodet.common.environment import versions
 from locodet.common.json_files import digest
@@ -69,8 +70,9 @@ class FeatureStore:
         self._reads = self._writes = True
         self.hits = self.misses = 0
 
-    @torch.no_grad()
     def __call__(self, images: Tensor) -> tuple[Tensor, ...]:
+        if not is_wholly_frozen(self._network):  # a hook may have changed that
+            return tuple(self._encode(images))
         self._follow_weights()
         # Always one image at a time, so that a feature's rounding does not depend on its batch.
         each = [self._maps_of(image) for image in images.split(1)]
@@ -114,6 +116,7 @@ class FeatureStore:
         self._warn(f"a stored feature differs from a fresh one, after {self.hits} had been used")
         return fresh
 
+    @torch.no_grad()
     def _compute(self, image: Tensor) -> list[Tensor]:
         return [level.permute(0, 2, 3, 1).contiguous() for level in self._encode(image)]
 

@@ -27,8 +27,10 @@ def find_images(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise UserError(f"{folder} is not a folder of images.")
     found = []
-    for parent, names in walk_visible(folder, "images"):
-        found += [Path(parent, name) for name in names if not name.startswith(".")]
+    with progress_bar("list images", total=0, unit="file", only_if_slow=True) as bar:
+        for parent, names in walk_visible(folder, "images"):
+            found += [Path(parent, name) for name in names if not name.startswith(".")]
+            bar.update(len(names))
     images = sorted(path for path in found if path.suffix.lower() in IMAGE_SUFFIXES)
     if not images:
         raise UserError(f"{folder} holds no images ({', '.join(sorted(IMAGE_SUFFIXES))}).")

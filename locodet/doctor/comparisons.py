@@ -129,7 +129,7 @@ def _merged_upsampling(device: torch.device) -> Finding:
     features, outcomes = torch.randn(2, 16, 4, 6).double().to(device), []
     for neck in (fast, plain):
         maps = neck((features,))
-        sum(level.sin().sum() for level in maps).backward()
+        torch.stack([level.sin().sum() for level in maps]).sum().backward()
         outcomes.append([*maps, _gradient(neck)])
     error = _error(outcomes[0], outcomes[1])
     return within("fast.merged_upsampling", "against the plain one", error, _LIMIT)

@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
 
 def make_store(seed=0, settings="layer 1", warn=pytest.fail, scale=1):
     torch.manual_seed(seed)
-    network = nn.Conv2d(3, 64, 3)
+    network = nn.Conv2d(3, 64, 3).requires_grad_(False)
     return FeatureStore(lambda x: [scale * network(x)], network, "a net", settings, warn), network
 
 

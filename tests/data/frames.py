@@ -24,7 +24,6 @@ def generate_frames(root, train=8, val=3):
             for part, ending, pixels in (
                 ("leftImg8bit", "leftImg8bit", photo.astype(np.uint8)),
                 ("gtFine", "gtFine_instanceIds", ids),
-                ("gtFine", "gtFine_labelIds", np.where(ids < 1000, ids, ids // 1000).astype("u1")),
             ):
                 (folder := root / part / role / city).mkdir(parents=True, exist_ok=True)
                 Image.fromarray(pixels).save(folder / f"{city}_{index:06d}_000019_{ending}.png")

@@ -140,9 +140,9 @@ def test_the_folded_copy_follows_the_weights_and_runs_no_norm():
 
 def test_a_fold_that_fails_its_check_gives_way_with_a_warning(tiny_run, tmp_path, monkeypatch):
     monkeypatch.setattr(folded, "fuse_conv_bn_eval", lambda conv, norm: conv)
-    [warning] = tiny_run(tmp_path / "a")["training"]["warnings"]
+    [warning] = tiny_run(tmp_path / "a", {"fast.store": False})["training"]["warnings"]
     assert warning.startswith("fast.fold_norms gave way to the plain path")
-    tiny_run(tmp_path / "b", {"fast.fold_norms": False})
+    tiny_run(tmp_path / "b", {"fast.fold_norms": False, "fast.store": False})
     a, b = (load(tmp_path / name / "last.pth")["state_dict"] for name in "ab")
     torch.testing.assert_close(a, b, rtol=0, atol=0)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tests.gpu.emulation import emulate_gpus
 
-emulate_gpus(gigabytes=0.001)
+emulate_gpus(gigabytes=0.0001)
 
 import pytest  # noqa: E402
 import torch  # noqa: E402

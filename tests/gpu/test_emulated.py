@@ -19,7 +19,7 @@ RESNET_50 = "hf://timm/resnet50.a1_in1k"
 
 @pytest.mark.usefixtures("local_only")
 def test_pretraining_detection_and_the_doctor_on_two_gpus(scenes, backbone, tmp_path, monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")  # mmengine reads it
     command = [*torchrun("--nproc-per-node=2"), "-m", "tests.gpu.on_two_gpus"]
     done = subprocess.run(
         [*command, tmp_path, scenes, backbone],

@@ -18,6 +18,7 @@ from locodet.segmentation.crops import Crops
 from locodet.segmentation.prediction import best_classes, in_windows
 from locodet.segmentation.protocols import PROTOCOLS, Linear, protocol_settings
 from locodet.segmentation.quick import labels_by_patch
+from tests.data.frames import generate_frames
 from tests.segmentation.support import COLOURS, TINY, tiny_probe
 from tests.support import LOCO, ROOT, assignments, load, signal_once_written
 
@@ -57,7 +58,12 @@ def test_any_backbone_is_probed_and_the_store_changes_nothing(source, stripes, t
     assert losses[0] == losses[1] == losses[2]
 
 
-def test_miou_equals_that_of_cityscapesscripts(cityscapes, tmp_path):
+def test_miou_equals_that_of_cityscapesscripts(tmp_path):
+    cityscapes = generate_frames(tmp_path / "frames")
+    for path in sorted(cityscapes.glob("gtFine/*/*/*")):
+        ids = np.array(Image.open(path))
+        labels = Image.fromarray(np.where(ids < 1000, ids, ids // 1000).astype(np.uint8))
+        labels.save(path.with_name(path.name.replace("instanceIds", "labelIds")))
     # After so few steps, it also predicts classes that no frame has.
     result = tiny_probe("quick", cityscapes, tmp_path, {"steps": 3, "learning_rate": 0.01})
     ids = np.array([name2label[name].id for name in result["classes"]], np.uint8)

@@ -120,4 +120,4 @@ def test_an_unfinished_checkpoint_needs_the_plans_consent(write_plan):
     with pytest.raises(UserError, match=r"unfinished, at 1 of 2 epochs.*allow_unfinished"):
         run_sweep(write_plan(backbones=[halfway], baseline=None), dry_run=True)
     plan = write_plan(backbones=[halfway], baseline=None, allow_unfinished=True)
-    assert run_sweep(plan, dry_run=True).endswith("run 1.")
+    assert run_sweep(plan, dry_run=True).endswith("run 1.\n")

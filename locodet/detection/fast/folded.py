@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
+from locodet.backbones.frozen import is_wholly_frozen
+
 _PROBE = 64  # side of the crop on which the copy is checked
 _TOLERANCE = 1e-3  # rounding the folded weights gives about 1e-6, and a wrong fold about 1
 
@@ -27,14 +29,13 @@ def fold_when_frozen(backbone: nn.Module, warn: Callable[[str], None]) -> None:
 class _Forward:
     def __init__(self, backbone: nn.Module, warn: Callable[[str], None]) -> None:
         self._backbone, self._warn = backbone, warn
-        self._norms = [module for module in backbone.modules() if isinstance(module, _BatchNorm)]
         self._folded: Any = None
         self._state: list[tuple[int, int]] = []
 
     def __call__(self, images: Tensor) -> tuple[Tensor, ...]:
         backbone = self._backbone
         tensors = [*backbone.parameters(), *backbone.buffers()]
-        if any(t.requires_grad for t in tensors) or any(norm.training for norm in self._norms):
+        if not is_wholly_frozen(backbone):
             return type(backbone).forward(backbone, images)
         # Weights are loaded after the model is built, and again when a run resumes.
         if (state := [(t.data_ptr(), t._version) for t in tensors]) != self._state:

@@ -31,5 +31,5 @@ class _MergedLevel(nn.Sequential):
         bias = mixing @ upsample.bias
         if lateral.conv.bias is not None:
             bias = bias + lateral.conv.bias
-        output = functional.conv_transpose2d(input, weight, bias, stride=upsample.stride)
+        output = functional.conv_transpose2d(input, weight, bias, stride=2)
         return self[2](lateral.norm(output) if lateral.with_norm else output)

@@ -14,6 +14,7 @@ load_from = None
 # Faster ways to the same losses and gradients. --plain turns them all off.
 fast = dict(
     sparse_rpn=True,
+    assigner=True,
     labelled_masks=True,
     fold_norms=True,
     roi_align=True,

@@ -34,7 +34,7 @@ def check_semantic_data(data: SemanticData, root: Path, reading: Reading) -> Che
         found = inspect_data(DataRequest(painted, True, reading, _NO_LIMITS))
         checked = CheckedMaps(found.described, checked_range(found.pixel_range))
     else:
-        if unused := sorted(reading.stated().keys() - {"pixel_range"}):
+        if unused := sorted(reading.stated().keys() - {"pixel_range", "encoding"}):
             raise UserError(f"The option {unused[0]} is for COCO files, and {root} has label maps.")
         checked = _check_files(data, root, reading)
     for described in checked.described.values():

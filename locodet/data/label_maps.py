@@ -105,7 +105,7 @@ def find_semantic_data(root: Path, reading: Reading) -> SemanticData:
     if (root / "gtFine").is_dir():
         return _cityscapes(root)
     if (root / "annotations/training").is_dir():
-        return _ade20k(root)
+        return _ade20k(root, reading.encoding)
     train = PaintedObjects(find_split(root, "train"), reading)
     val = PaintedObjects(find_split(root, "val"), reading, train.classes)
     return SemanticData("painted instances", train.classes, {"train": train, "val": val})
@@ -143,7 +143,7 @@ def _cityscapes(root: Path) -> SemanticData:
     return SemanticData("Cityscapes", [label.name for label in scored], splits)
 
 
-def _ade20k(root: Path) -> SemanticData:
+def _ade20k(root: Path, encoding: str | None) -> SemanticData:
     """The scene parsing benchmark, in which 0 is ignored and the classes count from 1."""
     path = root / _ADE_NAMES
     if not path.is_file():
@@ -152,7 +152,8 @@ def _ade20k(root: Path) -> SemanticData:
             f"a class. Restore that file, or run `loco import-data {shlex.quote(str(root))} --out "
             "DIR --format class-masks`."
         )
-    rows = [line.strip().split("\t") for line in read_text(path).splitlines() if line.strip()][1:]
+    lines = read_text(path, encoding).splitlines()
+    rows = [line.strip().split("\t") for line in lines if line.strip()][1:]
     if not rows or [row[0].strip() for row in rows] != [str(n + 1) for n in range(len(rows))]:
         raise UserError(f"{path} must have a heading, then lines of a number, tabs and a name.")
     meanings = {0: IGNORED, **{position + 1: position for position in range(len(rows))}}

@@ -34,7 +34,7 @@ from mmengine.model import revert_sync_batchnorm
 from mmengine.registry import DefaultScope
 
 _LIMIT = 1e-5  # mmdet computes its losses in single precision
-_ON_ANY_DEVICE = ("sparse_rpn", "labelled_masks", "fold_norms")
+_ON_ANY_DEVICE = ("sparse_rpn", "assigner", "labelled_masks", "fold_norms")
 _ON_A_CPU = ("roi_align", "channels_last")
 
 

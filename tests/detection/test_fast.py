@@ -8,6 +8,7 @@ import torch
 import torchvision
 from hypothesis import given
 from hypothesis import strategies as st
+from mmdet.models.task_modules import MaxIoUAssigner
 from mmdet.registry import MODELS
 from mmdet.structures import DetDataSample
 from mmdet.structures.mask import BitmapMasks
@@ -21,12 +22,13 @@ from locodet.convert.loading import open_backbone
 from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.fast import folded, speed_up
+from locodet.detection.fast.assigner import use_vectorised_assigner
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.roi_align import roi_align
 from locodet.results import read_result
 from tests.support import ROOT, TINY_RUN, assignments, load, randomise_norms
 
-PATHS = ["sparse_rpn", "labelled_masks", "fold_norms", "roi_align", "channels_last"]
+PATHS = ["sparse_rpn", "assigner", "labelled_masks", "fold_norms", "roi_align", "channels_last"]
 VIT = ROOT / "tests/formats/v2/timm.pth"
 ALL = dict.fromkeys(PATHS, True)
 # At the edges, and large enough for the upper levels.
@@ -122,6 +124,21 @@ def test_roi_align_equals_torchvisions(seed, count):
     weights = torch.randn_like(expected)
     gradients = (torch.autograd.grad(x, features, weights) for x in (found, expected))
     torch.testing.assert_close(*gradients, rtol=0, atol=1e-12)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(0, 6), st.sampled_from([0.0, 0.3]))
+def test_the_assigner_equals_mmdets(seed, objects, least):
+    """Boxes on a coarse grid have many ties, and some are empty."""
+    torch.manual_seed(seed)
+    corners = torch.randint(6, (objects + 40, 2)).float()
+    boxes = torch.cat([corners, corners + torch.randint(5, corners.shape)], dim=1)
+    truth = InstanceData(bboxes=boxes[:objects], labels=torch.randint(9, (objects,)))
+    stock, fast = (MaxIoUAssigner(0.7, 0.3, least) for _ in range(2))
+    use_vectorised_assigner(fast)
+    assert type(fast) is not MaxIoUAssigner
+    expected, found = (a.assign(InstanceData(priors=boxes[objects:]), truth) for a in (stock, fast))
+    for name in ("gt_inds", "max_overlaps", "labels"):
+        assert torch.equal(getattr(found, name), getattr(expected, name)), name
 
 
 def test_the_folded_copy_follows_the_weights_and_runs_no_norm():

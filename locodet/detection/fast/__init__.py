@@ -15,6 +15,7 @@ from locodet.backbones.architecture import Architecture
 from locodet.common.allocator import reuse_freed_memory
 from locodet.common.memory_format import channels_last_is_safe
 from locodet.common.progress import say
+from locodet.detection.fast.assigner import use_vectorised_assigner
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.masks import use_labelled_masks
 from locodet.detection.fast.merged import use_merged_upsampling
@@ -30,6 +31,9 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
     warnings: list[str] = []
     if paths.get("sparse_rpn"):
         use_sparse_loss(detector.rpn_head)
+    if paths.get("assigner"):
+        for head in (detector.rpn_head, detector.roi_head):
+            use_vectorised_assigner(getattr(head, "assigner", getattr(head, "bbox_assigner", None)))
     if paths.get("labelled_masks") and detector.roi_head.with_mask:
         use_labelled_masks(detector.roi_head)
     if paths.get("merged_upsampling"):

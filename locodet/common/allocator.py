@@ -25,7 +25,7 @@ def reuse_freed_memory() -> None:
     """Make glibc keep what this process frees from now on, unless the user has tuned it.
 
     It returns each large tensor to the system, which must then clear new pages for the next. That
-    is a fifth of a full-size detector's step.
+    is a sixth of a full-size detector's step.
     """
     is_tuned = any(name.startswith(("MALLOC_MMAP", "MALLOC_TRIM")) for name in os.environ)
     if platform.libc_ver()[0] == "glibc" and not is_tuned:

@@ -51,6 +51,7 @@ class Job:
 class Outcome:
     measured: dict[str, Any]  # the rest of the result; only the first process has the scores
     image_ids: list[Id]  # of the validation images that were scored
+    image_files: list[Path]
 
 
 @contextlib.contextmanager

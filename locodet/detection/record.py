@@ -1,5 +1,6 @@
 """The last step of a run: its record, of which most is known before training."""
 
+from pathlib import Path
 from typing import Any
 
 from mmengine import Config
@@ -7,6 +8,8 @@ from mmengine import Config
 from locodet.backbones.architecture import ALL_FROZEN
 from locodet.common.json_files import digest
 from locodet.convert.chosen import ChosenBackbone
+from locodet.convert.profiling import profile_backbone
+from locodet.data.reading import Reading
 from locodet.detection.config import task_of_config
 from locodet.detection.data import CheckedData
 from locodet.detection.job import Job, Outcome
@@ -59,7 +62,10 @@ def start_record(
 
 
 def write_record(job: Job, outcome: Outcome) -> None:
-    """Write ``evaluated.json``, and then ``result.json``, which marks the run as finished."""
+    """Write what the report needs, and then ``result.json``, which marks the run as finished."""
     data_root = job.settings["val_dataloader"]["dataset"]["data_root"]
     write_evaluated(job.folder, data_root, outcome.image_ids)
-    write_result(job.folder, {**job.record, **outcome.measured})
+    file = Path(job.settings["model"]["backbone"]["init_cfg"]["checkpoint"])
+    pixel_range = Reading.of(job.settings["reading"]).pixel_range
+    cost = profile_backbone(file, outcome.image_files, pixel_range, job.folder)
+    write_result(job.folder, {**job.record, **cost, **outcome.measured})

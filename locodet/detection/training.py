@@ -60,7 +60,8 @@ def train_detector(job: Job) -> Outcome:
             ) from error
         if not metric.evaluations:  # resumed after the last step
             runner.val()
-        ids = evaluated_images(runner)
+        ids, dataset = evaluated_images(runner), runner.val_dataloader.dataset
+        files = [Path(dataset.get_data_info(index)["img_path"]) for index in range(len(dataset))]
         training: dict[str, Any] = {
             "steps": runner.iter,
             "batch_size": cfg.train_dataloader.batch_size,
@@ -77,7 +78,7 @@ def train_detector(job: Job) -> Outcome:
             "seconds": round(time.monotonic() - started, 1),
             "finished_at": datetime.now(timezone.utc).isoformat(timespec="seconds"),
         }
-    return Outcome({**metric.scores, "training": training, **environment()}, ids)
+    return Outcome({**metric.scores, "training": training, **environment()}, ids, files)
 
 
 def _check_training(runner: Runner) -> None:

@@ -14,7 +14,8 @@ from locodet.common.devices import select_device
 from locodet.common.distributed import from_all, on_first, processes
 from locodet.common.environment import hardware, versions
 from locodet.common.errors import RunError, UserError
-from locodet.data.label_maps import find_semantic_data
+from locodet.convert.profiling import profile_backbone
+from locodet.data.label_maps import SemanticData, find_semantic_data
 from locodet.results.records.areas import write_areas
 from locodet.results.records.result import CHECKPOINT, write_result
 from locodet.scoring.semantic import Areas, semantic_scores
@@ -32,14 +33,14 @@ _USUAL_ASPECT = 1.5  # of a photo, for the size that its features may take
 def train_and_record(job: Job) -> None:
     with sharing_cores() as fit_threads:
         backbone = read_backbone(Path(job.backbone_file))
-        areas, training = _train(job, PatchFeatures(backbone, select_device(), fit_threads))
-    on_first(lambda: _write_record(job, areas, training))
+        data = find_semantic_data(Path(job.data_root), job.reading)
+        areas, training = _train(job, data, PatchFeatures(backbone, select_device(), fit_threads))
+    on_first(lambda: _write_record(job, data, areas, training))
 
 
-def _train(job: Job, features: PatchFeatures) -> tuple[Areas, dict[str, Any]]:
+def _train(job: Job, data: SemanticData, features: PatchFeatures) -> tuple[Areas, dict[str, Any]]:
     """The validation images' counts, and the record's ``training``."""
     started, settings = time.monotonic(), job.settings
-    data = find_semantic_data(Path(job.data_root), job.reading)
     train, val = data.splits["train"], data.splits["val"]
     features.require_unchanged("Before the first step")
     head = build_head(features.channels, len(data.classes), job.seed).to(features.device)
@@ -73,11 +74,13 @@ def _train(job: Job, features: PatchFeatures) -> tuple[Areas, dict[str, Any]]:
     }
 
 
-def _write_record(job: Job, areas: Areas, training: dict[str, Any]) -> None:
-    """Write ``areas.json``, and then ``result.json``, which marks the run as finished."""
+def _write_record(job: Job, data: SemanticData, areas: Areas, training: dict[str, Any]) -> None:
+    """Write what the report needs, and then ``result.json``, which marks the run as finished."""
     if not areas.true.any():
         raise UserError("Every pixel of the validation images is ignored.")
     write_areas(job.folder, areas)
     scores = semantic_scores(areas, job.record["classes"])
     measured = {**scores, "training": training, "versions": versions(), "hardware": hardware()}
-    write_result(job.folder, {**job.record, **measured})
+    images, pixel_range = data.splits["val"].images, job.reading.pixel_range
+    cost = profile_backbone(Path(job.backbone_file), images, pixel_range, job.folder)
+    write_result(job.folder, {**job.record, **cost, **measured})

@@ -36,7 +36,8 @@ def read_run(path: Path) -> Run:
         for name, value in record["metrics"].items():
             if value is not None and (type(value) not in (int, float) or not 0 <= value <= 100):
                 raise ValueError(f"{name} is {value!r}, not a figure from 0 to 100")
-        numbers = [run.condition.images, run.subject.epochs, run.parameters, *run.seeds]
+        numbers = [run.condition.images, run.subject.epochs, *run.seeds]
+        numbers += [run.parameters, run.multiply_adds]
         if run.pretraining:
             numbers += [run.pretraining.seed, run.pretraining.data["images"]]
         if run.seeds.run is None or not all(n is None or type(n) is int for n in numbers):

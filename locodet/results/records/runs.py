@@ -67,5 +67,10 @@ class Run:
         return self.record.get("parameters")
 
     @property
+    def multiply_adds(self) -> int | None:
+        """Of the backbone on a 224x224 image, if the record tells."""
+        return self.record.get("multiply_adds")
+
+    @property
     def neck(self) -> str | None:
         return self.record.get("neck") or self.record.get("settings", {}).get("model.neck.type")

@@ -32,6 +32,10 @@ class Summary:
         return next((run.parameters for run in self.runs if run.parameters), None)
 
     @property
+    def multiply_adds(self) -> int | None:
+        return next((run.multiply_adds for run in self.runs if run.multiply_adds), None)
+
+    @property
     def neck(self) -> str | None:
         return self.runs[0].neck if self.runs else None
 

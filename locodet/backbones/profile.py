@@ -1,0 +1,63 @@
+"""What the report shows of a backbone itself: its cost, and pictures of its features."""
+
+import math
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.nn import functional
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.flop_counter import FlopCounterMode
+from torchvision.transforms.functional import pil_to_tensor
+
+from locodet.backbones.frozen import FrozenBackbone
+
+_COST_SIDE = 224  # the size at which papers quote a backbone's cost
+_STRIDE = 16  # ViTs and hierarchical networks both have a map there
+
+
+@torch.no_grad()
+def count_multiply_adds(backbone: FrozenBackbone) -> int:
+    """Count the multiply-adds of convolutions and matrix products, for one 224x224 image."""
+    image = torch.zeros(1, 3, _COST_SIDE, _COST_SIDE, device=backbone.mean.device)
+    # The counter does not see inside the fused attention of CPUs.
+    with sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
+        backbone(image)
+    return counter.get_total_flops() // 2
+
+
+@torch.no_grad()
+def draw_features(backbone: FrozenBackbone, photos: list[Image.Image]) -> list[Image.Image]:
+    """Draw each photo's map at stride 16, with three principal components as red, green and blue.
+
+    A picture has a pixel for each cell of the map. The photos share their components.
+    """
+    maps = [_map_of(backbone, photo) for photo in photos]
+    cells = torch.cat([level.flatten(0, 1) for level in maps])
+    # At unit length, since a few tokens of a ViT are long enough to take every component.
+    colours = principal_colours(functional.normalize(cells.nan_to_num().double(), dim=1))
+    parts = colours.split([level.shape[0] * level.shape[1] for level in maps])
+    return [
+        Image.fromarray(part.reshape(*level.shape[:2], 3).numpy().astype(np.uint8))
+        for part, level in zip(parts, maps, strict=True)
+    ]
+
+
+def principal_colours(cells: Tensor) -> Tensor:
+    """From (cells, channels) to (cells, 3), stretched from 0 to 255 between two percentiles."""
+    centred = functional.pad(cells - cells.mean(0), (0, max(0, 3 - cells.shape[1])))
+    _, vectors = torch.linalg.eigh(centred.T @ centred)
+    axes = vectors[:, -3:].flip(1)
+    axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()  # a sign is arbitrary
+    components = centred @ axes
+    low, high = components.quantile(0.02, dim=0), components.quantile(0.98, dim=0)
+    return (255 * (components - low) / (high - low).clamp(min=1e-6)).clamp(0, 255).round()
+
+
+def _map_of(backbone: FrozenBackbone, photo: Image.Image) -> Tensor:
+    """(rows, columns, channels), without the cells of the padding."""
+    image = pil_to_tensor(photo)[None].to(backbone.mean.device) / 255
+    level = backbone.strides.index(_STRIDE) if _STRIDE in backbone.strides else -1
+    rows, columns = (math.ceil(side / backbone.strides[level]) for side in image.shape[2:])
+    return backbone(image)[level][0, :, :rows, :columns].permute(1, 2, 0).cpu()

@@ -10,8 +10,10 @@ setup: $(READY)
 demo: $(READY)
 	$(BIN)/loco demo
 
-# Small tensors gain more from a second process than from a second thread.
+# Small tensors gain more from a second process than from a second thread. The tests start
+# hundreds of processes, which should not each compile the source.
 test: $(READY)
+	$(BIN)/python -m compileall -q locodet pretrain
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(READY)

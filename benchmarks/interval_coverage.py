@@ -16,6 +16,7 @@ from functools import cache, partial
 import numpy as np
 
 from benchmarks.measure import print_table
+from locodet.results.comparison.ranking import RESAMPLES, Scores, gap_interval
 from locodet.results.comparison.verdict import verdict
 from locodet.results.records.seeds import Seeds
 from locodet.results.records.tasks import MASKS
@@ -169,6 +170,27 @@ def in_comparisons(
     return {name: 100 * count / trials for name, count in counts.items()}
 
 
+def in_rankings(
+    backbones: int, seed_noise: float, image_noise: float, trials: int, rng: np.random.Generator
+) -> float:
+    """How often ``loco rank`` calls any of several equal backbones behind, in percent.
+
+    Each has three seeds, and normal noise whose size differs from the others' by up to ten times.
+    """
+    wrong = 0
+    for _ in range(trials):
+        every = []
+        for _ in range(backbones):
+            of_seeds, of_images = 10 ** rng.uniform(-1, 0, 2) * (seed_noise, image_noise)
+            repeats = rng.normal(0, of_images) + rng.normal(0, of_seeds, 3)
+            resampled = rng.normal(repeats.mean(), of_images, RESAMPLES)
+            every.append(Scores(repeats.tolist(), resampled, np.ones(100)))
+        *others, best = sorted(every, key=lambda scores: sum(scores.repeats))
+        intervals = [gap_interval(other, best, backbones) for other in others]
+        wrong += any(interval and interval[1] < 0 for interval in intervals)
+    return 100 * wrong / trials
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument(
@@ -190,6 +212,12 @@ def main() -> None:
         ]
         rows.append([name, str(images), *shown])
     print_table(["Runs", "Images", "Over images, %", "Over both, %", "Called real, %"], rows)
+    noises = {"Seeds": (1, 0.01), "Images": (0.01, 1), "Both": (1, 0.6)}
+    rows = [
+        [str(count), *(f"{in_rankings(count, *n, args.trials, rng):.1f}" for n in noises.values())]
+        for count in (2, 3, 7, 20)
+    ]
+    print_table(["Backbones", *(f"{name}, %" for name in noises)], rows)
 
 
 if __name__ == "__main__":

@@ -6,10 +6,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from locodet.common.errors import UserError
 from locodet.common.files import write_atomically
 from locodet.common.pretrainer import PRETRAINING_LOG
 from locodet.common.progress import progress_bar
+from locodet.common.tensorboard_log import TENSORBOARD, require_tensorboard
 
 Log = Callable[[int, float, dict[str, float]], None]  # takes step, learning rate and losses
 
@@ -42,8 +42,7 @@ def open_log(folder: Path, done: int, total: int, tensorboard: bool) -> Iterator
 
 
 def _board(folder: Path, done: int) -> Any:
-    try:
-        from torch.utils.tensorboard import SummaryWriter
-    except ImportError as error:
-        raise UserError("TensorBoard is not installed. Run `pip install tensorboard`.") from error
-    return SummaryWriter(str(folder / "tensorboard"), purge_step=done + 1)
+    require_tensorboard()
+    from torch.utils.tensorboard import SummaryWriter
+
+    return SummaryWriter(str(folder / TENSORBOARD), purge_step=done + 1)

@@ -3,7 +3,10 @@
 Start with ``architecture.py``. Only ``in_mmdet.py`` imports the mm packages.
 """
 
-from locodet.backbones.architecture import Architecture
-from locodet.backbones.families import register_family
+from locodet.common.collector import large_imports
+
+with large_imports():
+    from locodet.backbones.architecture import Architecture
+    from locodet.backbones.families import register_family
 
 __all__ = ["Architecture", "register_family"]

@@ -175,7 +175,9 @@ def prepare_cityscapes(args: Namespace) -> None:
 def train(args: Namespace) -> None:
     from locodet.detection import train
 
-    options = {"seed": args.seed, "split_seed": args.split_seed, "resume": args.resume}
+    options = {
+        name: getattr(args, name) for name in ("seed", "split_seed", "resume", "tensorboard")
+    }
     _print_scores(train(args.config, **options, **_detection_options(args)), "result.json")
 
 
@@ -284,6 +286,32 @@ def sweep(args: Namespace) -> None:
         slurm = {key: int(text) if text.isdecimal() else text for key, text in args.slurm or ()}
         options = {"out": args.out, "slurm": None if args.slurm is None else slurm}
         sys.stdout.write(run_sweep(args.plan, dry_run=args.dry_run, **options))
+
+
+def rank(args: Namespace) -> None:
+    from locodet.rank import rank_backbones, rank_plan
+    from locodet.results.comparison.ranking_table import describe_rankings
+
+    options = {f"reading.{name}": value for name, value in _reading(args).items()}
+    options.update(_limit(args))
+    choices = {name: getattr(args, name) for name in ("seeds", "protocol", "processes")}
+    if args.plan is not None:
+        if (
+            args.sources
+            or args.data_root
+            or options
+            or any(v is not None for v in choices.values())
+        ):
+            raise UserError("The plan has the backbones, data and options. Edit it to change them.")
+        rankings = rank_plan(args.plan, out=args.out, dry_run=args.dry_run)
+    elif args.data_root is None:
+        raise UserError("Name the data set's folder with --data-root.")
+    else:
+        rankings = rank_backbones(
+            args.sources, args.data_root, args.out, **choices, options=options, dry_run=args.dry_run
+        )
+    if rankings:
+        sys.stdout.write(describe_rankings(rankings))
 
 
 def table(args: Namespace) -> None:

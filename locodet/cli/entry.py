@@ -1,5 +1,7 @@
 """Arguments in, exit status out."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -13,6 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failed run and 130 for Ctrl-C."""
     args = build_parser().parse_args(argv)
     prefer_huge_pages()
+    atexit.register(gc.freeze)  # or Python walks all of torch's objects before it exits
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may know only ASCII
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     try:

@@ -60,6 +60,18 @@ def build_parser() -> argparse.ArgumentParser:
     add("--data", metavar="DIR", help="a COCO or Roboflow layout (default: generated scenes)")
     add("--out", metavar="DIR", help="default: runs/demo/ and the data set's name")
 
+    add = command(commands.rank, "Find which backbone is best on your data, with intervals.")
+    add("sources", nargs="*", metavar="SRC", help=f"two or more of: {any_backbone}[:ARCH]")
+    add("--data-root", metavar="DIR", help="the data set's folder")
+    add("--out", metavar="DIR", help="default: runs/rank/ and the data set's name")
+    add("--seeds", nargs="+", type=int, metavar="N", help="of training; default: 0 1 2")
+    add("--protocol", metavar="NAME", help="a config or segment:quick; default: by data and device")
+    add("--processes", type=int, metavar="N", help="for each run; on GPUs, one each")
+    add("--plan", metavar="FILE", help="run an edited plan.yaml, in place of SRC and --data-root")
+    add("--dry-run", action="store_true", help="save and check the plan, and train nothing")
+    for options in (reading_options, pixel_option, limit_option):
+        options(add)
+
     add = command(commands.doctor, "Check the installation, and name the fix for anything wrong.")
     add("--train", action="store_true", help="also train a few steps, and check their results")
     add("--processes", type=int, metavar="N", help="for --train; on GPUs, one each")
@@ -178,6 +190,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command(commands.train, "Train and evaluate a detector, and write result.json.")
     add("config", metavar="CONFIG", help="a bundled config's name, or a file")
     detection_options(add)
+    add("--tensorboard", action="store_true", help="also log to tensorboard/ in the run's folder")
 
     add = command(commands.test, "Evaluate a trained detector, and draw its predictions.")
     add("config", metavar="CONFIG", help="a bundled config's name, or a file")

@@ -1,32 +1,19 @@
 """The one place where JSON files are decoded and written."""
 
-import gc
 import hashlib
 import json
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import orjson
 
+from locodet.common.collector import no_collection
 from locodet.common.errors import UserError
 from locodet.common.files import write_atomically
 from locodet.common.progress import say
 
 _MOST_BYTES = 4 * 2**30  # COCO's largest has 0.44 GiB, and parsing takes seven times the size
-
-
-@contextmanager
-def no_collection() -> Iterator[None]:
-    """Pause Python's cycle collector, which would walk millions of new records again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def read_json(path: Path, decode_other: Callable[[bytes], str] | None = None) -> Any:

@@ -16,12 +16,14 @@ from mmengine import Config
 from mmengine.model import MMDistributedDataParallel
 from mmengine.optim import OptimWrapper
 from mmengine.runner import BaseLoop, Runner
+from mmengine.visualization import TensorboardVisBackend
 from torch import Tensor, nn
 from torch.distributed import GradBucket
 from torch.utils.data import DataLoader
 
 from locodet.common.distributed import gather_rows, processes
 from locodet.common.sync_norm import synchronise_on_cpu
+from locodet.compat import config_text  # noqa: F401
 from locodet.compat.batches import GlobalBatchSampler
 from locodet.compat.checkpoints import PlainCheckpointHook
 from locodet.compat.random_state import RandomStateHook, report_random_state
@@ -84,6 +86,11 @@ def detector_of(runner: Runner) -> Any:
     return getattr(runner.model, "module", runner.model)
 
 
+def log_to_tensorboard(runner: Runner, folder: Path) -> None:
+    """Add TensorBoard to the trackers. Not through the config, which is saved with its paths."""
+    runner.visualizer._vis_backends["--tensorboard"] = TensorboardVisBackend(str(folder))
+
+
 def _end_loader_processes(runner: Runner) -> None:
     """Drop the loaders' iterators. Left to the garbage collector, each process costs 5 seconds."""
     for loop in (runner._train_loop, runner._val_loop):
@@ -121,6 +128,7 @@ def open_runner(cfg: Config, resume_from: Path | None) -> Iterator[Runner]:
         yield runner
     finally:
         _end_loader_processes(runner)
+        runner.visualizer.close()  # mmengine never does, so a tracker could lose its last figures
         for handler in runner.logger.handlers:
             handler.close()
         runner.logger.handlers = [logging.NullHandler()]  # it stays mmengine's current logger

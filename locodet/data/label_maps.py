@@ -21,7 +21,7 @@ from locodet.data.fields import encoded_mask
 from locodet.data.image_check import with_found_images
 from locodet.data.importing.maps import read_map
 from locodet.data.importing.output import CLASSES_FILE, FORMAT_VERSION
-from locodet.data.layout import Split, find_split
+from locodet.data.layout import CITYSCAPES_FILE, Split, find_split
 from locodet.data.reading import Reading
 
 IGNORED = -1  # in a map: a pixel that is neither trained on nor scored
@@ -94,6 +94,13 @@ class PaintedObjects(LabelledImages):
             value = IGNORED if item["iscrowd"] else self._positions[item["category_id"]]
             labels[coco_mask.decode(mask) > 0] = value
         return labels
+
+
+def has_label_maps(root: Path) -> bool:
+    """Whether a data set's own labels are maps of classes. Prepared Cityscapes has instances."""
+    if (root / "gtFine").is_dir():
+        return not (root / "annotations" / CITYSCAPES_FILE.format("train")).exists()
+    return (root / CLASSES_FILE).is_file() or (root / "annotations/training").is_dir()
 
 
 def find_semantic_data(root: Path, reading: Reading) -> SemanticData:

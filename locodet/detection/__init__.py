@@ -1,9 +1,12 @@
 """Mask R-CNN on a backbone under test. Importing this registers what the configs name."""
 
-import locodet.compat  # noqa: F401  (must precede mmdet)
-from locodet.backbones import in_mmdet  # noqa: F401
-from locodet.detection import dataset  # noqa: F401
-from locodet.detection.evaluation import evaluate
-from locodet.detection.run import train
+from locodet.common.collector import large_imports
+
+with large_imports():
+    import locodet.compat  # noqa: F401  (must precede mmdet)
+    from locodet.backbones import in_mmdet  # noqa: F401
+    from locodet.detection import dataset  # noqa: F401
+    from locodet.detection.evaluation import evaluate
+    from locodet.detection.run import train
 
 __all__ = ["evaluate", "train"]

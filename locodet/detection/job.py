@@ -34,6 +34,7 @@ class Job:
     settings: dict[str, Any]  # the resolved config
     record: dict[str, Any]  # the part of the result that is known beforehand
     detector: str | None = None  # a checkpoint to evaluate; without one, the job trains
+    tensorboard: bool = False
 
     @property
     def folder(self) -> Path:
@@ -43,8 +44,7 @@ class Job:
         """Make a config of the settings, which the Runner will save under ``name``."""
         if imports := self.settings.get("custom_imports"):
             import_modules_from_strings(**imports)
-        text = Config(self.settings).pretty_text
-        return Config(self.settings, cfg_text=text, filename=name)
+        return Config(self.settings, cfg_text=repr(self.settings), filename=name)
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def config_faults() -> Iterator[None]:
     """Report the errors with which mmdet's constructors refuse a config as the user's."""
     try:
         yield
-    except (TypeError, KeyError, ValueError, AssertionError) as error:
+    except (TypeError, KeyError, ValueError, AssertionError, ImportError) as error:
         raise UserError(f"mmdet cannot build this config: {str(error) or repr(error)}") from error
 
 

@@ -10,7 +10,8 @@ from mmdet.evaluation import CocoMetric
 from mmdet.registry import METRICS
 from mmengine.logging import MMLogger
 
-from locodet.common.json_files import no_collection, write_detections
+from locodet.common.collector import no_collection
+from locodet.common.json_files import write_detections
 from locodet.data.annotations import Annotations
 from locodet.data.compact import load_compact
 from locodet.data.dataset import MAX_DETECTIONS

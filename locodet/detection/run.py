@@ -13,6 +13,7 @@ from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
 from locodet.common.launch import Cluster, launch, open_cluster
 from locodet.common.progress import say
+from locodet.common.tensorboard_log import require_tensorboard
 from locodet.detection.backbone import BackboneChoice, choose_backbone
 from locodet.detection.data import with_data
 from locodet.detection.job import WORKER, Job
@@ -37,6 +38,7 @@ def train(
     processes: int | None = None,
     arch: str | None = None,
     layer: int | None = None,
+    tensorboard: bool = False,
 ) -> dict[str, Any]:
     """Train and evaluate a detector, and return the record that is written to ``result.json``.
 
@@ -44,12 +46,15 @@ def train(
     a model's folder, or one of the strings ``"hf://OWNER/NAME"``, ``"torchvision://NAME"``,
     ``"random"`` and ``"random:ARCH"``. Both it and ``data_root`` default to the config's. ``arch``
     and ``layer`` are as in ``convert``. With ``resume``, an unfinished run in ``work_dir``
-    continues, and a finished one is returned as it is.
+    continues, and a finished one is returned as it is. ``tensorboard`` also logs to that folder's
+    ``tensorboard/``.
 
     ``processes`` starts that many on this node through torchrun. Under a torchrun of your own,
     call this from every process instead. Only the first process of the first node gets the record;
     the others get an empty one.
     """
+    if tensorboard:
+        require_tensorboard()
     request = read_request(config, data_root, cfg_options, split_seed)
     if seed is not None:
         request = request.with_seed(seed)
@@ -57,7 +62,7 @@ def train(
     with ExitStack() as claim, open_cluster(processes) as cluster:
         job = on_first(lambda: _prepare(request, choice, work_dir, resume, cluster, claim))
         if not on_first((job.folder / RESULT).exists):
-            launch(train_and_record, job, cluster, WORKER)
+            launch(train_and_record, replace(job, tensorboard=tensorboard), cluster, WORKER)
     return read_result(job.folder) if cluster.leads else {}
 
 

@@ -15,6 +15,8 @@ from locodet.backbones.file import read_backbone
 from locodet.common.distributed import on_first, processes
 from locodet.common.errors import RunError, UserError
 from locodet.common.progress import say
+from locodet.common.tensorboard_log import TENSORBOARD
+from locodet.compat.runner import log_to_tensorboard
 from locodet.compat.step import TrainStep
 from locodet.detection.fast import note_fallback
 from locodet.detection.fast.stored import use_store
@@ -43,6 +45,8 @@ def train_detector(job: Job) -> Outcome:
         runner, metric = opened.runner, opened.metric
         with config_faults():
             _check_training(runner)
+        if job.tensorboard:
+            log_to_tensorboard(runner, job.folder / TENSORBOARD)
         warn = partial(note_fallback, opened.own_warnings, "store")
         label = f"{job.record['method']} {job.record['arch']}"
         store = use_store(runner, backbone.architecture, label, warn)
@@ -88,7 +92,10 @@ def _check_training(runner: Runner) -> None:
     runner.train_dataloader.dataset[0]
     optimizer = runner.build_optim_wrapper(copy.deepcopy(runner.cfg.optim_wrapper))
     schedulers = runner._build_param_scheduler(runner.cfg.get("param_scheduler") or [], optimizer)
+    hint = ""
+    if runner.cfg.protocol in ("loco_custom_frozen", "loco_custom_boxes"):
+        hint = f" {runner.cfg.protocol.replace('custom', 'small')} is made for small sets."
     for warmup in schedulers:
         with contextlib.suppress(AttributeError):  # other schedulers have no start_factor
             if runner.rank == 0 and warmup.start_factor < 1 and warmup.end > runner.max_iters:
-                say(f"Warning: the run's {runner.max_iters} steps end inside its warm-up.")
+                say(f"Warning: the run's {runner.max_iters} steps end inside its warm-up.{hint}")

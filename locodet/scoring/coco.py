@@ -10,8 +10,8 @@ import numpy as np
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
+from locodet.common.collector import no_collection
 from locodet.common.errors import UserError, suggest
-from locodet.common.json_files import no_collection
 from locodet.data.annotations import Annotations
 from locodet.data.dataset import MAX_DETECTIONS
 from locodet.data.fields import Id, Record, encoded_mask, in_order
@@ -24,6 +24,14 @@ _SCORERS: dict[str, tuple[Any, Any]] = {
 }
 # The order of COCOeval.stats.
 _NAMES = ("ap", "ap50", "ap75", "ap_small", "ap_medium", "ap_large", "ar1", "ar10", "ar100")
+_ERROR_KINDS = {  # with TIDE's names
+    "Class": "Cls",
+    "Place": "Loc",
+    "Both": "Both",
+    "Duplicate": "Dupe",
+    "Missed": "Miss",
+    "Background": "Bkg",
+}
 
 
 def require_scorer(scorer: str) -> None:
@@ -85,6 +93,21 @@ def coco_matches(
     evaluation.params = params
     evaluation.evaluate()
     return [item for item in evaluation.evalImgs if item]
+
+
+@no_collection()
+def error_gains(
+    truth: Annotations,
+    predictions: list[Record],
+    image_ids: Collection[Id],
+    max_detections: int = MAX_DETECTIONS,
+) -> tuple[float, dict[str, float]]:
+    """The box AP50, and its gain without each kind of error, as in TIDE (Bolya et al. 2020)."""
+    evaluation = _evaluation(truth, predictions, "bbox", image_ids, "hotcoco", max_detections)
+    evaluation.evaluate()
+    found = evaluation.tide_errors(pos_thr=0.5, bg_thr=0.1)
+    gains = {kind: 100 * found["delta_ap"][key] for kind, key in _ERROR_KINDS.items()}
+    return 100 * found["ap_base"], gains
 
 
 def _evaluation(

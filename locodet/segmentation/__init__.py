@@ -1,5 +1,8 @@
 """A linear probe for semantic segmentation, on a frozen backbone."""
 
-from locodet.segmentation.run import segment
+from locodet.common.collector import large_imports
+
+with large_imports():
+    from locodet.segmentation.run import segment
 
 __all__ = ["segment"]

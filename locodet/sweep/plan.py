@@ -99,13 +99,18 @@ def read_plan(name_or_path: StrPath, out: StrPath | None = None) -> Plan:
     path = find_plan(name_or_path)
     values = read_yaml(path)
     check_format_version({"format_version": _VERSION, **values}, _VERSION, path)
-    if values.get("slurm", {}) is None:  # even so, the runs must not start on a login node
-        values["slurm"] = {}
     try:
-        plan = _filled(_entry(Plan, values))
+        plan = plan_of(values)
     except UserError as error:
         raise UserError(f"{path}: {error}") from error
     return replace(plan, out=str(Path(out or plan.out or Path("runs", path.stem)).expanduser()))
+
+
+def plan_of(values: dict[str, Any]) -> Plan:
+    """Check the contents of a plan's file, and give each protocol the plan's defaults."""
+    if values.get("slurm", {}) is None:  # even so, the runs must not start on a login node
+        values = {**values, "slurm": {}}
+    return _filled(_entry(Plan, values))
 
 
 def _filled(plan: Plan) -> Plan:

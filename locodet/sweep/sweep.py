@@ -19,6 +19,7 @@ from locodet.sweep.local import run_locally
 from locodet.sweep.plan import Plan, read_plan
 from locodet.sweep.slots import cpu_slots, free_memory, gpu_slots
 from locodet.sweep.slurm import job_of, make_executor, queued_jobs, run_on_slurm
+from locodet.sweep.time_left import TimeLeft
 
 _ACTIONS = {
     "finished": "skip",
@@ -70,10 +71,12 @@ def run_sweep(
             if free:
                 cell.make_folder()
     if left := [cell for cell in cells if not cell.is_finished()]:
-        with contextlib.closing(run(left)) as ended:
+        time_left = TimeLeft(left)
+        with contextlib.closing(run(left)) as ended, time_left.reported():
             for count, cell in enumerate(ended, start=len(cells) - len(left) + 1):
-                outcome = "finished" if cell.is_finished() else f"failed: {cell.failure()}"
-                say(f"[{count}/{len(cells)}] {cell.name} {outcome}")
+                time_left.note_end(cell)
+                outcome = "finished." if cell.is_finished() else f"failed: {cell.failure()}"
+                say(f"[{count}/{len(cells)}] {cell.name} {outcome} {time_left.describe()}".strip())
     return _conclude(chosen, cells)
 
 

@@ -1,8 +1,13 @@
+import sys
+
 import pytest
 import torch
+from mmengine import Config
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from locodet import UserError
 from locodet.compat.options import parse_option
+from locodet.results import read_result
 from tests.support import load, loco
 
 
@@ -50,3 +55,38 @@ def test_missing_libgl_names_the_fix(tmp_path):
     assert done.returncode == 1
     assert "libGL" in done.stdout
     assert "opencv-python-headless" in done.stdout
+
+
+def test_tensorboard_gets_the_losses_and_scores_and_changes_no_run(
+    tiny_run, finished_run, tmp_path
+):
+    record = tiny_run(tmp_path, tensorboard=True)
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert events.Scalars("loss")[-1].step == record["training"]["steps"]
+    assert events.Scalars("coco/mask_ap")[-1].value == pytest.approx(record["metrics"]["mask_ap"])
+    assert record["fingerprint"] == read_result(finished_run)["fingerprint"]
+    assert "ensorboard" not in (tmp_path / "resolved_config.py").read_text().replace(
+        str(tmp_path), ""
+    )
+
+
+def test_another_tracker_is_no_departure_and_a_missing_one_is_named(
+    tiny_run, tmp_path, monkeypatch
+):
+    record = tiny_run(tmp_path / "a", trackers("TensorboardVisBackend"))
+    assert list((tmp_path / "a").glob("*/vis_data/events.*"))
+    assert not any("vis" in item["setting"] for item in record["departures"])
+    monkeypatch.setitem(sys.modules, "wandb", None)
+    with pytest.raises(UserError, match="pip install wandb"):
+        tiny_run(tmp_path / "b", trackers("WandbVisBackend"))
+
+
+def trackers(kind):
+    return {"visualizer.vis_backends": [{"type": "LocalVisBackend"}, {"type": kind}]}
+
+
+def test_a_configs_text_follows_its_values():
+    cfg = Config({"a": {"b": 1}})
+    assert cfg.pretty_text == cfg.pretty_text == "a = dict(b=1)\n"
+    cfg.a.b = 2
+    assert cfg.pretty_text == "a = dict(b=2)\n"

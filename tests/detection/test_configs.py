@@ -48,6 +48,8 @@ PROTOCOLS = {  # batch, rate, length, milestones, training size, split, frozen s
     "loco_coco_frozen": (16, 0.02, {"max_epochs": 12}, [8, 11], COCO, None, 4),
     "loco_custom_frozen": (16, 0.02, {"max_epochs": 12}, [8, 11], COCO, None, 4),
     "loco_custom_boxes": (16, 0.02, {"max_epochs": 12}, [8, 11], COCO, None, 4),
+    "loco_small_frozen": (8, 0.01, {"max_iters": 6000}, [4000, 5500], COCO, None, 4),
+    "loco_small_boxes": (8, 0.01, {"max_iters": 6000}, [4000, 5500], COCO, None, 4),
     "loco_cityscapes_frozen": (
         8,
         0.01,
@@ -78,7 +80,11 @@ def test_the_protocols_values(name):
     assert (cfg.train_dataloader.batch_size, cfg.split.size) == (batch, split)
     assert {key: value for key, value in cfg.train_cfg.items() if "max" in key} == length
     assert (warmup.end, warmup.by_epoch) == (500, False)
-    assert (decay.milestones, decay.gamma, decay.by_epoch) == (milestones, 0.1, split is None)
+    assert (decay.milestones, decay.gamma, decay.by_epoch) == (
+        milestones,
+        0.1,
+        "max_epochs" in length,
+    )
     for loader, scale in (
         (cfg.train_dataloader, size),
         (cfg.val_dataloader, (2048, 1024) if city else COCO),

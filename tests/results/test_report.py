@@ -1,4 +1,5 @@
 import base64
+import json
 import shutil
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -12,10 +13,12 @@ class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
         self.tags, self.links, self.texts = set(), [], []
+        self.anchors = set()
         self.feed(path.read_text("utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
+        self.anchors |= {value for name, value in attributes if name == "id"}
         self.links += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, data):
@@ -41,16 +44,42 @@ def test_the_page_is_whole_offline_and_names_stay_text(add_run, tmp_path):
     assert not page.tags & {"script", "link", "iframe"}
     assert all(link.startswith(("#", "data:")) for link in page.links)
     assert {*AWKWARD, "vs simclr", "Published in Table 3 of Xiong et al. (2020)"} <= {*page.texts}
+    headings = {"Loss curves", "Errors by kind", "Features", "Accuracy against cost", "Ranking"}
+    assert not headings & {*page.texts}
+    assert {link[1:] for link in page.links if link.startswith("#")} == page.anchors
     plots = page.plot_texts()
     assert all({*AWKWARD} <= texts for texts in plots)
     assert ["Labelled images" in texts for texts in plots] == [False] * 4 + [True] * 2
-    assert sum(text.startswith("No masks:") for text in page.texts) == 2
+    assert sum(text.startswith("No predictions for") for text in page.texts) == 2
 
 
 def test_a_real_run_has_its_loss_masks_and_provenance(finished_run, tmp_path):
     page = Page(make_report(finished_run, tmp_path / "report.html"))
     [loss] = page.plot_texts()
     assert {"Training loss", "loco"} <= loss
-    assert len(page.images("jpeg")) == 3 * 2
+    assert len(page.images("jpeg")) == 3 * 2 + 3
+    assert len(page.images("png")) == 3
+    assert {"Errors by kind", "Class", "Place", "Missed", "Background"} <= {*page.texts}
     record = read_result(finished_run)
     assert {*record["classes"], record["fingerprint"]} <= {*page.texts}
+
+
+def test_cost_is_in_multiply_adds_only_if_every_record_has_them(add_run, tmp_path):
+    def texts():
+        return set().union(*Page(make_report(tmp_path, tmp_path / "report.html")).plot_texts())
+
+    add_run("a", method="a", parameters=10**6, multiply_adds=10**9)
+    add_run("b", method="b", parameters=10**7, multiply_adds=10**10)
+    assert "Billions of multiply-adds for a 224x224 image" in texts()
+    add_run("c", method="c", parameters=10**7)
+    assert "Millions of parameters" in texts()
+
+
+def test_predictions_of_another_run_give_no_errors_by_kind(finished_run, scenes, tmp_path):
+    run = shutil.copytree(finished_run, tmp_path / "run")
+    truth = json.loads((scenes / "annotations/instances_val.json").read_text())["annotations"]
+    perfect = [{**item, "score": 1} for item in truth]
+    (run / "predictions.bbox.json").write_text(json.dumps(perfect))
+    texts = Page(make_report(run, tmp_path / "report.html")).texts
+    assert "Errors by kind" not in texts
+    assert any(text.startswith("No errors by kind") and "scores 100.0" in text for text in texts)

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import json
 import math
 import textwrap
@@ -34,6 +35,11 @@ _STYLE: Any = {
     "axes.spines.right": False,
 }
 WIDTH = 4.8  # inches, so that it can be read on a phone
+# A summary's measures of cost, the better one first, each with its axis's label and unit.
+COSTS = {
+    "multiply_adds": ("Billions of multiply-adds for a 224x224 image", 1e9),
+    "parameters": ("Millions of parameters", 1e6),
+}
 
 
 @contextlib.contextmanager
@@ -93,6 +99,20 @@ class Plots:
         axes.set(xscale="log", xlabel="Labelled images", ylabel=metric_name(metric))
         axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
         axes.minorticks_off()
+        return self._with_legend(axes, marks)
+
+    def against_cost(self, summaries: list[Summary], metric: str, cost: str) -> bytes:
+        """A point for each backbone. ``cost`` is one of ``COSTS``."""
+        axes, marks = _axes(3 + 0.22 * len(summaries)), {}
+        label, unit = COSTS[cost]
+        for summary, marker in zip(summaries, itertools.cycle("osD^vPX")):  # costs may be equal
+            if found := summary.estimate(metric):
+                x, colour = getattr(summary, cost) / unit, self._styles[summary.subject]["color"]
+                marks[summary.subject] = axes.errorbar(
+                    x, found.mean, found.sd, fmt=marker, capsize=3, color=colour
+                )[0]
+        axes.set(xlabel=label, ylabel=metric_name(metric))
+        axes.set_xlim(0, 1.08 * max(getattr(summary, cost) for summary in summaries) / unit)
         return self._with_legend(axes, marks)
 
     def losses(self, summaries: list[Summary]) -> bytes | None:

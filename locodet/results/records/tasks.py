@@ -18,6 +18,7 @@ class Task:
     metrics: tuple[str, ...]  # that tables show by default
     headline_metrics: tuple[str, ...] = ()  # that every record must have
     by_class: tuple[str, ...] = ()  # those that are means over classes, and can be resampled
+    ranked_by: str  # the one figure by which backbones are put in order
     # The metrics that are scored from stored detections, with their IoU types.
     iou_types: Mapping[str, str] = field(default_factory=dict)
     unseeded_metrics: tuple[str, ...] = ()  # that do not depend on the run's own seed
@@ -35,6 +36,7 @@ MASKS = Task(
     metrics=("bbox_ap", "mask_ap", "cityscapes_mask_ap"),
     headline_metrics=("bbox_ap", "bbox_ap50", "mask_ap", "mask_ap50"),
     by_class=("bbox_ap", "mask_ap"),
+    ranked_by="mask_ap",
     iou_types={"bbox_ap": "bbox", "mask_ap": "segm"},
     run_seed="seed",
     run_noise="the detector's training",
@@ -47,6 +49,7 @@ BOXES = replace(
     metrics=("bbox_ap",),
     headline_metrics=("bbox_ap", "bbox_ap50"),
     by_class=("bbox_ap",),
+    ranked_by="bbox_ap",
     iou_types={"bbox_ap": "bbox"},
 )
 SEMANTIC = Task(
@@ -56,6 +59,7 @@ SEMANTIC = Task(
     metrics=("miou",),
     headline_metrics=("miou",),
     by_class=("miou",),
+    ranked_by="miou",
     run_seed="seed",
     run_noise="the probe's training",
 )
@@ -64,6 +68,7 @@ CLASSIFICATION = Task(
     title="accuracy",
     benchmark_suffix=" probe",
     metrics=("linear_top1", "knn_top1"),
+    ranked_by="linear_top1",
     unseeded_metrics=("knn_top1",),
     run_seed="with probe seed",
     usual_run_seed=0,

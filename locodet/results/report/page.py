@@ -1,9 +1,10 @@
 """``loco report``: one HTML page that needs no network."""
 
 import base64
-import io
+import contextlib
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ from locodet import __version__
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.progress import say
-from locodet.results.plots.charts import Plots, plot_style
+from locodet.results.comparison.ranking_table import ranking_table
+from locodet.results.plots.charts import COSTS, Plots, plot_style
 from locodet.results.plots.differences import load_compared, panels_of
 from locodet.results.plots.drawing import MIN_SCORE
-from locodet.results.plots.examples import gallery_of_examples
-from locodet.results.plots.gallery import make_gallery
 from locodet.results.records.evaluated import read_evaluated
 from locodet.results.records.tasks import DEFAULT_METRICS
+from locodet.results.report.errors import error_table
+from locodet.results.report.pictures import Sheet, feature_sheet, prediction_sheet
 from locodet.results.report.provenance import provenance
 from locodet.results.statistics.intervals import estimate
 from locodet.results.statistics.summaries import Summary
@@ -46,6 +48,21 @@ def make_report(
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise UserError(f"{out} must be a file whose name ends in .html.")
     summaries, remarks = load_compared(runs, baseline)
+    quoted = [part.table() for part in published(summaries, baseline)] if paper else []
+    write_report(out, summaries, remarks, quoted=quoted, data_root=data_root)
+    return out
+
+
+def write_report(
+    out: Path,
+    summaries: list[Summary],
+    remarks: list[str],
+    *,
+    rankings: Sequence[dict[str, Any]] = (),
+    quoted: Sequence[Table] = (),
+    data_root: StrPath | None = None,
+) -> None:
+    """Write the page. It leaves out each section that has nothing to show."""
     names = Names(summaries)
     groups = names.by_condition(summaries)
     dense = {name: own for name, own in groups.items() if own[0].condition.task.by_class}
@@ -53,9 +70,11 @@ def make_report(
     with plot_style():
         figures = {
             "differences": _differences(plots, groups),
+            "against_cost": _against_cost(plots, groups),
             "against_labels": _against_labels(plots, dense),
             "losses": [(name, svg) for name, own in dense.items() if (svg := plots.losses(own))],
         }
+    drawn = _from_run_folders(dense, names, data_root)
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -68,10 +87,11 @@ def make_report(
         **figures,
         version=__version__,
         tables=measured_tables(summaries, DEFAULT_METRICS, 1),
-        published=[part.table() for part in published(summaries, baseline)] if paper else [],
-        remarks=remarks,
+        rankings=[ranking_table(ranking) for ranking in rankings],
+        published=quoted,
+        remarks=[*remarks, *drawn.faults],
         per_class=[_per_class(name, own, names) for name, own in dense.items()],
-        galleries=[_gallery(name, own, names, data_root) for name, own in dense.items()],
+        drawn=drawn,
         min_score=MIN_SCORE,
         runs=[
             (f"{names.subject(run.subject)} on {name}, {run.seeds_name}", provenance(run))
@@ -81,7 +101,6 @@ def make_report(
         ],
     )
     write_atomically(out, page)
-    return out
 
 
 def _differences(plots: Plots, groups: dict[str, list[Summary]]) -> list[tuple[str, bytes]]:
@@ -94,6 +113,24 @@ def _differences(plots: Plots, groups: dict[str, list[Summary]]) -> list[tuple[s
         for name, summaries in groups.items()
         for panel in panels_of(summaries)
     ]
+
+
+def _against_cost(plots: Plots, groups: dict[str, list[Summary]]) -> list[tuple[str, bytes]]:
+    """Plot each benchmark's score against multiply-adds or, if a record lacks those, parameters."""
+    figures = []
+    for name, summaries in groups.items():
+        metric = summaries[0].condition.task.ranked_by
+        scored = [summary for summary in summaries if metric in summary.values]
+        for cost in COSTS:
+            costs = {getattr(summary, cost) for summary in scored}
+            if len(costs) > 1 and all(costs):
+                caption = (
+                    f"{name}. The cost is the backbone's alone, without neck or heads. Bars are "
+                    "standard deviations."
+                )
+                figures.append((caption, plots.against_cost(scored, metric, cost)))
+                break
+    return figures
 
 
 def _against_labels(plots: Plots, groups: dict[str, list[Summary]]) -> list[tuple[str, bytes]]:
@@ -135,25 +172,42 @@ def _per_class(name: str, summaries: list[Summary], names: Names) -> Table:
     return Table(name, ["Class"], groups, [("", rows)], [note])
 
 
-def _gallery(
-    name: str, summaries: list[Summary], names: Names, root: StrPath | None
-) -> dict[str, Any]:
-    """Draw the masks of one benchmark. Records travel without their data, so a lack is reported."""
-    shown = [summary.runs[0] for summary in summaries]
-    first = shown[0]
-    titled = [(f"{names.subject(run.subject)}, {run.seeds_name}", run.path.parent) for run in shown]
-    try:
-        if first.condition.task.iou_types:
-            gallery = make_gallery(read_evaluated(first.path.parent, first.record, root), titled)
-        else:
-            gallery = gallery_of_examples(titled, list(first.record["per_class"]["miou"]))
-    except UserError as error:
-        say(f"Warning: the report has no masks for {name}: {error}")
-        return {"name": name, "fault": str(error)}
-    rows = []
-    for panels in gallery.rows:
-        files = [io.BytesIO() for _ in panels]
-        for panel, file in zip(panels, files, strict=True):
-            panel.save(file, "JPEG", quality=85)
-        rows.append(list(zip(gallery.titles, (file.getvalue() for file in files), strict=True)))
-    return {"name": name, "fault": None, "rows": rows, "legend": gallery.legend}
+@dataclass
+class _Drawn:
+    """The sections that need more of a run than its record."""
+
+    errors: list[Table] = field(default_factory=list)
+    predictions: list[Sheet] = field(default_factory=list)
+    features: list[Sheet] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+    @contextlib.contextmanager
+    def or_without(self, part: str) -> Iterator[None]:
+        """Records travel without their folders and data, so a lack is only reported."""
+        try:
+            yield
+        except UserError as error:
+            self.faults.append(f"No {part}: {error}")
+            say(f"Warning: the report has no {part}: {error}")
+
+
+def _from_run_folders(
+    groups: dict[str, list[Summary]], names: Names, root: StrPath | None
+) -> _Drawn:
+    """Draw each row's first run."""
+    drawn = _Drawn()
+    for name, summaries in groups.items():
+        shown = [summary.runs[0] for summary in summaries]
+        runs = [(f"{names.subject(run.subject)}, {run.seeds_name}", run) for run in shown]
+        first, data = shown[0], None
+        with drawn.or_without(f"predictions for {name}"):
+            if first.condition.task.iou_types:
+                data = read_evaluated(first.path.parent, first.record, root)
+            drawn.predictions.append(prediction_sheet(name, runs, data))
+        if data:
+            with drawn.or_without(f"errors by kind for {name}"):
+                drawn.errors.append(error_table(name, runs, data))
+        with drawn.or_without(f"features for {name}"):
+            if sheet := feature_sheet(name, runs):
+                drawn.features.append(sheet)
+    return drawn

@@ -6,6 +6,7 @@ from locodet.results.records.runs import Run
 
 _PARTS = (
     *("backbone", "annotations", "training", "versions", "hardware", "fingerprint"),
+    *("parameters", "multiply_adds"),
     *("checkpoint_sha256", "recipe", "pretraining_data", "data"),  # of a probe
 )
 

@@ -1,0 +1,27 @@
+"""Keeping Python's cycle collector from walking the same new objects again and again."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Pause the collector, while millions of records are made."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@contextmanager
+def large_imports() -> Iterator[None]:
+    """Pause the collector while torch or mmdet is imported, of which it would take a third."""
+    with no_collection():
+        yield
+        if not gc.get_freeze_count():  # else the program has frozen objects of its own
+            gc.freeze()
+            gc.unfreeze()  # into the oldest generation, which is seldom walked

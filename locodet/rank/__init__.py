@@ -1,0 +1,5 @@
+"""Which backbone is best on a data set: a sweep, a ranking and a report."""
+
+from locodet.rank.run import rank_backbones, rank_plan
+
+__all__ = ["rank_backbones", "rank_plan"]

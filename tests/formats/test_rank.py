@@ -1,0 +1,29 @@
+"""A finished folder of ``loco rank``, with relative paths in its plan. Never regenerate rank/."""
+
+import json
+import shutil
+from pathlib import Path
+
+from locodet.rank import rank_plan
+from locodet.results.comparison.ranking_table import describe_rankings
+from tests.results.test_report import Page
+
+HERE = Path(__file__).parent
+
+
+def test_a_stored_ranking_is_made_again_without_training(tmp_path, monkeypatch, capsys):
+    for name in ("rank", "v2", "segmentation/stripes"):
+        shutil.copytree(HERE / name, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    [stored] = json.loads((HERE / "rank/ranking.json").read_text())["rankings"]
+
+    [ranking] = rank_plan("rank/plan.yaml")
+
+    assert "2 runs: skip 2" in capsys.readouterr().err
+    assert stored.items() <= ranking.items()
+    assert stored["backbones"][0]["name"] in describe_rankings([stored])
+    page = Page(tmp_path / "rank/report.html")
+    assert len(page.images("png")) == 2
+    assert any(
+        "Billions of multiply-adds for a 224x224 image" in each for each in page.plot_texts()
+    )

@@ -1,0 +1,106 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+
+from locodet import UserError
+from locodet.cli import main
+from locodet.data.scenes import generate_scenes
+from locodet.rank import rank_backbones
+from locodet.rank.plan_file import backbone_entries
+from locodet.results import compare, read_result
+from tests.results.support import rendered
+from tests.results.test_report import Page
+from tests.support import TINY_RUN
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+
+
+def test_two_backbones_end_with_a_ranking_and_a_report(backbone, tmp_path, capsys):
+    generate_scenes(Path("my data"), train=8, val=20)
+    name = shutil.copy(backbone, "<a|b>.pth")
+    sources = ["random:resnet18-w16", name]
+
+    [ranking] = rank_backbones(sources, "my data", seeds=[0, 1], options=TINY_RUN)
+
+    assert "Protocol: loco_quick_frozen, because this machine has no GPU" in capsys.readouterr().err
+    out = tmp_path / "runs/rank/my data"
+    folders = dict(zip(sources[::-1], sorted((out / "loco_quick_frozen").iterdir()), strict=True))
+    best, other = ranking["backbones"]
+    for row in (best, other):
+        aps = [read_result(run)["metrics"]["mask_ap"] for run in folders[row["name"]].iterdir()]
+        assert (len(aps), row["mean"]) == (2, pytest.approx(sum(aps) / 2))
+    gap = compare(folders[other["name"]], folders[best["name"]])["metrics"]["mask_ap"]
+    assert other["gap"] == pytest.approx(gap["difference"]) and other["gap"] < 0
+    assert other["interval"][0] < gap["over_images"][0]
+    assert json.loads((out / "ranking.json").read_text())["rankings"] == [ranking]
+    page = Page(out / "report.html")
+    assert {name, "best", "Accuracy against cost", "Errors by kind", "Features"} <= {*page.texts}
+    assert "Differences from the baseline" not in page.texts
+
+    assert main(["rank", "--plan", str(out / "plan.yaml")]) == 0
+    printed = capsys.readouterr()
+    assert "4 runs: skip 4" in printed.err
+    assert printed.out == (out / "ranking.md").read_text()
+    assert [row[0] for row in rendered(printed.out)[0]] == ["Backbone", best["name"], other["name"]]
+
+
+def test_the_plan_has_three_seeds_and_the_options_and_an_edited_one_is_kept(scenes, capsys):
+    command = ["rank", "random", "random:resnet18-w8", "--data-root", str(scenes), "--out", "out"]
+    command += ["--dry-run", "--boxes", "from-masks", "--protocol", "segment:quick"]
+    assert main(command) == 0
+    assert "6 runs: run 6" in capsys.readouterr().err
+    path = Path("out/plan.yaml")
+    written = path.read_text()
+    plan = yaml.safe_load(written)
+    assert (plan["seeds"], plan["options"]) == ([0, 1, 2], {"reading.boxes": "from-masks"})
+
+    path.write_text(f"{written}# mine\n")
+    assert main([*command[:-1], "segment:quick", "--seeds", "-1"]) == 2
+    assert path.read_text().endswith("# mine\n")
+    assert main(command) == 0
+    assert "plan.1.yaml" in capsys.readouterr().err
+    assert (path.read_text(), Path("out/plan.1.yaml").read_text()) == (
+        written,
+        f"{written}# mine\n",
+    )
+    assert {file.name for file in Path("out").iterdir()} == {"plan.yaml", "plan.1.yaml"}
+
+
+def test_sources_with_one_name_get_folders_that_do_not_depend_on_their_order():
+    sources = ["a/model.pth", "b/Model.pth", "hf://x/net", "hf://y/net", "random"]
+    entries = backbone_entries(sources)
+    assert len({entry["name"].casefold() for entry in entries[:4]}) == 4
+    assert (entries[0]["source"], entries[4]) == (str(Path.cwd() / "a/model.pth"), "random")
+    assert backbone_entries(sources[::-1]) == entries[::-1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("random --data-root DATA", "two backbones or more"),
+        ("random random --data-root DATA", "random is given twice"),
+        ("random a.pth", "--data-root"),
+        ("random a.pth --data-root nowhere", "nowhere does not exist"),
+        ("random a.pth --data-root .", "Found no train split"),
+        ("random a.pth --data-root DATA", "a.pth is not a file"),
+        ("random a.pth --data-root DATA --protocol loco_quick", "Did you mean"),
+        ("random a.pth --data-root DATA --processes 0", "at least 1"),
+        ("--plan small --seeds 0", "Edit it"),
+    ],
+)
+def test_bad_input_is_named_before_any_run(arguments, message, scenes, capsys):
+    assert main(["rank", *(str(scenes) if a == "DATA" else a for a in arguments.split())]) == 2
+    assert message in capsys.readouterr().err
+    assert not list(Path().rglob("seed*"))
+
+
+def test_one_source_as_text_is_not_a_list_of_letters(scenes):
+    with pytest.raises(UserError, match="two backbones"):
+        rank_backbones("random", scenes)

@@ -6,6 +6,7 @@ DATA holds facades/, nuclei/, leaves/ and coco-mini/. Started again, it continue
 """
 
 import argparse
+import json
 import shutil
 import subprocess
 import sys
@@ -14,9 +15,13 @@ from typing import Any
 
 import yaml
 
+from locodet.results.comparison.ranking import scores_of, summary_of
+from locodet.results.comparison.resampled import scorer_for
 from locodet.sweep.plan import BackboneEntry
 
 HERE = Path(__file__).parent
+RESAMPLES = "resamples.json"
+RANKED = ("facades", "nuclei", "facades-probe", "nuclei-probe")  # those with three seeds
 IMPORT_OPTIONS = {
     "nuclei": ["--classes", "nucleus"],
     "leaves": [
@@ -46,6 +51,24 @@ def keep_records(out: Path) -> None:
         kept = HERE / "records" / record.relative_to(out)
         kept.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(record, kept)
+    for folder in out.glob("[!.]*/*"):
+        if (folder / "seed0").is_dir() and folder.parent.name in RANKED:
+            keep_resamples(folder, HERE / "records" / folder.relative_to(out) / RESAMPLES)
+
+
+def keep_resamples(folder: Path, kept: Path) -> None:
+    """Keep a backbone's scores on resampled images, since its predictions are too large to keep."""
+    runs = sorted(folder.glob("seed*"))
+    if kept.exists() or not all((run / "result.json").exists() for run in runs):
+        return
+    summary = summary_of(folder.name, runs)
+    scores = scores_of(summary, scorer_for(summary.runs, None), lambda: None)
+    content = {
+        "repeats": scores.repeats,
+        "resampled": scores.resampled.round(3).tolist(),
+        "shares": scores.shares.round(5).tolist(),
+    }
+    kept.write_text(json.dumps(content, separators=(",", ":")) + "\n")
 
 
 def is_recorded(backbone: str | dict[str, str], plan: dict[str, Any]) -> bool:

@@ -5,6 +5,8 @@
 # - The backbones run in this order. If time is short, the last ones are cut, and no seed is.
 # - The probe is called a stand-in for detection only if Kendall's tau between the two orders of the
 #   pretrained backbones is 0.8 or more, both on facades and on nuclei.
+# Fixed before the first result of a ResNet-50:
+# - microsoft/resnet-50 has the very weights of timm/resnet50.a1_in1k, so tau leaves it out.
 format_version: 1
 needs: This plan uses the data that `python docs/reference-results/run.py DATA` prepares.
 backbones:

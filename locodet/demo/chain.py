@@ -1,9 +1,11 @@
 """Pretrain, convert, train two detectors, draw their masks and report."""
 
 from pathlib import Path
+from typing import Any
 
 import pretrain
 from locodet import detection
+from locodet.common.decoding import PixelRange
 from locodet.common.files import StrPath
 from locodet.common.progress import say
 from locodet.convert import convert
@@ -13,6 +15,7 @@ from locodet.data.findings import Findings
 from locodet.data.layout import find_split
 from locodet.data.reading import Reading
 from locodet.data.scenes import generate_scenes
+from locodet.demo.background import head_start
 from locodet.demo.picture import save_picture
 from locodet.results import make_report, read_result
 from locodet.results.plots.drawing import MIN_SCORE
@@ -20,7 +23,7 @@ from locodet.results.plots.gallery import make_gallery
 from locodet.results.records.evaluated import read_evaluated
 
 _CONFIG = "loco_quick_frozen"
-_SCENES = {"train": 96, "val": 40}
+_SCENES = {"train": 240, "val": 40}  # on 160, six epochs still confuse stars with triangles
 _MOST_IMAGES = {"train": 500, "val": 200}  # so that a large data set takes minutes, not days
 
 
@@ -35,7 +38,7 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
     root = folder / name if data is None else Path(data)
     if data is None:
         say(f"No --data was given, so this demo uses generated scenes, in {root}.")
-        generate_scenes(root, _SCENES["train"], _SCENES["val"])
+        generate_scenes(root, _training_scenes(root), _SCENES["val"])
     splits = {role: find_split(root, role) for role in ("train", "val")}
     files = {role: read_annotations(split.annotation_file) for role, split in splits.items()}
     # The runs check the data too, but only after pretraining.
@@ -49,32 +52,36 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
             say(f"The demo uses the first {most} of the {len(files[role].images)} {role} images.")
             options[f"{role}_dataloader.dataset.indices"] = most
 
-    say("\n[1/4] Pretraining LoCo on the training images, without their labels")
-    photos = files["train"].paths(splits["train"].image_folder)[: _MOST_IMAGES["train"]]
-    recipe = pretrain.load_recipe("loco_quick")
-    if len(photos) < recipe.batch_size:
-        recipe = pretrain.load_recipe("loco_quick", {"batch_size": max(2, len(photos))})
-    checkpoint = pretrain.train(
-        recipe, photos, folder / "pretraining", pixel_range=checked.pixel_range
-    )
+    shared: dict[str, Any] = {"config": _CONFIG, "data_root": str(root), "cfg_options": options}
+    baseline = {**shared, "backbone": "random"}
+    with head_start(folder / "random", baseline):
+        say("\n[1/4] Pretraining LoCo on the training images, without their labels")
+        photos = files["train"].paths(splits["train"].image_folder)[: _MOST_IMAGES["train"]]
+        checkpoint = _pretrain(photos, folder / "pretraining", checked.pixel_range)
 
-    say("\n[2/4] Converting the checkpoint for mmdet")
-    convert(checkpoint, folder / "loco_backbone.pth")
+        say("\n[2/4] Converting the checkpoint for mmdet")
+        convert(checkpoint, backbone := folder / "loco_backbone.pth")
 
-    backbones: dict[str, StrPath] = {"loco": folder / "loco_backbone.pth", "random": "random"}
-    for step, (method, backbone) in enumerate(backbones.items(), start=3):
-        say(f"\n[{step}/4] Training Mask R-CNN on the frozen {method} backbone")
-        detection.train(
-            _CONFIG,
-            backbone=backbone,
-            data_root=root,
-            work_dir=folder / method,
-            resume=True,
-            cfg_options=options,
-        )
+        say("\n[3/4] Training Mask R-CNN on the frozen loco backbone")
+        detection.train(**shared, backbone=backbone, work_dir=folder / "loco", resume=True)
+    say("\n[4/4] Training Mask R-CNN on the frozen random backbone")
+    detection.train(**baseline, work_dir=folder / "random", resume=True)
 
-    runs = [(f"{name} backbone, score {MIN_SCORE} or more", folder / name) for name in backbones]
+    runs = [(f"{n} backbone, score {MIN_SCORE} or more", folder / n) for n in ("loco", "random")]
     scored_on = read_evaluated(folder / "loco", read_result(folder / "loco"), root)
     save_picture(make_gallery(scored_on, runs), folder / "predictions.png")
     make_report([run for _, run in runs], folder / "report.html", data_root=root)
     return folder
+
+
+def _pretrain(photos: list[Path], out: Path, pixel_range: PixelRange | None) -> Path:
+    recipe = pretrain.load_recipe("loco_quick")
+    if len(photos) < recipe.batch_size:
+        recipe = pretrain.load_recipe("loco_quick", {"batch_size": max(2, len(photos))})
+    return pretrain.train(recipe, photos, out, pixel_range=pixel_range)
+
+
+def _training_scenes(root: Path) -> int:
+    """How many scenes to generate. A demo that has begun keeps its number, so that it resumes."""
+    file = root / "annotations" / "instances_train.json"
+    return len(read_annotations(file).images) if file.exists() else _SCENES["train"]

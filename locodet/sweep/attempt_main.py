@@ -34,7 +34,7 @@ def _run(cell: Cell, since: float) -> int:
             os.dup2(log.fileno(), stream.fileno())
     try:
         record = _command_of(cell)(**cell.arguments, work_dir=cell.folder, resume=True)
-        if record["fingerprint"] != cell.fingerprint:
+        if cell.fingerprint and record["fingerprint"] != cell.fingerprint:
             raise RunError("Its inputs changed after the plan was checked. Start the sweep again.")
     except (UserError, RunError, OSError) as error:
         print(message_of(error), file=sys.stderr)

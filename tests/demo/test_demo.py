@@ -9,7 +9,7 @@ from tests.support import load, loco
 
 
 def test_the_demo_learns_and_can_be_run_again(tmp_path):
-    done = loco("demo", cwd=tmp_path)
+    done = loco("demo", cwd=tmp_path, OMP_NUM_THREADS="2")
 
     assert done.returncode == 0, done.stderr
     folder = tmp_path / "runs/demo/generated-scenes"
@@ -20,10 +20,11 @@ def test_the_demo_learns_and_can_be_run_again(tmp_path):
             "resnet18-w16",
             [],
         )
-        assert min(result["metrics"]["bbox_ap50"], result["metrics"]["mask_ap50"]) >= 50
+        assert min(result["metrics"]["bbox_ap50"], result["metrics"]["mask_ap50"]) >= 85
         assert f"{result['metrics']['bbox_ap50']:.1f}" in done.stdout
     assert "generated scenes" in done.stdout
     assert "100%" in done.stderr
+    assert "100%" in (folder / "random/sweep.log").read_text()  # it ran in the background
     with Image.open(folder / "predictions.png") as picture:  # photos are grey, masks are not
         loco_column = picture.crop((400, 30, 770, 780)).convert("HSV").getchannel("S")
     assert sum(loco_column.histogram()[50:]) > 0.05 * 370 * 750
@@ -55,3 +56,8 @@ def test_the_quick_protocol_learns_on_real_photos(real_data, tmp_path):
     )
     assert result["per_class"]["bbox_ap"]["facade"] > 15
     assert result["metrics"]["mask_ap50"] > 3
+
+
+def test_a_demo_that_began_with_another_number_of_scenes_keeps_them(scenes, tmp_path):
+    assert chain._training_scenes(scenes) == 8
+    assert chain._training_scenes(tmp_path) == chain._SCENES["train"]

@@ -212,6 +212,7 @@ def main() -> None:
         ]
         rows.append([name, str(images), *shown])
     print_table(["Runs", "Images", "Over images, %", "Over both, %", "Called real, %"], rows)
+    rng = np.random.default_rng(args.seed)
     noises = {"Seeds": (1, 0.01), "Images": (0.01, 1), "Both": (1, 0.6)}
     rows = [
         [str(count), *(f"{in_rankings(count, *n, args.trials, rng):.1f}" for n in noises.values())]

@@ -72,3 +72,8 @@ def _as_type(name: str, value: Any, kind: type) -> Any:
         wanted = "a whole number" if kind is int else "a number"
         raise UserError(f"{name} must be {wanted} of 0 or more, not {value!r}.")
     return kind(number)
+
+
+def require_seed(seed: object) -> None:
+    if type(seed) is not int or not 0 <= seed < 2**32:
+        raise UserError(f"The seed must be from 0 to 2**32 - 1, not {seed!r}.")

@@ -50,7 +50,7 @@ def convert(
     ``"torchvision://NAME"``. ``arch``, as ``"timm:NAME"``, names the network of bare weights, and
     ``layer`` a ViT's block, from 1. ``method`` and ``epochs`` label the backbone in tables, and
     ``encoder`` chooses one of several. The remaining options say how it was trained;
-    docs/converting.md explains them. An existing ``dst`` with other contents is replaced only
+    docs/backbones.md explains them. An existing ``dst`` with other contents is replaced only
     with ``overwrite``.
     """
     dst = Path(dst).expanduser()

@@ -13,6 +13,7 @@ from mmengine import Config
 
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath
+from locodet.common.settings import require_seed
 from locodet.common.tensor_files import load_tensors
 from locodet.convert.chosen import ChosenBackbone
 from locodet.detection.backbone import with_backbone
@@ -63,8 +64,7 @@ def read_request(
 def check_settings(cfg: Config, processes: int) -> None:
     """Refuse settings that cannot run on this many processes, or that would change the protocol."""
     seed, batch, parts = cfg.randomness.seed, cfg.train_dataloader.get("batch_size"), cfg.accumulate
-    if not isinstance(seed, int) or not 0 <= seed < 2**32:
-        raise UserError(f"The seed must be from 0 to 2**32 - 1, not {seed!r}.")
+    require_seed(seed)
     if not all(isinstance(count, int) and count >= 1 for count in (batch, parts)):
         raise UserError(f"The batch ({batch}) and --accumulate ({parts}) must be at least 1.")
     if batch % (processes * parts):

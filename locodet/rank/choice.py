@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from locodet.common.errors import UserError, counted
+from locodet.common.errors import counted
 from locodet.data.annotations import read_annotations
 from locodet.data.label_maps import has_label_maps
 from locodet.data.layout import find_split
@@ -53,8 +53,3 @@ def choose_protocol(root: Path, reading: Reading, gpus: int) -> Choice:
             "them, give the plan's protocol a split_size."
         )
     return Choice(protocol, lines)
-
-
-def require_data_folder(root: Path) -> None:
-    if not root.is_dir():
-        raise UserError(f"The data folder {root} does not exist. Name yours with --data-root.")

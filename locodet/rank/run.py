@@ -11,7 +11,7 @@ from locodet.common.files import StrPath, write_atomically
 from locodet.common.json_files import write_json
 from locodet.common.progress import say
 from locodet.data.reading import Reading
-from locodet.rank.choice import choose_protocol, require_data_folder
+from locodet.rank.choice import choose_protocol
 from locodet.rank.plan_file import backbone_entries, save_plan
 from locodet.results.comparison.ranking import rank_runs
 from locodet.results.comparison.ranking_table import describe_rankings
@@ -44,7 +44,8 @@ def rank_backbones(
     """
     _require_rivals(1 if isinstance(sources, str | Path) else len(sources))
     root = Path(data_root).expanduser().absolute()
-    require_data_folder(root)
+    if not root.is_dir():
+        raise UserError(f"The data folder {root} does not exist.")
     folder = Path(out or Path("runs", "rank", root.resolve().name)).expanduser()
     if folder.exists() and not folder.is_dir():
         raise UserError(f"{folder} is a file. Choose another folder with --out.")

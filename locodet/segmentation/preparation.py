@@ -8,6 +8,7 @@ from typing import Any
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath
 from locodet.common.json_files import digest
+from locodet.common.settings import require_seed
 from locodet.convert.chosen import ChosenBackbone, choose_for_run
 from locodet.convert.loading import usual_baseline
 from locodet.data.label_map_check import check_semantic_data
@@ -84,6 +85,5 @@ def choose_backbone(
     source: StrPath, arch: str | None, layer: int | None, seed: int
 ) -> ChosenBackbone:
     """Open a backbone. A random one is drawn from the run's seed."""
-    if type(seed) is not int or not 0 <= seed < 2**32:
-        raise UserError(f"The seed must be from 0 to 2**32 - 1, not {seed!r}.")
+    require_seed(seed)
     return choose_for_run(source, arch, layer, usual_baseline(seed))

@@ -13,7 +13,7 @@ _MAY_BE_ZERO = ("weight_decay", "warmup_steps", "dropout", *_INCIDENTAL[:2])
 
 @dataclass(frozen=True, kw_only=True)
 class Linear:
-    """DINOv3's linear probe for ADE20K. docs/segmentation.md says where ours differs."""
+    """DINOv3's linear probe for ADE20K. docs/probes.md says where ours differs."""
 
     steps: int = 40_000
     batch_size: int = 16  # images, over all processes

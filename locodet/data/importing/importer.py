@@ -46,7 +46,7 @@ def import_data(
     """Write the labelled images in ``src`` to ``out`` as a COCO data set, and return ``out``.
 
     ``src`` is a folder, a COCO file or a YOLO data.yaml, and is only read. If it has no validation
-    split, ``val`` images are drawn with ``seed``. docs/importing.md describes the formats.
+    split, ``val`` images are drawn with ``seed``. docs/data.md describes the formats.
     """
     if format is not None and format not in FORMATS:
         raise UserError(f"There is no format {format!r}. {suggest(format, FORMATS)}")

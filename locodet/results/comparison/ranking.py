@@ -115,9 +115,12 @@ def ranking_of(summaries: Mapping[str, Summary], scores: Mapping[str, Scores]) -
             }
         )
     names = Names(list(summaries.values()))
+    protocol = names.describe(first.condition)
+    if len({summary.neck for summary in summaries.values()}) > 1:
+        protocol += " The necks differ too: a plain ViT has a simple pyramid in place of the FPN."
     return {
         "benchmark": names.condition(first.condition),
-        "protocol": names.describe(first.condition),
+        "protocol": protocol,
         "metric": first.condition.task.ranked_by,
         "repeats": len(scores[best].repeats),
         "repeated_over": "splits" if len({split for split, _ in seeds}) > 1 else "seeds",

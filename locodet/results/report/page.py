@@ -74,6 +74,7 @@ def write_report(
             "against_labels": _against_labels(plots, dense),
             "losses": [(name, svg) for name, own in dense.items() if (svg := plots.losses(own))],
         }
+    per_class = [_per_class(name, own, names) for name, own in dense.items()]
     drawn = _from_run_folders(dense, names, data_root)
     environment = jinja2.Environment(
         autoescape=True,
@@ -90,7 +91,7 @@ def write_report(
         rankings=[ranking_table(ranking) for ranking in rankings],
         published=quoted,
         remarks=[*remarks, *drawn.faults],
-        per_class=[_per_class(name, own, names) for name, own in dense.items()],
+        per_class=[table for table in per_class if len(table.blocks[0][1]) > 1],
         drawn=drawn,
         min_score=MIN_SCORE,
         runs=[

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -17,6 +18,10 @@ from tests.support import ROOT, TINY_RECIPE, TINY_RUN
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # walking the imported modules would take a third of each small run
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,13 +1,12 @@
 """Arguments in, exit status out."""
 
-import atexit
-import gc
 import io
 import sys
 from collections.abc import Sequence
 
 from locodet.cli.parser import build_parser
 from locodet.common.allocator import prefer_huge_pages
+from locodet.common.collector import own_this_process
 from locodet.common.errors import RunError, UserError, message_of
 
 
@@ -15,7 +14,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failed run and 130 for Ctrl-C."""
     args = build_parser().parse_args(argv)
     prefer_huge_pages()
-    atexit.register(gc.freeze)  # or Python walks all of torch's objects before it exits
+    if argv is None:
+        own_this_process()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may know only ASCII
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     try:

@@ -18,6 +18,7 @@ from torch.distributed import run as torchrun
 from torch.distributed.elastic.multiprocessing.api import SignalException
 from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
+from locodet.common.collector import own_this_process
 from locodet.common.devices import gpu_count
 from locodet.common.distributed import LONGEST_WAIT, joined, on_first, processes, rank
 from locodet.common.errors import RunError, UserError, message_of
@@ -81,6 +82,7 @@ def work_in_started_process(folder: Path, work: Callable[[], object]) -> int:
     An error is left in ``folder``, for the launcher to raise.
     """
     end_with(os.getppid())
+    own_this_process()
     try:
         with joined():
             work()

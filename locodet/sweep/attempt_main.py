@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from locodet.common.collector import own_this_process
 from locodet.common.errors import RunError, UserError, message_of
 from locodet.common.files import write_atomically
 from locodet.common.orphans import end_with
@@ -44,6 +45,7 @@ def _run(cell: Cell, since: float) -> int:
 
 
 def _main(text: str) -> int:
+    own_this_process()
     order = json.loads(text)
     end_with(order["parent"])
     cell = Cell(**order["cell"])

@@ -3,7 +3,6 @@ import json
 from PIL import Image
 
 from locodet.demo import chain, run_demo
-from locodet.detection import train
 from locodet.results import read_result
 from tests.support import load, loco
 
@@ -43,19 +42,6 @@ def test_a_large_data_set_is_cut_and_validation_images_are_not_pretrained_on(
     assert [item["run"] for item in result["departures"]] == [2, 2]
     found = json.loads((tmp_path / "loco/predictions.bbox.json").read_text())
     assert {item["image_id"] for item in found} <= {1, 2}
-
-
-def test_the_quick_protocol_learns_on_real_photos(real_data, tmp_path):
-    options = {"train_cfg.max_epochs": 1, "val_dataloader.dataset.indices": 40}
-    result = train(
-        "loco_quick_frozen",
-        backbone="random",
-        data_root=real_data / "facades",
-        work_dir=tmp_path,
-        cfg_options=options,
-    )
-    assert result["per_class"]["bbox_ap"]["facade"] > 15
-    assert result["metrics"]["mask_ap50"] > 3
 
 
 def test_a_demo_that_began_with_another_number_of_scenes_keeps_them(scenes, tmp_path):

@@ -47,9 +47,11 @@ def reduced(name, **more):
     }
     if cfg.train_dataloader.dataset.pipeline[2].type == "RandomResize":
         options["train_dataloader.dataset.pipeline.2.scale"] = [(144, 64), (144, 96)]
-    if cfg.split.size:
+    if "max_iters" in cfg.train_cfg:
         del options["train_cfg.max_epochs"]
-        options.update({"split.size": 20, "train_cfg.max_iters": 2})
+        options["train_cfg.max_iters"] = 2
+    if cfg.split.size:
+        options["split.size"] = 20
     return {**options, **more}
 
 

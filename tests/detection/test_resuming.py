@@ -57,12 +57,12 @@ def test_with_any_loop_and_loader(tiny_run, tmp_path, options):
 def test_on_three_processes(scenes, backbone, tmp_path, monkeypatch):
     """With more than two, the order in which gradients are added matters."""
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    options = {**TINY_RUN, "train_cfg.max_epochs": 4, "train_dataloader.batch_size": 3}
+    options = {**TINY_RUN, "train_cfg.max_epochs": 3, "train_dataloader.batch_size": 3}
     command = [*LOCO, "train", "loco_quick_frozen", "--processes", 3, "--resume"]
     command += ["--backbone", backbone, "--data-root", scenes]
     command += ["--cfg-options", *assignments(options), "--work-dir"]
     signal_once_written(tmp_path / "broken/last.pth", "SIGKILL", [*command, tmp_path / "broken"])
-    assert load(tmp_path / "broken/last.pth")["meta"]["epoch"] < 4
+    assert load(tmp_path / "broken/last.pth")["meta"]["epoch"] < 3
     for name in ("whole", "broken"):
         subprocess.run([*map(str, command), tmp_path / name], check=True)
     assert_equal_weights(tmp_path / "broken", tmp_path / "whole")

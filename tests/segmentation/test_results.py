@@ -29,7 +29,8 @@ def test_probes_go_through_tables_comparisons_and_the_report(stripes, tmp_path):
     page = make_report(tmp_path, tmp_path / "report.html").read_text()
     assert "&lt;b&gt;green" in page
     assert "<b>" not in page
-    assert page.count("data:image/jpeg") == 3 * 3
+    assert page.count("data:image/jpeg") == 3 * 3 + 3
+    assert page.count("data:image/png") == 3 * 2
     assert "has a logged loss" not in page
 
     with pytest.raises(UserError, match="no metric in common"):

@@ -11,7 +11,7 @@ from tests.support import ROOT, loco, python
 
 STUDY = ROOT / "docs/study"
 RECORDS = STUDY / "records"
-RESULTS = (ROOT / "docs/study.md").read_text().partition("\n## Results\n")[2]
+RESULTS = (ROOT / "docs/study.md").read_text().partition("\n## Findings\n")[2].partition("\n## ")[0]
 COMMANDS = re.findall(r"^(?:loco table|python docs/study/tables\.py) .*", RESULTS, re.M)
 BACKBONES = ("simclr", "gim", "loco", "random")
 
@@ -25,7 +25,7 @@ def record(name):
 
 
 def test_the_page_has_each_commands_output_after_it_and_no_other_table():
-    assert len(COMMANDS) == 7
+    assert len(COMMANDS) == 3
     printed = []
     for command in COMMANDS:
         program, *arguments = command.split()
@@ -34,6 +34,19 @@ def test_the_page_has_each_commands_output_after_it_and_no_other_table():
         assert f"{command}\n```\n\n{done.stdout}" in RESULTS
         printed += table_rows(done.stdout)
     assert table_rows(RESULTS) == printed
+
+
+@pytest.mark.parametrize(
+    ("name", "row"),
+    [
+        ("untrained", "| Facades, a tenth | Box AP | **-2.74** [-4.26, -1.22] |"),
+        ("checks", "| SimCLR | 6e-08 | 0.22 |"),
+        ("classes", "| Facade | A tenth | 13.1 | 17.8 | 27.8 | 42.3 |"),
+    ],
+)
+def test_the_tables_that_the_page_only_names_are_printed(name, row):
+    assert f"`{name}`" in RESULTS
+    assert row in python(STUDY / "tables.py", name).stdout
 
 
 @pytest.mark.parametrize("plan", ["facades.yaml", "longer.yaml"])

@@ -1,0 +1,141 @@
+"""Print one of the tables of docs/reference-results.md from its records."""
+
+import argparse
+import json
+from collections.abc import Callable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import kendalltau
+
+from locodet.results import read_result
+from locodet.results.comparison.ranking import Scores, ranking_of, repeats_of, summary_of
+from locodet.results.comparison.ranking_table import describe_rankings
+
+RECORDS = Path(__file__).with_name("records")
+SOURCES = {  # by folder, in the plan's order
+    "resnet18.a1_in1k": "hf://timm/resnet18.a1_in1k",
+    "dinov2-small": "hf://facebook/dinov2-small",
+    "random_resnet18": "random:resnet18",
+    "resnet50.a1_in1k": "hf://timm/resnet50.a1_in1k",
+    "vit-base-patch16-224": "hf://google/vit-base-patch16-224",
+    "microsoft-resnet-50": "hf://microsoft/resnet-50",
+    "detr-resnet-50": "hf://facebook/detr-resnet-50",
+}
+RECORDED = [folder for folder in SOURCES if (RECORDS / "coco-mini-probe" / folder).is_dir()]
+IN_THE_README = ["resnet18.a1_in1k", "dinov2-small", "random_resnet18"]
+
+Rows = list[list[str]]
+
+
+def ranking(protocol: str, folders: list[str]) -> dict[str, Any]:
+    """What ``loco rank`` makes of these backbones' runs."""
+    summaries, scores = {}, {}
+    for folder in folders:
+        place, name = RECORDS / protocol / folder, SOURCES[folder]
+        summaries[name] = summary_of(name, sorted(place.glob("seed*")))
+        kept = json.loads((place / "resamples.json").read_text())
+        if kept["repeats"] != repeats_of(summaries[name]):
+            raise ValueError(f"The resamples in {place} are of other runs.")
+        scores[name] = Scores(
+            kept["repeats"], *(np.array(kept[k]) for k in ("resampled", "shares"))
+        )
+    return ranking_of(summaries, scores)
+
+
+@cache
+def rows_of(protocol: str) -> dict[str, dict[str, Any]]:
+    return {row["name"]: row for row in ranking(protocol, RECORDED)["backbones"]}
+
+
+def ranked(protocol: str, folder: str) -> list[str]:
+    """A backbone's score, in bold unless it is behind the best, and its gap."""
+    row = rows_of(protocol)[SOURCES[folder]]
+    score = f"{row['mean']:.1f} ± {row['sd']:.1f}"
+    gap = (
+        "{:+.1f} [{:+.1f}, {:+.1f}]".format(row["gap"], *row["interval"]) if row["gap"] else "best"
+    )
+    return [score if row["behind"] else f"**{score}**", gap]
+
+
+def short(folder: str) -> str:
+    return SOURCES[folder].removeprefix("hf://")
+
+
+def detection() -> Rows:
+    rows = [["Backbone", "Parameters", "Multiply-adds", "Facades", "Gap", "Nuclei", "Gap"]]
+    for folder in RECORDED:
+        row = rows_of("nuclei")[SOURCES[folder]]
+        cost = [f"{row['parameters'] / 1e6:.1f} M", f"{row['multiply_adds'] / 1e9:.1f} G"]
+        rows.append([short(folder), *cost, *ranked("facades", folder), *ranked("nuclei", folder)])
+    return rows
+
+
+def probe() -> Rows:
+    rows = [["Backbone", "Facades", "Gap", "Nuclei", "Gap", "Leaves", "COCO-mini"]]
+    for folder in RECORDED:
+        row = [short(folder), *ranked("facades-probe", folder), *ranked("nuclei-probe", folder)]
+        for protocol in ("leaves-probe", "coco-mini-probe"):
+            row.append(
+                f"{read_result(RECORDS / protocol / folder / 'seed0')['metrics']['miou']:.1f}"
+            )
+        rows.append(row)
+    return rows
+
+
+def agreement() -> Rows:
+    def tau(data: str, folders: list[str]) -> str:
+        orders = [
+            [rows_of(protocol)[SOURCES[folder]]["mean"] for folder in folders]
+            for protocol in (data, f"{data}-probe")
+        ]
+        return f"{kendalltau(*orders).statistic:+.2f}"
+
+    def best(protocol: str) -> str:
+        return next(iter(rows_of(protocol))).removeprefix("hf://")
+
+    distinct = [folder for folder in RECORDED if folder != "microsoft-resnet-50"]  # see plan.yaml
+    pretrained = [folder for folder in distinct if not folder.startswith("random")]
+    return [["Data", "Best in detection", "Best in the probe", "Tau, pretrained", "Tau, all"]] + [
+        [
+            data.title(),
+            best(data),
+            best(f"{data}-probe"),
+            tau(data, pretrained),
+            tau(data, distinct),
+        ]
+        for data in ("facades", "nuclei")
+    ]
+
+
+def layers() -> Rows:
+    runs = {
+        "12, the last": RECORDS / "nuclei/dinov2-small/seed0",
+        "3": RECORDS / "unplanned/dinov2-small_layer3",
+    }
+    rows = [["DINOv2's block", "Box AP", "Mask AP"]]
+    for name, run in runs.items():
+        metrics = read_result(run)["metrics"]
+        rows.append([name, f"{metrics['bbox_ap']:.1f}", f"{metrics['mask_ap']:.1f}"])
+    return rows
+
+
+def as_markdown(rows: Rows) -> str:
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+TABLES: Mapping[str, Callable[[], str]] = {
+    "detection": lambda: as_markdown(detection()),
+    "probe": lambda: as_markdown(probe()),
+    "agreement": lambda: as_markdown(agreement()),
+    "layers": lambda: as_markdown(layers()),
+    "readme": lambda: describe_rankings([ranking("facades", IN_THE_README)]),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=TABLES)
+    print(TABLES[parser.parse_args().table](), end="")

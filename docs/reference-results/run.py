@@ -1,15 +1,17 @@
 """Run plan.yaml, one backbone after another, and copy each run's record to records/.
 
-    python docs/reference-results/run.py DATA
+    python docs/reference-results/run.py DATA [--timed]
 
 DATA holds facades/, nuclei/, leaves/ and coco-mini/. Started again, it continues where it stopped.
 """
 
 import argparse
 import json
+import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,8 @@ from locodet.sweep.plan import BackboneEntry
 
 HERE = Path(__file__).parent
 RESAMPLES = "resamples.json"
-RANKED = ("facades", "nuclei", "facades-probe", "nuclei-probe")  # those with three seeds
+COMPARED = {"detection": ("facades", "nuclei"), "probe": ("facades-probe", "nuclei-probe")}
+RANKED = (*COMPARED["detection"], *COMPARED["probe"])  # those with three seeds
 IMPORT_OPTIONS = {
     "nuclei": ["--classes", "nucleus"],
     "leaves": [
@@ -71,33 +74,63 @@ def keep_resamples(folder: Path, kept: Path) -> None:
     kept.write_text(json.dumps(content, separators=(",", ":")) + "\n")
 
 
-def is_recorded(backbone: str | dict[str, str], plan: dict[str, Any]) -> bool:
+def entry_of(backbone: str | dict[str, str]) -> BackboneEntry:
+    if isinstance(backbone, str):
+        return BackboneEntry(source=backbone)
+    return BackboneEntry(source=backbone["source"], name=backbone["name"])
+
+
+def is_recorded(folder: str, plan: dict[str, Any]) -> bool:
     """Whether records/ has every run of a backbone, which another machine may have made."""
-    entry = BackboneEntry(source=backbone) if isinstance(backbone, str) else _named(backbone)
     for protocol in plan["protocols"]:
         for seed in protocol.get("seeds", plan["seeds"]):
-            run = HERE / "records" / protocol["name"] / entry.folder / f"seed{seed}"
+            run = HERE / "records" / protocol["name"] / folder / f"seed{seed}"
             if not (run / "result.json").exists():
                 return False
     return True
 
 
-def _named(backbone: dict[str, str]) -> BackboneEntry:
-    return BackboneEntry(source=backbone["source"], name=backbone["name"])
+def sweep(plan: dict[str, Any]) -> None:
+    piece = Path(plan["out"]) / "piece.yaml"
+    piece.write_text(yaml.safe_dump(plan))
+    loco("sweep", piece)
+
+
+def time_sweeps(entry: BackboneEntry, plan: dict[str, Any]) -> None:
+    """Run a backbone's detectors and then its probes, each from an empty cache, and time both."""
+    out, folder = Path(plan["out"]), entry.folder
+    if any(out.glob(f"[!.]*/{folder}/seed*")):
+        print(f"{folder} is not timed, since some of its runs have started.")
+        return
+    loco("convert", "--inspect", entry.source)  # so that its download is not timed
+    seconds = {}
+    for measure, names in COMPARED.items():
+        protocols = [protocol for protocol in plan["protocols"] if protocol["name"] in names]
+        loco("cache", "--clear")
+        started = time.perf_counter()
+        sweep({**plan, "protocols": protocols})
+        seconds[measure] = round(time.perf_counter() - started)
+    kept = HERE / "records" / "seconds" / f"{folder}.json"
+    kept.parent.mkdir(exist_ok=True)
+    kept.write_text(json.dumps(seconds) + "\n")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
+    parser.add_argument("--timed", action="store_true", help="on an idle machine: keep the times")
+    args = parser.parse_args()
     plan = yaml.safe_load((HERE / "plan.yaml").read_text())
     out = Path(plan["out"])
-    prepare_data(parser.parse_args().data, out / "data")
+    os.environ["LOCO_CACHE"] = str((out / ".cache").resolve())  # its own, since --timed empties it
+    prepare_data(args.data, out / "data")
     for backbone in plan["backbones"]:
-        if is_recorded(backbone, plan):
+        entry, piece = entry_of(backbone), {**plan, "backbones": [backbone]}
+        if is_recorded(entry.folder, plan):
             continue
-        piece = out / "piece.yaml"
-        piece.write_text(yaml.safe_dump({**plan, "backbones": [backbone]}))
-        loco("sweep", piece)
+        if args.timed:
+            time_sweeps(entry, piece)
+        sweep(piece)
         keep_records(out)
 
 

@@ -110,6 +110,16 @@ def agreement() -> Rows:
     ]
 
 
+def cost() -> Rows:
+    rows = [["Backbone", "Detection, minutes", "Probe, minutes", "Ratio"]]
+    for folder in RECORDED:
+        if (file := RECORDS / "seconds" / f"{folder}.json").exists():
+            seconds = json.loads(file.read_text())
+            minutes = [f"{seconds[measure] / 60:.1f}" for measure in ("detection", "probe")]
+            rows.append([short(folder), *minutes, f"{seconds['detection'] / seconds['probe']:.1f}"])
+    return rows
+
+
 def layers() -> Rows:
     runs = {
         "12, the last": RECORDS / "nuclei/dinov2-small/seed0",
@@ -131,6 +141,7 @@ TABLES: Mapping[str, Callable[[], str]] = {
     "detection": lambda: as_markdown(detection()),
     "probe": lambda: as_markdown(probe()),
     "agreement": lambda: as_markdown(agreement()),
+    "cost": lambda: as_markdown(cost()),
     "layers": lambda: as_markdown(layers()),
     "readme": lambda: describe_rankings([ranking("facades", IN_THE_README)]),
 }

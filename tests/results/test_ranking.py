@@ -51,6 +51,12 @@ def test_too_few_images_decide_nothing(rank):
     assert "fewer than 20" in describe_rankings([ranking])
 
 
+@pytest.mark.parametrize(("best", "warned"), [(0.9, True), (1.1, False)])
+def test_a_ranking_in_which_nothing_learned_says_so(rank, best, warned):
+    ranking = rank({"a": [0.1, 0.2], "b": [best - 0.05, best + 0.05]})
+    assert ("every score is below 1 of 100" in describe_rankings([ranking])) == warned
+
+
 def test_one_seed_is_said_to_be_one_and_names_stay_text(rank):
     ranking = rank({name: [50 - index] for index, name in enumerate(AWKWARD)})
     grid, notes = rendered(describe_rankings([ranking]))

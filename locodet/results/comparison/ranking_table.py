@@ -9,6 +9,8 @@ from locodet.results.tables.formats import Table, markdown
 from locodet.results.tables.layout import show_difference
 from locodet.results.tables.names import metric_name
 
+_FLOOR = 1.0  # in points. A detector or probe that scores less has learned next to nothing.
+
 
 def describe_rankings(rankings: Sequence[dict[str, Any]]) -> str:
     return markdown([ranking_table(ranking) for ranking in rankings], [])
@@ -27,6 +29,11 @@ def ranking_table(ranking: dict[str, Any]) -> Table:
             verdict = "behind" if row["behind"] else "cannot tell"
             rows.append([row["name"], score, show_difference(gap, 1), verdict])
     notes = [ranking["protocol"], _how_to_read(ranking)]
+    if ranking["backbones"][0]["mean"] < _FLOOR:
+        notes.append(
+            f"Warning: every score is below {_FLOOR:g} of 100, so the order says little about the "
+            "backbones. Check the labels, or train on more images or with a longer protocol."
+        )
     for row in ranking["backbones"]:
         if row["notes"]:
             notes.append(f"{row['name']}: {' '.join(row['notes'])}")

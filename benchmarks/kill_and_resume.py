@@ -26,6 +26,7 @@ import torch
 
 import pretrain
 from benchmarks.measure import print_table
+from locodet.common.collector import own_this_process
 from locodet.common.tensor_files import load_tensors
 from locodet.data.scenes import generate_scenes
 from locodet.detection import train
@@ -98,6 +99,7 @@ class Tally:
 
 def _in_own_group(job: Job, data: Path, out: Path, epochs: int) -> None:
     os.setsid()
+    own_this_process()
     torch.set_num_threads(1)
     with out.with_suffix(".log").open("ab") as log:
         for stream in (sys.stdout, sys.stderr):

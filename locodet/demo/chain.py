@@ -55,23 +55,35 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
     shared: dict[str, Any] = {"config": _CONFIG, "data_root": str(root), "cfg_options": options}
     baseline = {**shared, "backbone": "random"}
     with head_start(folder / "random", baseline):
-        say("\n[1/4] Pretraining LoCo on the training images, without their labels")
         photos = files["train"].paths(splits["train"].image_folder)[: _MOST_IMAGES["train"]]
-        checkpoint = _pretrain(photos, folder / "pretraining", checked.pixel_range)
-
-        say("\n[2/4] Converting the checkpoint for mmdet")
-        convert(checkpoint, backbone := folder / "loco_backbone.pth")
-
-        say("\n[3/4] Training Mask R-CNN on the frozen loco backbone")
-        detection.train(**shared, backbone=backbone, work_dir=folder / "loco", resume=True)
+        _train_with_loco(photos, checked.pixel_range, shared, folder)
     say("\n[4/4] Training Mask R-CNN on the frozen random backbone")
     detection.train(**baseline, work_dir=folder / "random", resume=True)
 
-    runs = [(f"{n} backbone, score {MIN_SCORE} or more", folder / n) for n in ("loco", "random")]
-    scored_on = read_evaluated(folder / "loco", read_result(folder / "loco"), root)
-    save_picture(make_gallery(scored_on, runs), folder / "predictions.png")
-    make_report([run for _, run in runs], folder / "report.html", data_root=root)
+    runs = [folder / "loco", folder / "random"]
+    _draw(runs, root, folder / "predictions.png")
+    make_report(runs, folder / "report.html", data_root=root)
     return folder
+
+
+def _train_with_loco(
+    photos: list[Path], pixel_range: PixelRange | None, arguments: dict[str, Any], folder: Path
+) -> None:
+    """Pretrain on the photos, convert, and train a detector with ``arguments`` on that backbone."""
+    say("\n[1/4] Pretraining LoCo on the training images, without their labels")
+    checkpoint = _pretrain(photos, folder / "pretraining", pixel_range)
+
+    say("\n[2/4] Converting the checkpoint for mmdet")
+    convert(checkpoint, backbone := folder / "loco_backbone.pth")
+
+    say("\n[3/4] Training Mask R-CNN on the frozen loco backbone")
+    detection.train(**arguments, backbone=backbone, work_dir=folder / "loco", resume=True)
+
+
+def _draw(runs: list[Path], root: Path, picture: Path) -> None:
+    titled = [(f"{run.name} backbone, score {MIN_SCORE} or more", run) for run in runs]
+    scored_on = read_evaluated(runs[0], read_result(runs[0]), root)
+    save_picture(make_gallery(scored_on, titled), picture)
 
 
 def _pretrain(photos: list[Path], out: Path, pixel_range: PixelRange | None) -> Path:

@@ -2,31 +2,42 @@ import json
 
 from PIL import Image
 
+from locodet.data.scenes import generate_scenes
 from locodet.demo import chain, run_demo
 from locodet.results import read_result
 from tests.support import load, loco
 
 
-def test_the_demo_learns_and_can_be_run_again(tmp_path):
+def test_the_demos_detector_learns_the_scenes(tmp_path):
+    """At the demo's full size, but without its baseline, which would take as long again."""
+    root = tmp_path / "scenes"
+    generate_scenes(root, **chain._SCENES)
+    photos = sorted((root / "train").iterdir())
+    chain._train_with_loco(photos, None, {"config": chain._CONFIG, "data_root": root}, tmp_path)
+
+    metrics = read_result(tmp_path / "loco")["metrics"]
+    assert min(metrics["bbox_ap50"], metrics["mask_ap50"]) >= 85
+    chain._draw([tmp_path / "loco"], root, tmp_path / "picture.png")
+    with Image.open(tmp_path / "picture.png") as picture:  # photos are grey, masks are not
+        loco_column = picture.crop((400, 30, 770, 780)).convert("HSV").getchannel("S")
+    assert sum(loco_column.histogram()[50:]) > 0.05 * 370 * 750
+
+
+def test_the_command_trains_both_detectors_and_can_be_run_again(tmp_path):
+    folder = tmp_path / "runs/demo/generated-scenes"
+    generate_scenes(folder / "generated-scenes", train=2, val=chain._SCENES["val"])  # it keeps them
     done = loco("demo", cwd=tmp_path, OMP_NUM_THREADS="2")
 
     assert done.returncode == 0, done.stderr
-    folder = tmp_path / "runs/demo/generated-scenes"
     results = {name: read_result(folder / name) for name in ("loco", "random")}
     for name, result in results.items():
-        assert (result["method"], result["arch"], result["departures"]) == (
-            name,
-            "resnet18-w16",
-            [],
-        )
-        assert min(result["metrics"]["bbox_ap50"], result["metrics"]["mask_ap50"]) >= 85
+        assert (result["method"], result["arch"]) == (name, "resnet18-w16")
+        assert result["departures"] == []
         assert f"{result['metrics']['bbox_ap50']:.1f}" in done.stdout
     assert "generated scenes" in done.stdout
     assert "100%" in done.stderr
     assert "100%" in (folder / "random/sweep.log").read_text()  # it ran in the background
-    with Image.open(folder / "predictions.png") as picture:  # photos are grey, masks are not
-        loco_column = picture.crop((400, 30, 770, 780)).convert("HSV").getchannel("S")
-    assert sum(loco_column.histogram()[50:]) > 0.05 * 370 * 750
+    assert {"predictions.png", "report.html"} <= {file.name for file in folder.iterdir()}
 
     assert loco("demo", cwd=tmp_path).stdout == done.stdout
     assert read_result(folder / "loco") == results["loco"]

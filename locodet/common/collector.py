@@ -29,6 +29,11 @@ def own_this_process() -> None:
     gc.freeze()
 
 
+def is_our_process() -> bool:
+    """Whether locodet started this process, and not a user's program."""
+    return _is_ours
+
+
 @contextmanager
 def large_imports() -> Iterator[None]:
     """Pause the collector while torch or mmdet is imported, of which it would take a third."""

@@ -18,7 +18,6 @@ from torch.distributed import run as torchrun
 from torch.distributed.elastic.multiprocessing.api import SignalException
 from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
-from locodet.common.collector import own_this_process
 from locodet.common.devices import gpu_count
 from locodet.common.distributed import LONGEST_WAIT, joined, on_first, processes, rank
 from locodet.common.errors import RunError, UserError, message_of
@@ -82,7 +81,6 @@ def work_in_started_process(folder: Path, work: Callable[[], object]) -> int:
     An error is left in ``folder``, for the launcher to raise.
     """
     end_with(os.getppid())
-    own_this_process()
     try:
         with joined():
             work()
@@ -146,7 +144,7 @@ def start_processes(command: list[str], cluster: Cluster, folder: Path) -> None:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
             if threading.current_thread() is threading.main_thread():  # torchrun leaves its own
                 restore.callback(signal.signal, number, signal.getsignal(number))
-        arguments += [f"--log-dir={folder}", "-m", *command]
+        arguments += [f"--log-dir={folder}", "-m", "locodet.common.started", *command]
         try:
             torchrun.run(torchrun.parse_args(arguments))
         except SignalException as error:

@@ -3,7 +3,9 @@
 from locodet.common.collector import large_imports
 
 with large_imports():
-    import locodet.compat  # noqa: F401  (must precede mmdet)
+    from locodet.compat.extras import without_extras  # locodet.compat must precede mmdet
+
+with large_imports(), without_extras():
     from locodet.convert.conversion import convert
     from locodet.convert.inspection import describe
 

@@ -3,7 +3,9 @@
 from locodet.common.collector import large_imports
 
 with large_imports():
-    import locodet.compat  # noqa: F401  (must precede mmdet)
+    from locodet.compat.extras import without_extras  # locodet.compat must precede mmdet
+
+with large_imports(), without_extras():
     from locodet.backbones import in_mmdet  # noqa: F401
     from locodet.detection import dataset  # noqa: F401
     from locodet.detection.evaluation import evaluate

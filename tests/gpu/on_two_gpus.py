@@ -7,8 +7,10 @@ import traceback
 from contextlib import contextmanager
 from pathlib import Path
 
+from locodet.common.collector import own_this_process
 from tests.gpu.emulation import emulate_gpus
 
+own_this_process()
 emulate_gpus(gigabytes=0.0001)
 
 import pytest  # noqa: E402

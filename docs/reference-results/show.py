@@ -122,12 +122,15 @@ def cost() -> Rows:
 
 def layers() -> Rows:
     runs = {
-        "12, the last": RECORDS / "nuclei/dinov2-small/seed0",
-        "3": RECORDS / "unplanned/dinov2-small_layer3",
+        "DINOv2 on nuclei, block 12 (the last)": "nuclei/dinov2-small/seed0",
+        "DINOv2 on nuclei, block 3": "unplanned/dinov2-small_layer3",
+        "ViT-B on facades, block 12 (the last)": "facades/vit-base-patch16-224/seed0",
+        "ViT-B on facades, block 12, a third of the rate": "unplanned/vit-base-patch16-224_lr0.001",
+        "ViT-B on facades, block 6": "unplanned/vit-base-patch16-224_layer6",
     }
-    rows = [["DINOv2's block", "Box AP", "Mask AP"]]
+    rows = [["Run", "Box AP", "Mask AP"]]
     for name, run in runs.items():
-        metrics = read_result(run)["metrics"]
+        metrics = read_result(RECORDS / run)["metrics"]
         rows.append([name, f"{metrics['bbox_ap']:.1f}", f"{metrics['mask_ap']:.1f}"])
     return rows
 

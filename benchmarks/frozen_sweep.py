@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 from benchmarks.measure import in_turn, ratios, save_record, spread
-from locodet.common.source_names import short_name
+from locodet.common.backbone_request import short_name
 from locodet.results import read_result
 
 _PROTOCOL = "loco_quick_frozen"

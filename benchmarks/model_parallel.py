@@ -13,7 +13,7 @@ import torch
 from torch import distributed
 
 from benchmarks.measure import NO_HOARDING, Contender, in_turn, peak_gb, print_table, ratios, spread
-from locodet.common.devices import local_device
+from locodet.common.processes.devices import local_device
 from pretrain import Recipe
 from pretrain.state import TrainingState
 from pretrain.trainer import _PIPELINE_STEPS

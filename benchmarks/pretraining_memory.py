@@ -19,7 +19,7 @@ from benchmarks.measure import (
     ratios,
     take_turns,
 )
-from locodet.common.devices import local_device
+from locodet.common.processes.devices import local_device
 from pretrain import Recipe
 from pretrain.learner import LocalLearner
 from pretrain.state import TrainingState, add_gradients

@@ -15,9 +15,9 @@ import torch
 
 import pretrain
 from benchmarks.measure import Contender, Flops, print_table, ratios, spread, take_turns
-from locodet.common.allocator import HUGE_PAGES
-from locodet.common.devices import local_device
-from locodet.common.images import ImageList, find_images
+from locodet.common.processes.allocator import HUGE_PAGES
+from locodet.common.processes.devices import local_device
+from locodet.data.images.files import ImageList, find_images
 from pretrain.recipe import architecture_of
 from pretrain.state import TrainingState
 from pretrain.trainer import load_batches

@@ -9,8 +9,8 @@ from locodet.common.errors import RunError, UserError
 from locodet.common.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from locodet.convert.loading import load_backbone
+    from locodet.convert.any_backbone import load_backbone
 
 __all__ = ["RunError", "UserError", "__version__", "load_backbone"]
 __version__ = "0.1.0"
-__getattr__ = lazy_names(__name__, {"load_backbone": "locodet.convert.loading"})
+__getattr__ = lazy_names(__name__, {"load_backbone": "locodet.convert.any_backbone"})

@@ -8,8 +8,7 @@ from typing import Any
 
 from locodet.common.files import write_atomically
 from locodet.common.pretrainer import PRETRAINING_LOG
-from locodet.common.progress import progress_bar
-from locodet.common.tensorboard_log import TENSORBOARD, require_tensorboard
+from locodet.common.progress import TENSORBOARD, progress_bar, require_tensorboard
 
 Log = Callable[[int, float, dict[str, float]], None]  # takes step, learning rate and losses
 

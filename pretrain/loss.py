@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from locodet.common.distributed import gather_rows, rank
+from locodet.common.processes.distributed import gather_rows, rank
 
 
 def info_nce(projections: Tensor, temperature: float, shared: bool = True) -> Tensor:

@@ -7,8 +7,8 @@ Nothing else passes, so a lower process starts its next step while those above f
 import torch
 from torch import Tensor, distributed
 
-from locodet.common.distributed import processes, rank
 from locodet.common.errors import UserError
+from locodet.common.processes.distributed import processes, rank
 
 _TYPES = (torch.float32, torch.bfloat16, torch.float64)
 

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from locodet.common.distributed import (
+from locodet.common.errors import RunError
+from locodet.common.processes.distributed import (
     average_gradients,
     from_all,
     on_first,
     processes,
     sum_over_processes,
 )
-from locodet.common.errors import RunError
-from locodet.common.memory_format import channels_last_is_safe
-from locodet.common.sync_norm import synchronise_norms
+from locodet.common.processes.memory_format import channels_last_is_safe
+from locodet.common.processes.sync_norm import synchronise_norms
 from pretrain.checkpoint import Checkpoint
 from pretrain.fast_step import fast_step
 from pretrain.learner import LocalLearner

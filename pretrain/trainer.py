@@ -12,8 +12,12 @@ import torch
 from torch.backends import cudnn
 from torch.utils.data import DataLoader
 
-from locodet.common.cores import sharing_cores
-from locodet.common.distributed import (
+from locodet.common.errors import RunError, UserError
+from locodet.common.files import StrPath, remove_leftovers
+from locodet.common.folders import claimed
+from locodet.common.pretrainer import EXECUTION_FIELDS
+from locodet.common.processes.cores import sharing_cores
+from locodet.common.processes.distributed import (
     from_all,
     joined,
     on_first,
@@ -21,13 +25,9 @@ from locodet.common.distributed import (
     rank,
     sum_over_processes,
 )
-from locodet.common.errors import RunError, UserError
-from locodet.common.files import StrPath, remove_leftovers
-from locodet.common.folders import claimed
-from locodet.common.images import ImageList, find_images, fingerprint
-from locodet.common.pixel_range import range_for_training
-from locodet.common.pretrainer import EXECUTION_FIELDS
 from locodet.common.progress import say
+from locodet.data.images.files import ImageList, find_images, fingerprint
+from locodet.data.images.pixel_range import range_for_training
 from pretrain.checkpoint import Checkpoint
 from pretrain.cost import peak_activation_bytes
 from pretrain.log import open_log

@@ -12,7 +12,7 @@ from torch.utils.data import default_collate
 from torchvision.transforms import v2
 
 from locodet.common.errors import UserError
-from locodet.common.images import ImageList
+from locodet.data.images.files import ImageList
 from pretrain.augmentation import ViewParameters, crop, draw_parameters, finish_batch, finish_one
 from pretrain.recipe import Recipe
 

@@ -13,7 +13,7 @@ import locodet.detection  # noqa: F401
 # isort: split
 from mmdet.registry import DATASETS, MODELS
 
-from locodet.common.decoding import read_rgb
+from locodet.data.images.decoding import read_rgb
 from pretrain.views import TO_INPUT
 
 STUDY = Path("runs/study")

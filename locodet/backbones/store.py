@@ -21,8 +21,8 @@ from torch import Tensor, nn
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.frozen import is_wholly_frozen
 from locodet.common import cache
-from locodet.common.environment import versions
 from locodet.common.json_files import digest
+from locodet.common.processes.environment import versions
 
 Encode = Callable[[Tensor], Sequence[Tensor]]  # from normalised images to their maps
 

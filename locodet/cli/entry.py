@@ -5,9 +5,9 @@ import sys
 from collections.abc import Sequence
 
 from locodet.cli.parser import build_parser
-from locodet.common.allocator import prefer_huge_pages
-from locodet.common.collector import own_this_process
 from locodet.common.errors import RunError, UserError, message_of
+from locodet.common.processes.allocator import prefer_huge_pages
+from locodet.common.processes.collector import own_this_process
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,1 +1,1 @@
-"""Errors, files, locks, images, progress and processes, for every other package."""
+"""Errors, files, settings, progress and processes, for every other package."""

@@ -101,7 +101,7 @@ def make_room(size: float, keep: Path) -> bool:
 def _code_hash() -> str:
     """A hash of the code that reads and checks data, which changes more often than the version."""
     root = Path(locodet.__file__).parent
-    files = [file for part in ("common", "data") for file in sorted((root / part).glob("*.py"))]
+    files = [file for part in ("common", "data") for file in sorted((root / part).rglob("*.py"))]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
-from locodet.common.collector import large_imports
+from locodet.common.processes.collector import large_imports
 
 
 def lazy_names(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:

@@ -1,10 +1,13 @@
-"""Progress on standard error, for a terminal or a batch job's log."""
+"""Progress on standard error, for a terminal or a batch job's log, and in TensorBoard."""
 
+import importlib.util
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tqdm import tqdm
+
+from locodet.common.errors import UserError
 
 _transcripts: list[list[str]] = []
 
@@ -45,3 +48,11 @@ def progress_bar(
         dynamic_ncols=True,
         disable=hidden,
     )
+
+
+TENSORBOARD = "tensorboard"  # the package, and the folder in a run's own
+
+
+def require_tensorboard() -> None:
+    if importlib.util.find_spec(TENSORBOARD) is None:
+        raise UserError("TensorBoard is not installed. Run `pip install tensorboard`.")

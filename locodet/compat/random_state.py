@@ -13,7 +13,7 @@ from mmengine.runner import IterBasedTrainLoop, Runner
 from torch import Tensor
 from torch.utils.data import DataLoader, get_worker_info
 
-from locodet.common.distributed import from_all, processes, rank
+from locodet.common.processes.distributed import from_all, processes, rank
 from locodet.compat.batches import resume_batches
 
 State = dict[str, Any]  # plain values, so that a checkpoint can hold it

@@ -21,8 +21,8 @@ from torch import Tensor, nn
 from torch.distributed import GradBucket
 from torch.utils.data import DataLoader
 
-from locodet.common.distributed import gather_rows, processes
-from locodet.common.sync_norm import synchronise_on_cpu
+from locodet.common.processes.distributed import gather_rows, processes
+from locodet.common.processes.sync_norm import synchronise_on_cpu
 from locodet.compat import config_text  # noqa: F401
 from locodet.compat.batches import GlobalBatchSampler
 from locodet.compat.checkpoints import PlainCheckpointHook

@@ -6,7 +6,7 @@ from typing import Any
 
 from locodet.backbones.file import BackboneFile
 from locodet.common.files import StrPath
-from locodet.convert.loading import RandomBaseline, open_backbone
+from locodet.convert.any_backbone import RandomBaseline, open_backbone
 from locodet.results.records.run_folder import CONVERTED_BACKBONE, RANDOM_BACKBONE
 
 

@@ -8,17 +8,26 @@ from typing import Any
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.file import BackboneFile, read_backbone
+from locodet.common.backbone_request import is_remote
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, sha256_of, write_atomically
 from locodet.common.progress import say
-from locodet.common.source_names import is_remote
-from locodet.convert.conventions import CONVENTIONS, asked_settings, doubts, settle_input
-from locodet.convert.mapping import architecture_of, fill
-from locodet.convert.model_folder import is_model_folder
-from locodet.convert.published import read_bare_weights, read_model_folder, to_library_backbone
+from locodet.convert.checkpoints.conventions import (
+    CONVENTIONS,
+    asked_settings,
+    doubts,
+    settle_input,
+)
+from locodet.convert.checkpoints.mapping import architecture_of, fill
+from locodet.convert.checkpoints.recognition import Source, read_source
+from locodet.convert.checkpoints.verify import largest_difference
+from locodet.convert.hub.library_conversion import (
+    read_bare_weights,
+    read_model_folder,
+    to_library_backbone,
+)
+from locodet.convert.hub.model_folder import is_model_folder
 from locodet.convert.report import conversion_lines, dropped_groups
-from locodet.convert.sources import Source, read_source
-from locodet.convert.verify import largest_difference
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from locodet.backbones.file import read_backbone
+from locodet.common.backbone_request import is_remote
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
-from locodet.common.source_names import is_remote
-from locodet.convert.containers import read_contents
+from locodet.convert.checkpoints.containers import read_contents
+from locodet.convert.checkpoints.encoders import find_encoders
+from locodet.convert.checkpoints.mapping import architecture_of
 from locodet.convert.conversion import converted
-from locodet.convert.encoders import find_encoders
-from locodet.convert.mapping import architecture_of
-from locodet.convert.model_folder import is_model_folder
+from locodet.convert.hub.model_folder import is_model_folder
 from locodet.convert.report import backbone_lines, line
 
 _ORDINARY = ("torch.", "collections.", "numpy.", "_codecs.")

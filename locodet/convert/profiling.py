@@ -6,8 +6,8 @@ from pathlib import Path
 from locodet.backbones.file import read_backbone
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.profile import count_multiply_adds, draw_features
-from locodet.common.decoding import PixelRange
 from locodet.common.progress import say
+from locodet.data.images.decoding import PixelRange
 from locodet.results.records.feature_pictures import choose_photos, write_pictures
 
 

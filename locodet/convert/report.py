@@ -5,8 +5,8 @@ from dataclasses import asdict
 
 from locodet.backbones.file import BackboneFile
 from locodet.common.errors import counted, first_few
-from locodet.convert.encoders import joined
-from locodet.convert.sources import Source
+from locodet.convert.checkpoints.encoders import joined
+from locodet.convert.checkpoints.recognition import Source
 from locodet.results.records.pretraining import Pretraining
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from pycocotools import mask as coco_mask
 
-from locodet.common.decoding import PixelRange, read_rgb
 from locodet.common.files import atomic_path
 from locodet.data.annotations import Annotations
 from locodet.data.fields import Id, Record, encoded_mask
+from locodet.data.images.decoding import PixelRange, read_rgb
 
 Colour = tuple[int, ...]
 

@@ -12,13 +12,13 @@ from pycocotools import mask as coco_mask
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import check_format_version
-from locodet.common.images import find_images
 from locodet.common.json_files import read_json
+from locodet.data.checks.images import with_found_images
 from locodet.data.cityscapes import label_ids_file, list_frames
 from locodet.data.compact import load_compact
 from locodet.data.encodings import read_text
 from locodet.data.fields import encoded_mask
-from locodet.data.image_check import with_found_images
+from locodet.data.images.files import find_images
 from locodet.data.importing.maps import read_map
 from locodet.data.importing.output import CLASSES_FILE, FORMAT_VERSION
 from locodet.data.layout import CITYSCAPES_FILE, Split, find_split

@@ -7,12 +7,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from locodet.common.decoding import PixelRange
 from locodet.common.errors import UserError, suggest
 from locodet.common.json_files import read_json
-from locodet.common.pixel_range import checked_range
 from locodet.common.settings import from_mapping
 from locodet.data.encodings import check_encoding, decode_legacy
+from locodet.data.images.decoding import PixelRange
+from locodet.data.images.pixel_range import checked_range
 
 _BOX_FORMS = ("corners", "centres", "from-masks", "as-is")
 _MASK_FORMS = ("by-row",)

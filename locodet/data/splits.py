@@ -9,13 +9,13 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from locodet.common.collector import no_collection
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of, write_atomically
+from locodet.common.processes.collector import no_collection
 from locodet.common.progress import say
 from locodet.data.annotations import SPLIT_FORMAT, SPLIT_VERSION, parse_annotations
+from locodet.data.checks.findings import Findings
 from locodet.data.fields import Id, Record, identifier, in_order
-from locodet.data.findings import Findings
 from locodet.data.reading import Reading, read_coco_json
 
 

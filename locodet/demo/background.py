@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from locodet.common.devices import gpu_count
+from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
 from locodet.sweep.attempt import start
 from locodet.sweep.cell import Cell

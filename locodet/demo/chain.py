@@ -5,13 +5,13 @@ from typing import Any
 
 import pretrain
 from locodet import detection
-from locodet.common.decoding import PixelRange
 from locodet.common.files import StrPath
 from locodet.common.progress import say
 from locodet.convert import convert
 from locodet.data.annotations import read_annotations
-from locodet.data.dataset import Limits, check_dataset
-from locodet.data.findings import Findings
+from locodet.data.checks.dataset import Limits, check_dataset
+from locodet.data.checks.findings import Findings
+from locodet.data.images.decoding import PixelRange
 from locodet.data.layout import find_split
 from locodet.data.reading import Reading
 from locodet.data.scenes import generate_scenes

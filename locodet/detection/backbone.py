@@ -14,8 +14,8 @@ from locodet.backbones.in_mmdet import backbone_config
 from locodet.backbones.untrained import random_label
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath
+from locodet.convert.any_backbone import RandomBaseline
 from locodet.convert.chosen import ChosenBackbone, choose_for_run
-from locodet.convert.loading import RandomBaseline
 from locodet.detection.pyramid import PYRAMID
 
 

@@ -14,7 +14,7 @@ from mmengine import Config
 from locodet.backbones.in_mmdet import ARCHITECTURE_OPTIONS
 from locodet.common.errors import UserError, first_few, suggest
 from locodet.common.files import StrPath
-from locodet.data.dataset import MAX_DETECTIONS
+from locodet.data.checks.dataset import MAX_DETECTIONS
 from locodet.data.reading import Reading
 from locodet.results.records.tasks import BOXES, MASKS, Task
 from locodet.scoring.coco import require_limit

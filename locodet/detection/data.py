@@ -9,20 +9,26 @@ from mmengine import Config
 
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
-from locodet.common.pixel_range import checked_range, range_warnings
 from locodet.data.annotations import read_annotations
-from locodet.data.compact import load_compact
-from locodet.data.dataset import (
+from locodet.data.checks.dataset import (
     MAX_DETECTIONS,
     Limits,
     check_scored_objects,
     check_split,
     require_classes,
 )
-from locodet.data.findings import Findings
-from locodet.data.image_check import with_found_images
+from locodet.data.checks.findings import Findings
+from locodet.data.checks.images import with_found_images
+from locodet.data.checks.inspection import (
+    DataRequest,
+    Inspection,
+    Samplers,
+    describe_file,
+    inspect_data,
+)
+from locodet.data.compact import load_compact
+from locodet.data.images.pixel_range import checked_range, range_warnings
 from locodet.data.importing.recognise import recognise_format
-from locodet.data.inspection import DataRequest, Inspection, Samplers, describe_file, inspect_data
 from locodet.data.layout import Split, find_split
 from locodet.data.reading import Reading
 from locodet.data.splits import split_name

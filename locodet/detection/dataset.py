@@ -14,11 +14,11 @@ import numpy as np
 from mmdet.datasets import CocoDataset
 from mmdet.registry import DATASETS
 
-from locodet.common.decoding import PixelRange, read_rgb
 from locodet.common.errors import UserError
+from locodet.data.checks.images import with_found_images
 from locodet.data.compact import load_compact
 from locodet.data.fields import Record
-from locodet.data.image_check import with_found_images
+from locodet.data.images.decoding import PixelRange, read_rgb
 from locodet.data.objects import why_untrainable
 from locodet.data.reading import Reading
 

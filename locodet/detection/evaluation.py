@@ -10,17 +10,17 @@ from mmengine import Config
 
 from locodet.backbones.families import architecture_from_meta
 from locodet.backbones.file import BackboneFile
-from locodet.common.distributed import on_first
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.folders import claimed
 from locodet.common.json_files import read_json, write_json
-from locodet.common.launch import launch, open_cluster
+from locodet.common.processes.distributed import on_first
+from locodet.common.processes.launch import launch, open_cluster
 from locodet.common.progress import say
 from locodet.compat.runner import detector_of
 from locodet.data.annotations import read_annotations
+from locodet.data.checks.images import with_found_images
 from locodet.data.drawing import Painter
-from locodet.data.image_check import with_found_images
 from locodet.data.reading import Reading
 from locodet.detection import run_folder
 from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone

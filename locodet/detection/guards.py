@@ -9,8 +9,8 @@ from mmengine.runner import Runner
 from torch import Tensor
 
 from locodet.backbones.file import BackboneFile
-from locodet.common.distributed import sum_over_processes
 from locodet.common.errors import RunError, first_few
+from locodet.common.processes.distributed import sum_over_processes
 from locodet.compat.runner import detector_of
 
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")

@@ -12,10 +12,10 @@ from mmengine.utils import import_modules_from_strings
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.in_mmdet import pass_image_sizes
-from locodet.common.cores import sharing_cores
-from locodet.common.distributed import from_all, on_first, processes, rank
-from locodet.common.environment import hardware, versions
 from locodet.common.errors import UserError
+from locodet.common.processes.cores import sharing_cores
+from locodet.common.processes.distributed import from_all, on_first, processes, rank
+from locodet.common.processes.environment import hardware, versions
 from locodet.compat import OPERATORS
 from locodet.compat.runner import detector_of, open_runner
 from locodet.data.fields import Id

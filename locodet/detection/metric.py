@@ -10,11 +10,11 @@ from mmdet.evaluation import CocoMetric
 from mmdet.registry import METRICS
 from mmengine.logging import MMLogger
 
-from locodet.common.collector import no_collection
 from locodet.common.json_files import write_detections
+from locodet.common.processes.collector import no_collection
 from locodet.data.annotations import Annotations
+from locodet.data.checks.dataset import MAX_DETECTIONS
 from locodet.data.compact import load_compact
-from locodet.data.dataset import MAX_DETECTIONS
 from locodet.data.fields import Record
 from locodet.data.reading import Reading
 from locodet.scoring.cityscapes import match_frame, official_scores

@@ -11,7 +11,7 @@ from mmengine.dataset import Compose
 from mmengine.optim import build_optim_wrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 
-from locodet.data.inspection import Samplers
+from locodet.data.checks.inspection import Samplers
 from locodet.detection.backbone import BackboneChoice, choose_backbone
 from locodet.detection.data import with_data
 from locodet.detection.job import config_faults

@@ -6,14 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from locodet.common.devices import gpu_count
-from locodet.common.distributed import on_first
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
-from locodet.common.launch import Cluster, launch, open_cluster
-from locodet.common.progress import say
-from locodet.common.tensorboard_log import require_tensorboard
+from locodet.common.processes.devices import gpu_count
+from locodet.common.processes.distributed import on_first
+from locodet.common.processes.launch import Cluster, launch, open_cluster
+from locodet.common.progress import require_tensorboard, say
 from locodet.detection.backbone import BackboneChoice, choose_backbone
 from locodet.detection.data import with_data
 from locodet.detection.job import WORKER, Job

@@ -12,10 +12,9 @@ import torch
 from mmengine.runner import Runner
 
 from locodet.backbones.file import read_backbone
-from locodet.common.distributed import on_first, processes
 from locodet.common.errors import RunError, UserError
-from locodet.common.progress import say
-from locodet.common.tensorboard_log import TENSORBOARD
+from locodet.common.processes.distributed import on_first, processes
+from locodet.common.progress import TENSORBOARD, say
 from locodet.compat.runner import log_to_tensorboard
 from locodet.compat.step import TrainStep
 from locodet.detection.fast import note_fallback

@@ -2,7 +2,7 @@
 
 import sys
 
-from locodet.common.launch import work_as_launched
+from locodet.common.processes.launch import work_as_launched
 from locodet.detection.evaluation import evaluate_and_record
 from locodet.detection.job import Job
 from locodet.detection.run import train_and_record

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from locodet.common.distributed import processes, rank, sum_over_processes
-from locodet.common.sync_norm import synchronise_norms
+from locodet.common.processes.distributed import processes, rank, sum_over_processes
+from locodet.common.processes.sync_norm import synchronise_norms
 from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.data import with_data

@@ -4,8 +4,8 @@ import importlib
 import warnings
 from collections.abc import Callable
 
-from locodet.common.environment import hardware, installed_version, versions
 from locodet.common.errors import UserError
+from locodet.common.processes.environment import hardware, installed_version, versions
 from locodet.doctor.finding import Finding
 
 
@@ -32,7 +32,7 @@ def diagnose() -> list[Finding]:
 def _device() -> str:
     import torch
 
-    from locodet.common.devices import select_device
+    from locodet.common.processes.devices import select_device
 
     select_device()
     found = hardware()

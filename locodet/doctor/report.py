@@ -41,8 +41,8 @@ def run_doctor(train: bool, processes: int | None, out: StrPath | None) -> bool:
 
 
 def _try_training(processes: int | None, folder: Path) -> list[Finding]:
-    from locodet.common.distributed import require_single_process
-    from locodet.common.launch import open_cluster, start_processes
+    from locodet.common.processes.distributed import require_single_process
+    from locodet.common.processes.launch import open_cluster, start_processes
     from locodet.doctor import trial
 
     require_single_process("`loco doctor`, which starts its own,")

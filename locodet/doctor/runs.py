@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 import torch
 
 import pretrain
-from locodet.common.distributed import on_first, processes
+from locodet.common.processes.distributed import on_first, processes
 from locodet.common.tensor_files import load_tensors
 from locodet.detection import train
 from locodet.doctor.finding import Finding, within

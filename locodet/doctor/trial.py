@@ -11,10 +11,10 @@ from unittest import mock
 
 import torch
 
-from locodet.common.distributed import from_all, joined, on_first, processes, rank
 from locodet.common.errors import RunError
 from locodet.common.json_files import write_json
-from locodet.common.launch import work_in_started_process
+from locodet.common.processes.distributed import from_all, joined, on_first, processes, rank
+from locodet.common.processes.launch import work_in_started_process
 from locodet.data.scenes import generate_scenes
 from locodet.doctor import comparisons, runs
 from locodet.doctor.finding import Finding

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from locodet.common.distributed import require_single_process
 from locodet.common.errors import RunError, UserError, first_few
 from locodet.common.files import StrPath, write_atomically
-from locodet.common.images import fingerprint, shared_files
 from locodet.common.json_files import digest
-from locodet.common.pixel_range import range_for_training
+from locodet.common.processes.distributed import require_single_process
 from locodet.common.progress import say
 from locodet.common.settings import convert_fields, from_mapping
+from locodet.data.images.files import fingerprint, shared_files
+from locodet.data.images.pixel_range import range_for_training
 from locodet.probes.classifiers import accuracy, fit_linear, knn_votes
 from locodet.probes.encoders import FrozenEncoder, open_encoder
 from locodet.probes.features import LabelledImages

@@ -13,10 +13,10 @@ from torch.optim.swa_utils import update_bn
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.staged import switch_on_residuals
 from locodet.backbones.untrained import untrained_backbone
-from locodet.common.devices import select_device
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.pretrainer import PRETRAINING_FORMAT
+from locodet.common.processes.devices import select_device
 from locodet.common.tensor_files import load_tensors
 from pretrain.checkpoint import Checkpoint
 from pretrain.recipe import Recipe, architecture_of, as_stored, method_label
@@ -106,7 +106,7 @@ def _of_checkpoint(path: Path, untrained: bool) -> FrozenEncoder:
 def _of_backbone(
     source: StrPath, untrained: bool, arch: str | None, layer: int | None
 ) -> FrozenEncoder:
-    from locodet.convert.loading import open_backbone  # imports mmdet, which ours do not need
+    from locodet.convert.any_backbone import open_backbone  # imports mmdet, which ours do not need
 
     opened = open_backbone(source, arch, layer)
     backbone, sha256 = opened.backbone, opened.sha256()

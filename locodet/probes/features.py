@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 from torchvision.transforms import v2
 
-from locodet.common.decoding import PixelRange
-from locodet.common.images import ImageList
 from locodet.common.progress import progress_bar, say
+from locodet.data.images.decoding import PixelRange
+from locodet.data.images.files import ImageList
 from locodet.probes.encoders import FrozenEncoder
 from locodet.probes.labelled import Labelled
 from pretrain.views import TO_INPUT

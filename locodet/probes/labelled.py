@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from locodet.common.errors import UserError, first_few
-from locodet.common.images import find_images
+from locodet.data.images.files import find_images
 
 _HELD_OUT = ("val", "valid", "validation", "test")  # the first that exists is used
 

@@ -9,7 +9,7 @@ import matplotlib
 
 from locodet.common.figures import PLAIN_TEXT, figure_path, row_of_panels, save_figure
 from locodet.common.files import StrPath
-from locodet.common.pixel_range import range_for_training
+from locodet.data.images.pixel_range import range_for_training
 from locodet.probes.encoders import open_encoder
 from locodet.probes.features import LabelledImages
 from locodet.probes.labelled import Labelled, read_class_folders

@@ -9,11 +9,11 @@ from typing import Any
 import yaml
 
 from locodet.backbones.untrained import random_label
+from locodet.common.backbone_request import is_remote
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.json_files import digest
 from locodet.common.progress import say
-from locodet.common.source_names import is_remote
 from locodet.sweep.plan import BackboneEntry
 
 PLAN = "plan.yaml"

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from locodet.common.devices import gpu_count
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.json_files import write_json
+from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
 from locodet.data.reading import Reading
 from locodet.rank.choice import choose_protocol

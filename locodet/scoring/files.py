@@ -9,8 +9,8 @@ from locodet.common.errors import UserError
 from locodet.common.files import StrPath
 from locodet.common.progress import say
 from locodet.data.annotations import read_annotations
-from locodet.data.dataset import MAX_DETECTIONS, check_file, check_scored_objects
-from locodet.data.findings import Findings
+from locodet.data.checks.dataset import MAX_DETECTIONS, check_file, check_scored_objects
+from locodet.data.checks.findings import Findings
 from locodet.data.predictions import read_predictions
 from locodet.data.reading import Reading
 from locodet.scoring.cityscapes import match_frame, official_scores, require_ground_truth

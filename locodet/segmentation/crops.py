@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from locodet.common.decoding import PixelRange, read_rgb
-from locodet.common.distributed import processes, rank
+from locodet.common.processes.distributed import processes, rank
+from locodet.data.images.decoding import PixelRange, read_rgb
 from locodet.data.label_maps import IGNORED, LabelledImages
 from locodet.segmentation.features import as_input, scaled_size
 from locodet.segmentation.head import resized_labels

@@ -10,15 +10,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
-from locodet.common.distributed import (
+from locodet.common.processes.distributed import (
     average_gradients,
     on_first,
     processes,
     rank,
     sum_over_processes,
 )
+from locodet.common.processes.sync_norm import synchronise_norms
 from locodet.common.progress import progress_bar, say
-from locodet.common.sync_norm import synchronise_norms
 from locodet.data.label_maps import IGNORED, LabelledImages
 from locodet.results.records.result import CHECKPOINT
 from locodet.segmentation.crops import Crops, own_batches, own_rows

@@ -10,11 +10,11 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
-from locodet.common.decoding import read_rgb
-from locodet.common.distributed import from_all, processes, rank
 from locodet.common.errors import RunError
 from locodet.common.files import atomic_path
+from locodet.common.processes.distributed import from_all, processes, rank
 from locodet.common.progress import progress_bar
+from locodet.data.images.decoding import read_rgb
 from locodet.data.label_maps import LabelledImages
 from locodet.results.plots.examples import EXAMPLES, save_example
 from locodet.results.records.evaluated import PREDICTIONS

@@ -9,9 +9,9 @@ from locodet.common.errors import UserError
 from locodet.common.files import StrPath
 from locodet.common.json_files import digest
 from locodet.common.settings import require_seed
+from locodet.convert.any_backbone import usual_baseline
 from locodet.convert.chosen import ChosenBackbone, choose_for_run
-from locodet.convert.loading import usual_baseline
-from locodet.data.label_map_check import check_semantic_data
+from locodet.data.checks.label_maps import check_semantic_data
 from locodet.data.label_maps import ROLES, find_semantic_data
 from locodet.data.reading import Reading
 from locodet.results.records.tasks import SEMANTIC

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from locodet.common.decoding import read_rgb
 from locodet.common.errors import UserError
 from locodet.common.progress import progress_bar
+from locodet.data.images.decoding import read_rgb
 from locodet.data.label_maps import IGNORED, LabelledImages
 from locodet.segmentation.features import STRIDE, PatchFeatures, as_input, scaled_size
 from locodet.segmentation.head import (

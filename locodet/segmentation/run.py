@@ -6,12 +6,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from locodet.common.distributed import on_first
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
 from locodet.common.json_files import write_json
-from locodet.common.launch import launch, open_cluster
+from locodet.common.processes.distributed import on_first
+from locodet.common.processes.launch import launch, open_cluster
 from locodet.common.progress import say
 from locodet.results.records.result import CHECKPOINT, CONFIG, RESULT, SETTINGS, read_result
 from locodet.results.records.run_folder import check_folder

@@ -9,11 +9,11 @@ import torch
 
 from locodet.backbones.file import read_backbone
 from locodet.backbones.store import FeatureStore
-from locodet.common.cores import sharing_cores
-from locodet.common.devices import select_device
-from locodet.common.distributed import from_all, on_first, processes
-from locodet.common.environment import hardware, versions
 from locodet.common.errors import RunError, UserError
+from locodet.common.processes.cores import sharing_cores
+from locodet.common.processes.devices import select_device
+from locodet.common.processes.distributed import from_all, on_first, processes
+from locodet.common.processes.environment import hardware, versions
 from locodet.convert.profiling import profile_backbone
 from locodet.data.label_maps import SemanticData, find_semantic_data
 from locodet.results.records.areas import write_areas

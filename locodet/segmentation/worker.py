@@ -2,7 +2,7 @@
 
 import sys
 
-from locodet.common.launch import work_as_launched
+from locodet.common.processes.launch import work_as_launched
 from locodet.segmentation.job import Job
 from locodet.segmentation.training import train_and_record
 

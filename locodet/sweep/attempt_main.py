@@ -6,10 +6,10 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from locodet.common.collector import own_this_process
 from locodet.common.errors import RunError, UserError, message_of
 from locodet.common.files import write_atomically
-from locodet.common.orphans import end_with
+from locodet.common.processes.collector import own_this_process
+from locodet.common.processes.orphans import end_with
 from locodet.results.records.result import FAILURE, SWEEP_LOG
 from locodet.sweep.attempt import BUSY
 from locodet.sweep.cell import Cell

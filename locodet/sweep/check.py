@@ -8,7 +8,7 @@ from locodet.backbones.file import read_backbone
 from locodet.backbones.untrained import random_label
 from locodet.common.errors import UserError
 from locodet.common.progress import say
-from locodet.data.inspection import Samplers
+from locodet.data.checks.inspection import Samplers
 from locodet.data.reading import Reading
 from locodet.detection.config import flatten, load_config
 from locodet.detection.preview import Preview

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
+from locodet.common.backbone_request import short_name
 from locodet.common.errors import UserError, suggest
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.settings import from_mapping, read_yaml
-from locodet.common.source_names import short_name
 
 SEGMENT = "segment:"
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 from locodet.backbones.file import read_backbone
 from locodet.backbones.untrained import random_label
+from locodet.common.backbone_request import HUB, TORCHVISION, is_remote
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import digest
 from locodet.common.progress import say
-from locodet.common.source_names import HUB, TORCHVISION, is_remote
-from locodet.convert import zoo
-from locodet.convert.containers import read_contents
+from locodet.convert.checkpoints import zoo
+from locodet.convert.checkpoints.containers import read_contents
 from locodet.convert.conversion import converted
-from locodet.convert.model_folder import is_fetched, open_model_folder
+from locodet.convert.hub.model_folder import is_fetched, open_model_folder
 from locodet.sweep.plan import BackboneEntry, Plan
 
 BACKBONES = "backbones"

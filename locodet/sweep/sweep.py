@@ -46,7 +46,7 @@ def run_sweep(
     ``table.md`` is written, and ``RunError`` is raised at the end.
     """
     chosen, since = read_plan(plan, out), time.time()
-    from locodet.convert.hub import cache_only
+    from locodet.convert.hub.repository import cache_only
     from locodet.sweep.check import check_plan  # imports mmdet
     from locodet.sweep.sources import BACKBONES, unfetched_sources
 
@@ -103,7 +103,7 @@ def _runner(
 ) -> Callable[[list[Cell]], Any]:
     run: Callable[..., Iterator[Cell]]
     if slurm is None and plan.slurm is None:
-        from locodet.common.devices import gpu_count  # imports torch
+        from locodet.common.processes.devices import gpu_count  # imports torch
 
         if gpus := gpu_count():
             run = partial(run_locally, slots=gpu_slots(gpus, plan.processes))

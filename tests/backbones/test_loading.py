@@ -7,8 +7,8 @@ from huggingface_hub import hf_hub_download
 from torchvision.transforms.functional import normalize, to_tensor
 
 from locodet import UserError, load_backbone
-from locodet.common.decoding import read_rgb
 from locodet.convert import convert
+from locodet.data.images.decoding import read_rgb
 from tests.convert.support import IMAGE, in_mmdet, small
 from tests.support import ROOT, load, python
 

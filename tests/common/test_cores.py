@@ -7,7 +7,7 @@ import time
 import pytest
 import torch
 
-from locodet.common.cores import sharing_cores
+from locodet.common.processes.cores import sharing_cores
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the load from /proc")

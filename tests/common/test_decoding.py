@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 from locodet import UserError
-from locodet.common.decoding import read_header, read_rgb, read_values
-from locodet.common.pixel_range import choose_range, range_for_training
+from locodet.data.images.decoding import read_header, read_rgb, read_values
+from locodet.data.images.pixel_range import choose_range, range_for_training
 
 PIXELS = np.random.default_rng(0).integers(256, size=(4, 8, 3), dtype=np.uint8)
 PIXELS[0, 0] = [0, 255, 255]

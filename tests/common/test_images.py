@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
-from locodet.common.decoding import read_rgb
-from locodet.common.images import find_images, fingerprint
+from locodet.data.images.decoding import read_rgb
+from locodet.data.images.files import find_images, fingerprint
 from pretrain import Recipe, UserError
 from pretrain.views import batch_keys
 

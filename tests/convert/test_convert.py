@@ -13,8 +13,9 @@ from torchvision.transforms.functional import pil_to_tensor
 import pretrain
 from locodet import RunError, UserError
 from locodet.backbones.resnet import ResNet
-from locodet.common.decoding import read_rgb
-from locodet.convert import conversion, convert, describe, encoders, zoo
+from locodet.convert import conversion, convert, describe
+from locodet.convert.checkpoints import encoders, zoo
+from locodet.data.images.decoding import read_rgb
 from pretrain.recipe import architecture_of
 from tests.convert.support import (
     IMAGE,

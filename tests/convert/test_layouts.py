@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from locodet import UserError
 from locodet.backbones.resnet import ResNet
 from locodet.common.errors import RunError
-from locodet.convert import convert, describe, mapping
-from locodet.convert.encoders import Naming
+from locodet.convert import convert, describe
+from locodet.convert.checkpoints import mapping
+from locodet.convert.checkpoints.encoders import Naming
 from tests.convert.support import (
     IMAGE,
     as_caffe2,

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from locodet import UserError
 from locodet.backbones.resnet import ResNet
 from locodet.convert import convert
-from locodet.convert.containers import read_contents
+from locodet.convert.checkpoints.containers import read_contents
 from tests.convert.support import assert_holds, small
 from tests.support import Trap
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import torch
 
-from locodet.common.distributed import joined, rank
-from locodet.common.sync_norm import synchronise_on_cpu
+from locodet.common.processes.distributed import joined, rank
+from locodet.common.processes.sync_norm import synchronise_on_cpu
 
 ROWS = [(3, 5), (4, 0), (0, 2), (0, 0)]  # of the two ranks, at each step
 

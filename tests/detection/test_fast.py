@@ -18,7 +18,7 @@ from mmengine.structures import InstanceData
 
 from benchmarks.measure import Flops
 from locodet.cli import main
-from locodet.convert.loading import open_backbone
+from locodet.convert.any_backbone import open_backbone
 from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.fast import folded, speed_up

@@ -11,8 +11,8 @@ from mmengine.hooks import Hook
 
 from locodet import UserError
 from locodet.backbones.resnet import ResNet
-from locodet.common.decoding import read_rgb
 from locodet.common.folders import claimed
+from locodet.data.images.decoding import read_rgb
 from locodet.detection import train
 from locodet.detection.backbone import BackboneChoice, choose_backbone
 from locodet.detection.data import with_data

@@ -7,7 +7,7 @@ import traceback
 from contextlib import contextmanager
 from pathlib import Path
 
-from locodet.common.collector import own_this_process
+from locodet.common.processes.collector import own_this_process
 from tests.gpu.emulation import emulate_gpus
 
 own_this_process()
@@ -18,8 +18,8 @@ import torch  # noqa: E402
 
 import pretrain  # noqa: E402
 from locodet import RunError  # noqa: E402
-from locodet.common.distributed import joined, rank  # noqa: E402
-from locodet.common.sync_norm import synchronise_on_cpu  # noqa: E402
+from locodet.common.processes.distributed import joined, rank  # noqa: E402
+from locodet.common.processes.sync_norm import synchronise_on_cpu  # noqa: E402
 from locodet.detection import evaluate, train  # noqa: E402
 from locodet.detection.fast import rpn  # noqa: E402
 from locodet.doctor import runs, trial  # noqa: E402

@@ -8,7 +8,7 @@ import torch
 import pretrain
 from locodet import UserError
 from locodet.cli import main
-from locodet.common.devices import gpu_count, select_device
+from locodet.common.processes.devices import gpu_count, select_device
 from locodet.sweep import run_sweep
 from pretrain.cost import peak_activation_bytes
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from locodet import load_backbone
-from locodet.common.decoding import read_rgb
+from locodet.data.images.decoding import read_rgb
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.results import read_result
 from tests.detection.on_two_ranks import assert_equals_one_process

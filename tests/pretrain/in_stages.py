@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from locodet.common.distributed import joined, processes, rank
+from locodet.common.processes.distributed import joined, processes, rank
 from pretrain import Recipe
 from pretrain.state import TrainingState
 from tests.support import randomise_norms

@@ -4,7 +4,7 @@ import sys
 
 import torch
 
-from locodet.common.distributed import joined, processes, rank
+from locodet.common.processes.distributed import joined, processes, rank
 from pretrain import Recipe
 from pretrain.state import TrainingState
 from tests.support import randomise_norms

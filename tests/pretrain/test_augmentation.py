@@ -8,7 +8,7 @@ from scipy import ndimage, stats
 from torch.nn import functional
 from torchvision.transforms import v2
 
-from locodet.common.images import ImageList, find_images
+from locodet.data.images.files import ImageList, find_images
 from pretrain import Recipe
 from pretrain.augmentation import (
     ViewParameters,

@@ -12,7 +12,7 @@ from huggingface_hub import constants
 
 from locodet import UserError, load_backbone
 from locodet.convert import convert
-from locodet.convert.loading import open_backbone
+from locodet.convert.any_backbone import open_backbone
 from locodet.results import read_result
 from locodet.sweep import run_sweep
 from tests.published.models import save, save_timm

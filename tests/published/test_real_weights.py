@@ -10,7 +10,7 @@ import transformers
 from torchvision.transforms.functional import to_tensor
 
 from locodet import load_backbone
-from locodet.common.decoding import read_rgb
+from locodet.data.images.decoding import read_rgb
 from locodet.detection import train
 from tests.published.models import as_tokens, model_input
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 from locodet import UserError
 from locodet.data import import_data
-from locodet.data.label_map_check import check_semantic_data
+from locodet.data.checks.label_maps import check_semantic_data
 from locodet.data.label_maps import IGNORED, MapFiles, find_semantic_data
 from locodet.data.reading import Reading
 from tests.segmentation.support import generate_stripes

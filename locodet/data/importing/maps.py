@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from locodet.common.decoding import read_values
 from locodet.common.errors import UserError
+from locodet.data.images.decoding import read_values
 from locodet.data.importing.names import maps_among
 from locodet.data.importing.pairing import (
     Pair,

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path, PurePath
 
-from locodet.common.images import IMAGE_SUFFIXES
+from locodet.data.images.files import IMAGE_SUFFIXES
 
 _ROLES = {
     "train": "train",

@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from locodet.common.decoding import read_header
 from locodet.common.errors import UserError, first_few
 from locodet.common.folders import walk_visible
-from locodet.common.images import find_images
+from locodet.data.images.decoding import read_header
+from locodet.data.images.files import find_images
 from locodet.data.importing.names import folders_below, image_stems, role_of, telling_folders
 from locodet.data.importing.records import Account, Request, Sample
 

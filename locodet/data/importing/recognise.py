@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from locodet.common.images import IMAGE_SUFFIXES
+from locodet.data.images.files import IMAGE_SUFFIXES
 from locodet.data.importing.maps import EIGHT_NEIGHBOURS, read_map
 from locodet.data.importing.names import image_stems, maps_among
 

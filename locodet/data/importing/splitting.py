@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 
 from locodet.common.errors import UserError, counted, first_few
-from locodet.common.images import IMAGE_SUFFIXES
 from locodet.data.encodings import read_text
+from locodet.data.images.files import IMAGE_SUFFIXES
 from locodet.data.importing.records import Account, Request, Sample
 from locodet.data.splits import draw_positions, split_size
 

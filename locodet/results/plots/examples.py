@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from locodet.common.decoding import read_rgb, read_values
 from locodet.common.errors import UserError
 from locodet.common.files import atomic_path
 from locodet.data.drawing import colour_of
+from locodet.data.images.decoding import read_rgb, read_values
 from locodet.data.label_maps import IGNORED
 from locodet.results.plots.gallery import PANEL_WIDTH, Gallery
 

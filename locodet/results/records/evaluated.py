@@ -8,9 +8,9 @@ from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version, sha256_of
 from locodet.common.json_files import read_json, write_json
 from locodet.data.annotations import Annotations, read_annotations
-from locodet.data.dataset import MAX_DETECTIONS
+from locodet.data.checks.dataset import MAX_DETECTIONS
+from locodet.data.checks.images import with_found_images
 from locodet.data.fields import Id
-from locodet.data.image_check import with_found_images
 from locodet.data.reading import Reading
 from locodet.results.records.result import RUN_TASKS
 from locodet.results.records.tasks import Task, task_of

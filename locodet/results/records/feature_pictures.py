@@ -5,8 +5,8 @@ from pathlib import Path
 
 from PIL import Image
 
-from locodet.common.decoding import PixelRange, read_rgb
 from locodet.common.files import atomic_path
+from locodet.data.images.decoding import PixelRange, read_rgb
 
 _FOLDER = "features"
 _PHOTOS = 3

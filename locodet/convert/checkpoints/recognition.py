@@ -4,17 +4,17 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from locodet.common.backbone_request import TORCHVISION
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
 from locodet.common.pretrainer import PRETRAINING_FORMAT, require_pretrainer
-from locodet.common.source_names import TORCHVISION
-from locodet.convert import zoo
-from locodet.convert.containers import Contents, read_contents
-from locodet.convert.conventions import CONVENTIONS, stated_in_config
-from locodet.convert.detectron import detectron_convention
-from locodet.convert.encoders import BY_NAME, CAFFE2, DETECTRON2, Encoder, find_encoders
-from locodet.convert.layouts import choose_encoder
-from locodet.convert.shapes import looks_like, what_is_supported
+from locodet.convert.checkpoints import zoo
+from locodet.convert.checkpoints.containers import Contents, read_contents
+from locodet.convert.checkpoints.conventions import CONVENTIONS, stated_in_config
+from locodet.convert.checkpoints.detectron import detectron_convention
+from locodet.convert.checkpoints.encoders import BY_NAME, CAFFE2, DETECTRON2, Encoder, find_encoders
+from locodet.convert.checkpoints.layouts import choose_encoder
+from locodet.convert.checkpoints.shapes import looks_like, what_is_supported
 
 
 @dataclass(frozen=True)

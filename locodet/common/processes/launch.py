@@ -18,11 +18,11 @@ from torch.distributed import run as torchrun
 from torch.distributed.elastic.multiprocessing.api import SignalException
 from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
-from locodet.common.devices import gpu_count
-from locodet.common.distributed import LONGEST_WAIT, joined, on_first, processes, rank
 from locodet.common.errors import RunError, UserError, message_of
 from locodet.common.files import write_atomically
-from locodet.common.orphans import end_with
+from locodet.common.processes.devices import gpu_count
+from locodet.common.processes.distributed import LONGEST_WAIT, joined, on_first, processes, rank
+from locodet.common.processes.orphans import end_with
 from locodet.common.tensor_files import load_tensors, to_bytes
 
 _JOB_FILE = "job.pth"
@@ -144,7 +144,7 @@ def start_processes(command: list[str], cluster: Cluster, folder: Path) -> None:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
             if threading.current_thread() is threading.main_thread():  # torchrun leaves its own
                 restore.callback(signal.signal, number, signal.getsignal(number))
-        arguments += [f"--log-dir={folder}", "-m", "locodet.common.started", *command]
+        arguments += [f"--log-dir={folder}", "-m", "locodet.common.processes.started", *command]
         try:
             torchrun.run(torchrun.parse_args(arguments))
         except SignalException as error:

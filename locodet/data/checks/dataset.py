@@ -5,15 +5,15 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from locodet.common.decoding import PixelRange
 from locodet.common.errors import UserError, first_few
-from locodet.common.images import shared_files
-from locodet.common.pixel_range import choose_range, range_warnings
 from locodet.common.progress import say
-from locodet.data.agreement import check_agreement
 from locodet.data.annotations import Annotations
-from locodet.data.findings import Findings
-from locodet.data.image_check import check_images, with_found_images
+from locodet.data.checks.agreement import check_agreement
+from locodet.data.checks.findings import Findings
+from locodet.data.checks.images import check_images, with_found_images
+from locodet.data.images.decoding import PixelRange
+from locodet.data.images.files import shared_files
+from locodet.data.images.pixel_range import choose_range, range_warnings
 from locodet.data.layout import Split
 from locodet.data.objects import why_untrainable
 from locodet.data.reading import Reading

@@ -9,8 +9,8 @@ from torch import Tensor
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.in_mmdet import build_in_mmdet
 from locodet.common.errors import UserError, first_few
-from locodet.convert.encoders import Encoder
-from locodet.convert.shapes import looks_like, read_architecture, what_is_supported
+from locodet.convert.checkpoints.encoders import Encoder
+from locodet.convert.checkpoints.shapes import looks_like, read_architecture, what_is_supported
 
 COUNTER = "num_batches_tracked"  # old files lack these, and they do not affect the output
 _BN_EPSILON = 1e-5  # PyTorch's default, which mmdet keeps

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from locodet.common.decoding import PixelRange, default_range, read_header, read_values
 from locodet.common.errors import UserError
 from locodet.common.progress import say
+from locodet.data.images.decoding import PixelRange, default_range, read_header, read_values
 
 _SAMPLE = 500  # deep images that are decoded, spread evenly over the set
 _HEADERS = 20_000  # that are read to find those

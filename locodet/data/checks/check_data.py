@@ -8,9 +8,8 @@ from typing import Any
 
 from locodet.common.errors import UserError, counted, first_few
 from locodet.common.files import StrPath
-from locodet.common.pixel_range import choose_range, range_warnings
 from locodet.data.annotations import Annotations, read_annotations
-from locodet.data.dataset import (
+from locodet.data.checks.dataset import (
     MAX_DETECTIONS,
     Limits,
     check_dataset,
@@ -18,8 +17,9 @@ from locodet.data.dataset import (
     check_scored_objects,
     check_split,
 )
+from locodet.data.checks.findings import Findings
 from locodet.data.drawing import Painter
-from locodet.data.findings import Findings
+from locodet.data.images.pixel_range import choose_range, range_warnings
 from locodet.data.layout import Split, find_split
 from locodet.data.objects import why_untrainable
 from locodet.data.reading import Reading

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from locodet.common.cache import Entry
-from locodet.common.decoding import PixelRange, read_header, read_rgb
 from locodet.common.errors import UserError, first_few, first_lines
-from locodet.common.images import file_stats, fingerprint
 from locodet.common.json_files import digest
-from locodet.common.pixel_range import checked_range, choose_range, range_warnings
 from locodet.common.progress import progress_bar
-from locodet.data.dataset import Limits, count_shared_images
-from locodet.data.findings import Findings
-from locodet.data.inspection import DataRequest, inspect_data
+from locodet.data.checks.dataset import Limits, count_shared_images
+from locodet.data.checks.findings import Findings
+from locodet.data.checks.inspection import DataRequest, inspect_data
+from locodet.data.images.decoding import PixelRange, read_header, read_rgb
+from locodet.data.images.files import file_stats, fingerprint
+from locodet.data.images.pixel_range import checked_range, choose_range, range_warnings
 from locodet.data.label_maps import IGNORED, MapFiles, PaintedObjects, SemanticData
 from locodet.data.reading import Reading
 

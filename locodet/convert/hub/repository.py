@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+from locodet.common.backbone_request import HUB
 from locodet.common.errors import UserError
-from locodet.common.source_names import HUB
 
 CONFIG = "config.json"
 

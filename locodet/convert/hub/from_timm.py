@@ -12,13 +12,13 @@ from typing import Any
 from torch import Tensor
 
 from locodet.backbones.timm_models import TimmNetwork, create_model, measure, training_size
+from locodet.common.backbone_request import TIMM
 from locodet.common.errors import UserError, first_few
-from locodet.common.source_names import TIMM
-from locodet.convert.containers import Contents
-from locodet.convert.encoders import Encoder, Naming, joined
-from locodet.convert.layouts import choose_encoder
-from locodet.convert.loaded import LoadedModel, may_drop, require_fit
-from locodet.convert.timm_keys import translation_faults, under_timms_keys, unused_keys
+from locodet.convert.checkpoints.containers import Contents
+from locodet.convert.checkpoints.encoders import Encoder, Naming, joined
+from locodet.convert.checkpoints.layouts import choose_encoder
+from locodet.convert.hub.library_model import LoadedModel, may_drop, require_fit
+from locodet.convert.hub.timm_keys import translation_faults, under_timms_keys, unused_keys
 
 _NAMING = Naming("timm", block="", body="")
 _COUNTER = "num_batches_tracked"

@@ -18,7 +18,7 @@ from torch import Tensor
 from locodet.backbones.file import FORMAT
 from locodet.common.errors import UserError
 from locodet.common.tensor_files import DAMAGED, failed_download
-from locodet.convert.pickles import StandIn, Storage, Unpickler, as_tensor
+from locodet.convert.checkpoints.pickles import StandIn, Storage, Unpickler, as_tensor
 
 _TORCH_MAGIC = 0x1950A86A20F9469CFC6C
 _MODULE_PARTS = ("_parameters", "_buffers", "_modules")

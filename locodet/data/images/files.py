@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from locodet.common.decoding import PixelRange, read_rgb
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import sha256_of
 from locodet.common.folders import walk_visible
 from locodet.common.progress import progress_bar
+from locodet.data.images.decoding import PixelRange, read_rgb
 
 IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
 

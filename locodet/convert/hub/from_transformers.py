@@ -14,7 +14,7 @@ from locodet.backbones.transformers_models import (
     model_recipe,
 )
 from locodet.common.errors import UserError
-from locodet.convert.loaded import LoadedModel, may_drop, require_fit
+from locodet.convert.hub.library_model import LoadedModel, may_drop, require_fit
 
 _TWO_TOWERS = {"clip": "clip_vision_model", "siglip": "siglip_vision_model"}
 

@@ -1,7 +1,7 @@
 """Which convention to assume for a network under Detectron2's or Caffe2's names."""
 
-from locodet.convert.encoders import CAFFE2, Encoder
-from locodet.convert.mapping import renamed
+from locodet.convert.checkpoints.encoders import CAFFE2, Encoder
+from locodet.convert.checkpoints.mapping import renamed
 
 # These export torchvision-style networks under Detectron2's names.
 _TORCHVISION_AUTHORS = ("torchvision", "moco", "mmselfsup", "openselfsup", "solo-learn")

@@ -7,13 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from locodet.common.decoding import read_header, read_rgb
 from locodet.common.errors import UserError, first_few
 from locodet.common.folders import walk_visible
-from locodet.common.images import file_stats
 from locodet.common.progress import progress_bar
 from locodet.data.annotations import Annotations
 from locodet.data.fields import Record
+from locodet.data.images.decoding import read_header, read_rgb
+from locodet.data.images.files import file_stats
 
 
 def with_found_images(file: Annotations, folder: Path) -> Annotations:

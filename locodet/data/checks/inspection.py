@@ -8,14 +8,14 @@ from typing import Any
 from locodet.common.cache import Entry
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
-from locodet.common.images import file_stats, fingerprint
 from locodet.common.json_files import digest
 from locodet.common.progress import say, transcribed
 from locodet.data.annotations import Annotations, parse_annotations, read_annotations
+from locodet.data.checks.dataset import Limits, check_dataset
+from locodet.data.checks.findings import Findings
 from locodet.data.compact import keep_compact, require_unchanged
-from locodet.data.dataset import Limits, check_dataset
 from locodet.data.fields import Record
-from locodet.data.findings import Findings
+from locodet.data.images.files import file_stats, fingerprint
 from locodet.data.layout import Split
 from locodet.data.reading import Reading
 from locodet.data.splits import Sampler, split_bytes

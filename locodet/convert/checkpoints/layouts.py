@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from locodet.common.errors import UserError
-from locodet.convert.containers import Contents, plain_key
-from locodet.convert.encoders import CAFFE2, DETECTRON2, Encoder, joined
+from locodet.convert.checkpoints.containers import Contents, plain_key
+from locodet.convert.checkpoints.encoders import CAFFE2, DETECTRON2, Encoder, joined
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from locodet.backbones.families import architecture_from_label
 from locodet.backbones.file import BackboneFile, read_backbone
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.untrained import random_label, untrained_backbone
+from locodet.common.backbone_request import HUB, TIMM, is_remote, short_name
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.progress import say
-from locodet.common.source_names import HUB, TIMM, is_remote, short_name
-from locodet.convert.containers import read_contents
-from locodet.convert.conventions import CONVENTIONS
+from locodet.convert.checkpoints.containers import read_contents
+from locodet.convert.checkpoints.conventions import CONVENTIONS
 from locodet.convert.conversion import converted
-from locodet.convert.published import untrained_architecture
+from locodet.convert.hub.library_conversion import untrained_architecture
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from locodet.backbones.architecture import VIT_STRIDE, Architecture
 from locodet.backbones.in_mmdet import build_in_mmdet
 from locodet.backbones.library import scale_for_patch
 from locodet.common.errors import RunError, UserError
-from locodet.convert.encoders import BY_NAME, Encoder, Naming
-from locodet.convert.loaded import LoadedModel, require_fit
-from locodet.convert.mapping import architecture_of, fill
-from locodet.convert.verify import compare_maps
+from locodet.convert.checkpoints.encoders import BY_NAME, Encoder, Naming
+from locodet.convert.checkpoints.mapping import architecture_of, fill
+from locodet.convert.checkpoints.verify import compare_maps
+from locodet.convert.hub.library_model import LoadedModel, require_fit
 
 # From the keys of a LibraryNetwork to mmdet's. timm's ResNets need only the first rule.
 _RESNET_KEYS = Naming(

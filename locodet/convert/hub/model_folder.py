@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
+from locodet.common.backbone_request import HUB
 from locodet.common.errors import UserError
 from locodet.common.json_files import read_json
-from locodet.common.source_names import HUB
-from locodet.convert import hub
-from locodet.convert.containers import read_contents
+from locodet.convert.checkpoints.containers import read_contents
+from locodet.convert.hub import repository as hub
 
 # The first that exists is used. An index lists the shards of a large model.
 _WEIGHTS = (

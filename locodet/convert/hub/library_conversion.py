@@ -9,19 +9,19 @@ import torch
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.file import BackboneFile
 from locodet.backbones.library import switch_on_branches
+from locodet.common.backbone_request import TIMM
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import digest
-from locodet.common.source_names import TIMM
-from locodet.convert import from_timm, from_transformers
-from locodet.convert.containers import Contents, read_contents
-from locodet.convert.conventions import CONVENTIONS, settle_input
-from locodet.convert.encoders import joined
-from locodet.convert.library_weights import as_stock_resnet, verified_weights
-from locodet.convert.loaded import LoadedModel
-from locodet.convert.model_folder import open_model_folder, read_tensors
+from locodet.convert.checkpoints.containers import Contents, read_contents
+from locodet.convert.checkpoints.conventions import CONVENTIONS, settle_input
+from locodet.convert.checkpoints.encoders import joined
+from locodet.convert.checkpoints.recognition import label_of_file
+from locodet.convert.hub import from_timm, from_transformers
+from locodet.convert.hub.library_model import LoadedModel
+from locodet.convert.hub.library_weights import as_stock_resnet, verified_weights
+from locodet.convert.hub.model_folder import open_model_folder, read_tensors
 from locodet.convert.report import conversion_lines, grouped
-from locodet.convert.sources import label_of_file
 
 # Detectors whose backbone is a timm model.
 _DETECTORS = ("detr", "conditional_detr", "deformable_detr", "table-transformer")

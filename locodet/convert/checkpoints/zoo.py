@@ -5,9 +5,9 @@ from pathlib import Path
 import torch
 import torchvision
 
+from locodet.common.backbone_request import TORCHVISION
 from locodet.common.errors import UserError, suggest
 from locodet.common.files import sha256_of
-from locodet.common.source_names import TORCHVISION
 
 
 def _url(name: str) -> str:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from locodet.common.distributed import gather_rows, sum_over_processes
+from locodet.common.processes.distributed import gather_rows, sum_over_processes
 
 
 def synchronise_norms(model: nn.Module) -> None:

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from locodet.convert.containers import plain_key
-from locodet.convert.loaded import may_drop
+from locodet.convert.checkpoints.containers import plain_key
+from locodet.convert.hub.library_model import may_drop
 
 
 def under_timms_keys(model: Any, weights: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, distributed
 
-from locodet.common.devices import select_device
 from locodet.common.errors import RunError, UserError
+from locodet.common.processes.devices import select_device
 
 LONGEST_WAIT = timedelta(hours=2)  # while one process looks at a million files on a slow disk
 

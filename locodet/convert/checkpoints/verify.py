@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.in_mmdet import build_in_mmdet
 from locodet.common.errors import RunError
-from locodet.convert.encoders import BY_INDEX, CAFFE2, DETECTRON2, Encoder
-from locodet.convert.mapping import COUNTER
+from locodet.convert.checkpoints.encoders import BY_INDEX, CAFFE2, DETECTRON2, Encoder
+from locodet.convert.checkpoints.mapping import COUNTER
 
 _TOLERANCE = 1e-4  # of a map's largest value
 # The endings that a tensor's Caffe2 blob may have.

@@ -1,0 +1,1 @@
+"""Where and how a process computes: devices, memory, cores, and working with other processes."""

@@ -1,0 +1,1 @@
+"""The models of timm and transformers: from the hub, from a folder, or as bare weights."""

@@ -1,0 +1,1 @@
+"""The checks of a data set, for ``loco check-data`` and before every run."""

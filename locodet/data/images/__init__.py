@@ -1,0 +1,1 @@
+"""Finding and decoding images, for the checks, pretraining and every evaluation."""

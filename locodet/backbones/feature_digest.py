@@ -6,30 +6,27 @@ computes, the weights still load, and only the digest shows it.
 
 import math
 from importlib import metadata
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from locodet.backbones.architecture import Architecture
+from locodet.common.backbone_meta import FeatureDigest
 from locodet.common.errors import UserError
 
 _PROJECTIONS = 4
 _TOLERANCE = 1e-3  # of a map's typical value; processors differ by about 1e-5
 
 
-def make_digest(architecture: Architecture, network: nn.Module) -> dict[str, Any]:
+def make_digest(architecture: Architecture, network: nn.Module) -> FeatureDigest:
     """The digest of a network on the CPU, with the version of the library that built it."""
     library = architecture.family
-    return {
-        "library": f"{library} {metadata.version(library)}",
-        "maps": _figures(architecture, network),
-    }
+    return FeatureDigest(f"{library} {metadata.version(library)}", _figures(architecture, network))
 
 
-def check_digest(architecture: Architecture, network: nn.Module, stored: dict[str, Any]) -> None:
+def check_digest(architecture: Architecture, network: nn.Module, stored: FeatureDigest) -> None:
     """Raise unless the network gives the features that it gave when ``stored`` was made."""
-    for found, expected in zip(_figures(architecture, network), stored["maps"], strict=True):
+    for found, expected in zip(_figures(architecture, network), stored.maps, strict=True):
         allowed = _TOLERANCE * expected[0]
         if not all(abs(a - b) <= allowed for a, b in zip(found, expected, strict=True)):
             raise UserError(
@@ -38,12 +35,12 @@ def check_digest(architecture: Architecture, network: nn.Module, stored: dict[st
             )
 
 
-def advice(architecture: Architecture, stored: dict[str, Any]) -> str:
+def advice(architecture: Architecture, stored: FeatureDigest) -> str:
     now = f"{architecture.family} {metadata.version(architecture.family)}"
-    if now == stored["library"]:
+    if now == stored.library:
         return "The file is damaged or was edited. Convert its source again."
     return (
-        f"It was saved with {stored['library']}, and this is {now}. Install that version, or "
+        f"It was saved with {stored.library}, and this is {now}. Install that version, or "
         "convert the source again."
     )
 

@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +14,15 @@ from locodet.backbones.architecture import Architecture
 from locodet.backbones.families import architecture_from_meta
 from locodet.backbones.feature_digest import advice, check_digest, make_digest
 from locodet.backbones.library import LibraryArchitecture
+from locodet.common.backbone_meta import BackboneMeta, FeatureDigest, Pretraining
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import check_format_version
 from locodet.common.json_files import digest
+from locodet.common.plain_data import as_plain, from_plain
 from locodet.common.tensor_files import load_tensors, to_bytes
 
 FORMAT = "loco-backbone"
 _NEWEST_VERSION = 2  # which only files with a digest of their features have
-_META_KEYS = (
-    "arch",
-    "mean",
-    "std",
-    "channel_order",
-    "method",
-    "epochs",
-    "source_sha256",
-    "assumed",
-)
 
 
 @dataclass(frozen=True)
@@ -37,23 +30,20 @@ class BackboneFile:
     """A network's weights, with its architecture, the input that it expects, and its origin."""
 
     state_dict: dict[str, Tensor]
-    meta: dict[str, Any]
-    features: dict[str, Any] | None = None  # a digest of them, if a library builds the network
-    # With ``meta["pretraining"]``: the hash that the file would have without it. Fingerprints
+    meta: BackboneMeta
+    features: FeatureDigest | None = None  # if a library builds the network
+    # With ``meta.pretraining``: the hash that the file would have without it. Fingerprints
     # hold this one, so that a run resumes on a checkpoint that another release converted.
     plain_sha256: str | None = None
+    added_meta: dict[str, Any] = field(default_factory=dict)  # a user's own keys; hashes cover them
 
     @property
     def architecture(self) -> Architecture:
-        return architecture_from_meta(self.meta["arch"])
-
-    @property
-    def is_random(self) -> bool:
-        return self.meta["source_sha256"] is None
+        return architecture_from_meta(self.meta.arch)
 
     @property
     def is_known_by_its_bytes(self) -> bool:
-        return not self.features and "origin" not in self.meta
+        return not self.features and self.meta.origin is None
 
     def to_bytes(self) -> bytes:
         """The file's contents. Fingerprints may cover them, so they must never change."""
@@ -61,10 +51,10 @@ class BackboneFile:
             "format": FORMAT,
             "format_version": 1,
             "state_dict": self.state_dict,
-            "meta": self.meta,
+            "meta": {**as_plain(self.meta), **self.added_meta},
         }
         if self.features:
-            content.update(format_version=2, features=self.features)
+            content.update(format_version=2, features=as_plain(self.features))
         if self.plain_sha256:
             content.update(plain_sha256=self.plain_sha256, contents_sha256=self._hash_contents())
         return to_bytes(content)
@@ -80,16 +70,16 @@ class BackboneFile:
         return self._hash_contents()
 
     def _hash_contents(self) -> str:
-        meta = {key: value for key, value in self.meta.items() if key != "origin"}
+        meta = {**as_plain(replace(self.meta, origin=None)), **self.added_meta}
         whole = hashlib.sha256(digest(meta).encode())
         for key, tensor in sorted(self.state_dict.items()):
             whole.update(f"{key} {tensor.dtype} {list(tensor.shape)}".encode())
             whole.update(tensor.contiguous().numpy().tobytes())
         return whole.hexdigest()
 
-    def with_pretraining(self, pretraining: dict[str, Any]) -> "BackboneFile":
+    def with_pretraining(self, pretraining: Pretraining) -> "BackboneFile":
         """Add the account of how ``loco pretrain`` made these weights."""
-        meta = {**self.meta, "pretraining": pretraining}
+        meta = replace(self.meta, pretraining=pretraining)
         return replace(self, meta=meta, plain_sha256=self.sha256())
 
     def build(self) -> nn.Module:
@@ -115,7 +105,7 @@ class BackboneFile:
         if self.features or not isinstance(architecture, LibraryArchitecture):
             return self
         features = make_digest(architecture, self.build())
-        if not all(math.isfinite(value) for level in features["maps"] for value in level):
+        if not all(math.isfinite(value) for level in features.maps for value in level):
             raise UserError(f"The features of this {architecture.label} are not finite.")
         return replace(self, features=features)
 
@@ -129,7 +119,8 @@ class BackboneFile:
         if self.features:
             self.build()  # the new digest must not cover up a mismatch with the old one
         weights = {key: self.state_dict[key] for key in architecture.skeleton().state_dict()}
-        return BackboneFile(weights, {**self.meta, "arch": architecture.as_meta()}).with_digest()
+        meta = replace(self.meta, arch=architecture.as_meta())
+        return BackboneFile(weights, meta, added_meta=self.added_meta).with_digest()
 
 
 def read_backbone(path: Path) -> BackboneFile:
@@ -138,15 +129,28 @@ def read_backbone(path: Path) -> BackboneFile:
         raise UserError(
             f"{path} is not a backbone file. Make one with `loco convert {path} backbone.pth`."
         )
+    return parse_backbone(content, path)
+
+
+def parse_backbone(content: Mapping[str, Any], path: Path) -> BackboneFile:
+    """Check the loaded contents of the backbone file ``path``."""
     check_format_version(content, _NEWEST_VERSION, path)
-    state_dict, meta, features = (content.get(key) for key in ("state_dict", "meta", "features"))
-    if not (isinstance(state_dict, dict) and isinstance(meta, dict) and {*_META_KEYS} <= {*meta}):
-        raise UserError(f"{path} is damaged: its state_dict or meta is incomplete.")
-    if content["format_version"] > 1 and not (
-        isinstance(features, dict) and {"library", "maps"} <= {*features}
-    ):
-        raise UserError(f"{path} is damaged: it has no digest of its features.")
-    backbone = BackboneFile(state_dict, meta, features, content.get("plain_sha256"))
+    try:
+        state_dict = from_plain(dict, content.get("state_dict"))
+        meta = from_plain(BackboneMeta, content.get("meta"))
+    except ValueError as error:
+        raise UserError(
+            f"{path} is damaged: its state_dict or meta is incomplete ({error})."
+        ) from error
+    features = None
+    if content["format_version"] > 1:
+        try:
+            features = from_plain(FeatureDigest, content.get("features"))
+        except ValueError as error:
+            raise UserError(f"{path} is damaged: it has no digest of its features.") from error
+    known = as_plain(meta)
+    added = {key: value for key, value in content["meta"].items() if key not in known}
+    backbone = BackboneFile(state_dict, meta, features, content.get("plain_sha256"), added)
     if backbone.plain_sha256 and _was_edited(backbone, content.get("contents_sha256")):
         return _without_pretraining(backbone)
     return backbone
@@ -161,7 +165,7 @@ def _was_edited(backbone: BackboneFile, stored_hash: object) -> bool:
 
 def _without_pretraining(backbone: BackboneFile) -> BackboneFile:
     """Forget an edited file's pretraining, so that it never passes for the original."""
-    meta = {key: value for key, value in backbone.meta.items() if key != "pretraining"}
     warning = "the backbone file was edited after its conversion, so its pretraining is not known"
-    meta["warnings"] = [*meta.get("warnings", []), warning]
-    return BackboneFile(backbone.state_dict, meta, backbone.features)
+    warnings = [*(backbone.meta.warnings or []), warning]
+    meta = replace(backbone.meta, warnings=warnings, pretraining=None)
+    return replace(backbone, meta=meta, plain_sha256=None)

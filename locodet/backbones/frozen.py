@@ -7,6 +7,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from locodet.backbones.file import BackboneFile
 from locodet.common.errors import UserError
+from locodet.common.plain_data import as_plain
 
 
 class FrozenBackbone(nn.Module):
@@ -20,7 +21,7 @@ class FrozenBackbone(nn.Module):
 
     def __init__(self, backbone: BackboneFile) -> None:
         super().__init__()
-        self.meta, self.architecture = backbone.meta, backbone.architecture
+        self.meta, self.architecture = as_plain(backbone.meta), backbone.architecture
         self.channels, self.strides = self.architecture.channels, self.architecture.strides
         self.network = backbone.build()
         for name in ("mean", "std"):

@@ -7,16 +7,8 @@ import torch
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.file import BackboneFile
-
-RANDOM = "random"
-
-
-def random_label(source: object) -> str | None:
-    """ARCH of the text ``random:ARCH``, "" for ``random``, and None for any other source."""
-    if not isinstance(source, str):
-        return None
-    scheme, _, label = source.partition(":")
-    return label if scheme == RANDOM else None
+from locodet.common.backbone_meta import BackboneMeta
+from locodet.common.backbone_request import RANDOM
 
 
 def untrained_backbone(
@@ -26,14 +18,14 @@ def untrained_backbone(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         network = architecture.build_untrained()
-    meta = {
-        "arch": architecture.as_meta(),
-        "mean": list(normalisation["mean"]),
-        "std": list(normalisation["std"]),
-        "channel_order": normalisation["channel_order"],
-        "method": RANDOM,
-        "epochs": 0,
-        "source_sha256": None,
-        "assumed": [],
-    }
+    meta = BackboneMeta(
+        arch=architecture.as_meta(),
+        mean=list(normalisation["mean"]),
+        std=list(normalisation["std"]),
+        channel_order=normalisation["channel_order"],
+        method=RANDOM,
+        epochs=0,
+        source_sha256=None,
+        assumed=[],
+    )
     return BackboneFile(dict(network.state_dict()), meta).with_digest()

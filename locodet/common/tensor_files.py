@@ -5,6 +5,7 @@ import io
 import pickle
 import re
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +16,25 @@ from locodet.common.errors import UserError
 DAMAGED = "it is truncated, damaged or not a PyTorch checkpoint."
 
 
-def to_bytes(content: dict[str, Any]) -> bytes:
+def to_bytes(content: Mapping[str, Any]) -> bytes:
     """Serialise as ``torch.save`` does, but in memory: its own writer would hide a full disk."""
     buffer = io.BytesIO()
     torch.save(content, buffer)
     return buffer.getvalue()
 
 
-def load_tensors(path: Path) -> dict[str, Any]:
-    """The dictionary that ``torch.save`` wrote to ``path``, on the CPU."""
+def load_tensors(path: Path, stored: bytes | None = None) -> dict[str, Any]:
+    """The dictionary that ``torch.save`` wrote to ``path``, on the CPU.
+
+    ``stored`` is the file's bytes, if the caller has them.
+    """
     if not path.is_file():
         raise UserError(f"{path} is not a file.")
+    file = path.open("rb") if stored is None else io.BytesIO(stored)
     try:
-        with path.open("rb") as file, warnings.catch_warnings():
+        with file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # advice on pickle protocols and on unsafe loading
             content = torch.load(file, map_location="cpu", weights_only=True)
-    except PermissionError:
-        raise
     except Exception as error:  # a damaged file can raise nearly any type
         raise UserError(f"Cannot read {path}: {failed_download(path) or _cause(error)}") from error
     if not isinstance(content, dict):

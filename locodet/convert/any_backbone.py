@@ -1,5 +1,7 @@
 """From whatever ``--backbone`` takes to a backbone, without writing a file."""
 
+import functools
+import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,13 +9,21 @@ from typing import Any
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.families import architecture_from_label
-from locodet.backbones.file import BackboneFile, read_backbone
+from locodet.backbones.file import BackboneFile, parse_backbone
 from locodet.backbones.frozen import FrozenBackbone
-from locodet.backbones.untrained import random_label, untrained_backbone
-from locodet.common.backbone_request import HUB, TIMM, is_remote, short_name
+from locodet.backbones.untrained import untrained_backbone
+from locodet.common.backbone_request import (
+    HUB,
+    TIMM,
+    BackboneRequest,
+    is_remote,
+    random_label,
+    short_name,
+)
 from locodet.common.errors import UserError
-from locodet.common.files import StrPath, sha256_of
+from locodet.common.files import StrPath
 from locodet.common.progress import say
+from locodet.common.tensor_files import load_tensors
 from locodet.convert.checkpoints.containers import read_contents
 from locodet.convert.checkpoints.conventions import CONVENTIONS
 from locodet.convert.conversion import converted
@@ -34,11 +44,17 @@ class OpenedBackbone:
     backbone: BackboneFile
     name: str  # short, for the default folder of a run
     path: Path | None = None  # of the backbone file, if the source was one
+    file_sha256: str | None = None  # of that file's bytes
 
+    @functools.cached_property
     def sha256(self) -> str:
-        if self.path and self.backbone.is_known_by_its_bytes:
-            return sha256_of(self.path)
+        if self.file_sha256 and self.backbone.is_known_by_its_bytes:
+            return self.file_sha256
         return self.backbone.sha256()
+
+    @property
+    def hash_for_fingerprint(self) -> str:
+        return self.backbone.plain_sha256 or self.sha256
 
 
 def load_backbone(
@@ -50,29 +66,23 @@ def load_backbone(
     ``convert``. The maps come finest first, and the module has their ``channels`` and ``strides``.
     A random backbone is that of seed 0, by default a ResNet-50.
     """
-    return FrozenBackbone(open_backbone(source, arch, layer).backbone)
+    return FrozenBackbone(open_backbone(BackboneRequest.of(source, arch, layer)).backbone)
 
 
-def open_backbone(
-    source: StrPath | None,
-    arch: str | None = None,
-    layer: int | None = None,
-    random: RandomBaseline | None = None,
-) -> OpenedBackbone:
+def open_backbone(request: BackboneRequest, random: RandomBaseline | None = None) -> OpenedBackbone:
     """Draw a random backbone, read a backbone file, or convert any other source.
 
     A missing file is an error, and never means a random backbone.
     """
-    opened = _open_whole(source, arch, random)
-    backbone = opened.backbone.at_layer(layer)
+    opened = _open_whole(request, random)
+    backbone = opened.backbone.at_layer(request.layer)
     if backbone is opened.backbone:
         return opened
-    return OpenedBackbone(backbone, f"{opened.name}_layer{layer}")
+    return OpenedBackbone(backbone, f"{opened.name}_layer{request.layer}")
 
 
-def _open_whole(
-    source: StrPath | None, arch: str | None, random: RandomBaseline | None
-) -> OpenedBackbone:
+def _open_whole(request: BackboneRequest, random: RandomBaseline | None) -> OpenedBackbone:
+    source, arch = request.source, request.arch
     label = random_label(source)
     if label is not None:
         if arch is not None:
@@ -87,9 +97,20 @@ def _open_whole(
             "`--backbone random`."
         )
     path = Path(source).expanduser().absolute()
-    if arch is None and path.is_file() and read_contents(path).is_backbone_file:
-        return OpenedBackbone(read_backbone(path), path.stem, path)
-    return OpenedBackbone(_converted(path, arch), short_name(path))
+    if arch is None and (opened := open_backbone_file(path)):
+        return opened
+    return OpenedBackbone(_converted(str(path), arch), short_name(path))
+
+
+def open_backbone_file(path: Path) -> OpenedBackbone | None:
+    """Read ``path`` once, if it is a backbone file. Anything else is for the converter."""
+    if not path.is_file():
+        return None
+    stored = path.read_bytes()
+    if not read_contents(path, stored).is_backbone_file:  # unlike torch, this verifies checksums
+        return None
+    backbone = parse_backbone(load_tensors(path, stored), path)
+    return OpenedBackbone(backbone, path.stem, path, hashlib.sha256(stored).hexdigest())
 
 
 def usual_baseline(seed: int) -> RandomBaseline:
@@ -109,7 +130,7 @@ def _random(label: str, baseline: RandomBaseline | None) -> BackboneFile:
     return untrained_backbone(architecture, baseline.seed, baseline.normalisation)
 
 
-def _converted(source: StrPath, arch: str | None) -> BackboneFile:
-    conversion = converted(source, arch=arch)
+def _converted(source: str, arch: str | None) -> BackboneFile:
+    conversion = converted(BackboneRequest(source, arch))
     say(f"Converting {source}\n{conversion.report}")
     return conversion.backbone

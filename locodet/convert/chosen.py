@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from locodet.backbones.file import BackboneFile
+from locodet.common.backbone_request import BackboneRequest
 from locodet.common.files import StrPath
+from locodet.common.plain_data import as_plain
 from locodet.convert.any_backbone import RandomBaseline, open_backbone
 from locodet.results.records.run_folder import CONVERTED_BACKBONE, RANDOM_BACKBONE
 
@@ -25,16 +27,16 @@ class ChosenBackbone:
         """The keys of a record that name the backbone in tables."""
         architecture = self.backbone.architecture
         return {
-            "method": self.backbone.meta["method"],
+            "method": self.backbone.meta.method,
             "arch": architecture.label,
             "parameters": architecture.count_parameters(),
-            "pretrain_epochs": self.backbone.meta["epochs"],
+            "pretrain_epochs": self.backbone.meta.epochs,
         }
 
     def describe(self) -> dict[str, Any]:
-        described = {"file": self.file.name, "sha256": self.sha256, **self.backbone.meta}
+        described = {"file": self.file.name, "sha256": self.sha256, **as_plain(self.backbone.meta)}
         if self.backbone.features:
-            described["features"] = self.backbone.features
+            described["features"] = as_plain(self.backbone.features)
         if self.backbone.plain_sha256:
             described["plain_sha256"] = self.backbone.plain_sha256
         return described
@@ -43,10 +45,10 @@ class ChosenBackbone:
 def choose_for_run(
     source: StrPath | None, arch: str | None, layer: int | None, random: RandomBaseline
 ) -> ChosenBackbone:
-    opened = open_backbone(source, arch, layer, random)
+    opened = open_backbone(BackboneRequest.of(source, arch, layer), random)
     if opened.path and opened.backbone.features:
         opened.backbone.build()  # checks its features against the file's digest
-    own_file = RANDOM_BACKBONE if opened.backbone.is_random else CONVERTED_BACKBONE
+    own_file = RANDOM_BACKBONE if opened.backbone.meta.is_random else CONVERTED_BACKBONE
     return ChosenBackbone(
-        opened.backbone, opened.sha256(), opened.name, opened.path or Path(own_file)
+        opened.backbone, opened.sha256, opened.name, opened.path or Path(own_file)
     )

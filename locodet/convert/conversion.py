@@ -8,9 +8,11 @@ from typing import Any
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.file import BackboneFile, read_backbone
-from locodet.common.backbone_request import is_remote
+from locodet.common.backbone_meta import BackboneMeta
+from locodet.common.backbone_request import BackboneRequest, is_remote
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, sha256_of, write_atomically
+from locodet.common.plain_data import as_plain
 from locodet.common.progress import say
 from locodet.convert.checkpoints.conventions import (
     CONVENTIONS,
@@ -66,7 +68,9 @@ def convert(
     if dst.is_dir():
         raise UserError(f"{dst} is a folder. Give the backbone file's name.")
     settings = dict(mean=mean, std=std, channel_order=channel_order, stride_on=stride_on)
-    conversion = converted(src, method, epochs, encoder, convention, arch, layer, **settings)
+    conversion = converted(
+        BackboneRequest.of(src, arch, layer), method, epochs, encoder, convention, **settings
+    )
     if dst.exists() and any(map(dst.samefile, conversion.files)):
         raise UserError(f"Writing {dst} would destroy the checkpoint. Choose another name.")
     if overwrite or not dst.exists():
@@ -76,7 +80,7 @@ def convert(
     elif not _holds(dst, conversion.backbone):
         raise UserError(f"{dst} exists with other contents. Rename it, or pass --overwrite.")
     say(f"{conversion.report}\nWrote {dst}.")
-    return conversion.backbone.meta
+    return as_plain(conversion.backbone.meta)
 
 
 def _holds(path: Path, backbone: BackboneFile) -> bool:
@@ -91,25 +95,24 @@ def _holds(path: Path, backbone: BackboneFile) -> bool:
 
 
 def converted(
-    src: StrPath,
+    request: BackboneRequest,
     method: str | None = None,
     epochs: int | None = None,
     encoder: str | None = None,
     convention: str | None = None,
-    arch: str | None = None,
-    layer: int | None = None,
     **settings: Any,
 ) -> Conversion:
     """Do what ``convert`` does, but write nothing."""
     if epochs is not None and epochs < 0:
         raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
+    src, arch, layer = str(request.source), request.arch, request.layer
     asked = asked_settings(convention, **settings)
     if arch is not None and (is_remote(src) or is_model_folder(src)):
         raise UserError(f"{src} says which network it is. --arch is for a file of bare weights.")
     if is_model_folder(src):
         if encoder is not None:
             raise UserError(f"{src} has one encoder. Leave out --encoder.")
-        published = read_model_folder(str(src))
+        published = read_model_folder(src)
     elif arch is not None:
         published = read_bare_weights(Path(src).expanduser(), arch, encoder)
     else:
@@ -119,7 +122,7 @@ def converted(
         backbone, report = to_backbone(labelled, asked)
         return Conversion(backbone.at_layer(layer), report, [source.path])
     return Conversion(
-        *to_library_backbone(published, asked, method, epochs, layer), published.files
+        *to_library_backbone(published, asked, method, epochs, request), published.files
     )
 
 
@@ -128,19 +131,20 @@ def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[BackboneFile, st
     architecture, settings, assumed = _settle(source, asked)
     weights = fill(source.encoder, architecture, source.path)
     difference = largest_difference(architecture, source.encoder, weights)
-    meta = {
-        "arch": architecture.as_meta(),
-        **{name: settings[name] for name in ("mean", "std", "channel_order")},
-        "method": source.method,
-        "epochs": source.epochs,
-        "source_sha256": sha256_of(source.path),
-        "assumed": assumed,
-    }
     warnings = list(source.warnings)
     if {"mean", "std"} & {*assumed}:
         warnings += doubts(weights, settings["mean"], settings["std"])
-    if warnings:
-        meta["warnings"] = warnings
+    meta = BackboneMeta(
+        arch=architecture.as_meta(),
+        mean=settings["mean"],
+        std=settings["std"],
+        channel_order=settings["channel_order"],
+        method=source.method,
+        epochs=source.epochs,
+        source_sha256=sha256_of(source.path),
+        assumed=assumed,
+        warnings=warnings or None,
+    )
     backbone = BackboneFile(weights, meta)
     if source.pretraining:
         backbone = backbone.with_pretraining(source.pretraining)

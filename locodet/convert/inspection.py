@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from locodet.backbones.file import read_backbone
-from locodet.common.backbone_request import is_remote
+from locodet.common.backbone_request import BackboneRequest, is_remote
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
 from locodet.convert.checkpoints.containers import read_contents
@@ -20,8 +20,9 @@ def describe(
     src: StrPath, *, encoder: str | None = None, arch: str | None = None, layer: int | None = None
 ) -> str:
     """What a source or a backbone file holds, and what converting it would do."""
+    request = BackboneRequest.of(src, arch, layer)
     if is_remote(src) or is_model_folder(src):
-        return converted(src, encoder=encoder, arch=arch, layer=layer).report
+        return converted(request, encoder=encoder).report
     path = Path(src).expanduser()
     contents = read_contents(path)
     if contents.is_backbone_file:
@@ -43,7 +44,7 @@ def describe(
             label = "not supported"
         lines.append(line("Encoder", f"{found.name} ({label}, {len(found.weights)} tensors)"))
     try:
-        lines.append(converted(path, encoder=encoder, arch=arch, layer=layer).report)
+        lines.append(converted(request, encoder=encoder).report)
     except UserError as error:
         lines.append(line("Refused", str(error)))
     return "\n".join(lines)

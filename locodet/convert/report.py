@@ -7,7 +7,6 @@ from locodet.backbones.file import BackboneFile
 from locodet.common.errors import counted, first_few
 from locodet.convert.checkpoints.encoders import joined
 from locodet.convert.checkpoints.recognition import Source
-from locodet.results.records.pretraining import Pretraining
 
 
 def line(heading: str, text: str) -> str:
@@ -19,13 +18,14 @@ def backbone_lines(backbone: BackboneFile) -> list[str]:
     meta, architecture = backbone.meta, backbone.architecture
 
     def shown(name: str, text: str) -> str:
-        return f"{text} (assumed)" if name in meta["assumed"] else text
+        return f"{text} (assumed)" if name in meta.assumed else text
 
-    epochs = "epochs unknown" if meta["epochs"] is None else counted(meta["epochs"], "epoch")
-    if (pretraining := Pretraining.of_backbone(meta)) and pretraining.unfinished:
-        epochs = f"unfinished, at {pretraining.unfinished}"
-    parts = [shown("channel_order", meta["channel_order"].upper())]
-    parts += [shown(n, f"{n} {' '.join(f'{v:g}' for v in meta[n])}") for n in ("mean", "std")]
+    epochs = "epochs unknown" if meta.epochs is None else counted(meta.epochs, "epoch")
+    if meta.pretraining and meta.pretraining.stopped_at:
+        epochs = f"unfinished, at {meta.pretraining.stopped_at}"
+    parts = [shown("channel_order", meta.channel_order.upper())]
+    for name, values in (("mean", meta.mean), ("std", meta.std)):
+        parts.append(shown(name, " ".join([name, *(f"{value:g}" for value in values)])))
     maps = ", ".join(
         f"{count} at stride {stride}"
         for count, stride in zip(architecture.channels, architecture.strides, strict=True)
@@ -33,19 +33,19 @@ def backbone_lines(backbone: BackboneFile) -> list[str]:
     lines = [
         line("Network", architecture.label),
         line("Maps", f"{maps}; {architecture.count_parameters() / 1e6:.1f} M parameters"),
-        line("Label", f"{meta['method']}, {epochs}"),
+        line("Label", f"{meta.method}, {epochs}"),
         line("Input", ", ".join(parts)),
     ]
-    if "origin" in meta:
-        lines.append(line("Origin", "{repository} at {commit}".format(**meta["origin"])))
+    if meta.origin:
+        lines.append(line("Origin", "{repository} at {commit}".format(**meta.origin)))
     if "stride_on" in architecture.unproved_fields:
         lines.append(
             line("Stride", shown("stride_on", f"on the {asdict(architecture)['stride_on']}"))
         )
-    if meta["arch"].get("stem") == "cifar":
+    if meta.arch.get("stem") == "cifar":
         stem = shown("stem", "no stride and no pooling")
         lines.append(line("Stem", f"{stem}, so the detector shows it images at a quarter size"))
-    return lines + [line("Warning", warning) for warning in meta.get("warnings", [])]
+    return lines + [line("Warning", warning) for warning in meta.warnings or []]
 
 
 def conversion_lines(
@@ -61,7 +61,7 @@ def conversion_lines(
             f"in stage outputs is {difference:.3g}",
         ),
     ]
-    if backbone.meta["assumed"]:
+    if backbone.meta.assumed:
         unproved = (
             "what is marked as assumed, such as the normalisation used in training, and changes "
             "that leave no weights, such as dilation or the number of attention heads. Wrong "

@@ -30,7 +30,7 @@ ROLES = ("train", "val")
 _ADE_NAMES = "objectInfo150.txt"
 
 
-class LabelledImages(ABC):
+class MappedImages(ABC):
     """The training or the validation images, in a fixed order."""
 
     images: list[Path]
@@ -44,10 +44,10 @@ class LabelledImages(ABC):
 class SemanticData:
     layout: str  # its name in records
     classes: list[str]
-    splits: dict[str, LabelledImages]  # by role
+    splits: dict[str, MappedImages]  # by role
 
 
-class MapFiles(LabelledImages):
+class MapFiles(MappedImages):
     """A file for each image. ``meanings`` gives the class of each value that a file may hold."""
 
     def __init__(self, images: list[Path], maps: list[Path], meanings: dict[int, int]) -> None:
@@ -67,7 +67,7 @@ class MapFiles(LabelledImages):
         return labels
 
 
-class PaintedObjects(LabelledImages):
+class PaintedObjects(MappedImages):
     """COCO instances, painted onto a background. Small ones lie on top, and crowds are ignored."""
 
     def __init__(self, split: Split, reading: Reading, classes: list[str] | None = None) -> None:
@@ -141,7 +141,7 @@ def _cityscapes(root: Path) -> SemanticData:
     scored = [label for label in cityscapes_labels if not label.ignoreInEval]
     meanings = {label.id: IGNORED for label in cityscapes_labels if label.id >= 0}
     meanings.update({label.id: position for position, label in enumerate(scored)})
-    splits: dict[str, LabelledImages] = {}
+    splits: dict[str, MappedImages] = {}
     for role in ROLES:
         names = list_frames(root, role, "labelIds")
         images = [root / "leftImg8bit" / role / name for name in names]
@@ -176,7 +176,7 @@ def _distinct(names: list[str]) -> list[str]:
     return [name if uses[name] == 1 else f"{name} #{at + 1}" for at, name in enumerate(names)]
 
 
-def _paired(image_folder: Path, map_folder: Path, meanings: dict[int, int]) -> LabelledImages:
+def _paired(image_folder: Path, map_folder: Path, meanings: dict[int, int]) -> MappedImages:
     """Each image with the map of its name. One without the other would change the score."""
     found = []
     for folder in (image_folder, map_folder):

@@ -11,7 +11,8 @@ from mmengine import Config
 from locodet.backbones.architecture import FPN_STRIDES, VIT_STRIDE, Architecture
 from locodet.backbones.families import architecture_from_label, architecture_from_meta
 from locodet.backbones.in_mmdet import backbone_config
-from locodet.backbones.untrained import random_label
+from locodet.common.backbone_meta import BackboneMeta
+from locodet.common.backbone_request import random_label
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath
 from locodet.convert.any_backbone import RandomBaseline
@@ -59,12 +60,12 @@ def _configured(options: Any) -> Architecture:
     return architecture_from_label(f"{options.type.lower()}{options.get('depth')}-w{width}")
 
 
-def with_backbone(cfg: Config, meta: dict[str, Any], path: Path | None) -> Config:
+def with_backbone(cfg: Config, meta: BackboneMeta, path: Path | None) -> Config:
     """Copy ``cfg``, with a backbone, neck and preprocessor that fit a backbone file's ``meta``.
 
     mmdet loads the weights from ``path``. Without one, the caller must load them.
     """
-    architecture = architecture_from_meta(meta["arch"])
+    architecture = architecture_from_meta(meta.arch)
     cfg = copy.deepcopy(cfg)
     model = cfg.model
     model.neck.type = _neck_type(architecture, model.neck.type)
@@ -76,9 +77,7 @@ def with_backbone(cfg: Config, meta: dict[str, Any], path: Path | None) -> Confi
     ]
     # The pipeline decodes to BGR, and the preprocessor normalises after it swaps channels.
     preprocessor = model.data_preprocessor
-    preprocessor.update(
-        mean=meta["mean"], std=meta["std"], bgr_to_rgb=meta["channel_order"] == "rgb"
-    )
+    preprocessor.update(mean=meta.mean, std=meta.std, bgr_to_rgb=meta.channel_order == "rgb")
     divisor = preprocessor.get("pad_size_divisor", 1)
     # A backbone that encodes each image alone also pads each itself.
     if divisor % architecture.pad_multiple and not architecture.encodes_alone:

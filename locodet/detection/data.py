@@ -9,6 +9,7 @@ from mmengine import Config
 
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
+from locodet.common.plain_data import as_plain
 from locodet.data.annotations import read_annotations
 from locodet.data.checks.dataset import (
     MAX_DETECTIONS,
@@ -22,7 +23,6 @@ from locodet.data.checks.images import with_found_images
 from locodet.data.checks.inspection import (
     DataRequest,
     Inspection,
-    Samplers,
     describe_file,
     inspect_data,
 )
@@ -49,7 +49,7 @@ class CheckedData:
     drawn_split: bytes | None = None  # the file of a split drawn for this run, which it must save
 
 
-def with_data(cfg: Config, samplers: Samplers | None = None) -> tuple[Config, CheckedData]:
+def with_data(cfg: Config) -> tuple[Config, CheckedData]:
     """Check the data under ``cfg.data_root``. Returns a copy of ``cfg`` with files and classes."""
     cfg = copy.deepcopy(cfg)
     root, reading = _root(cfg), Reading.of(cfg.reading)
@@ -57,7 +57,7 @@ def with_data(cfg: Config, samplers: Samplers | None = None) -> tuple[Config, Ch
     request = DataRequest(
         splits, _needs_masks(cfg), reading, _limits(cfg), cfg.split.size, cfg.split.seed
     )
-    found = inspect_data(request, samplers)
+    found = inspect_data(request)
     if found.split and not found.drawn:  # the training file is a split already
         cfg.split.seed = found.split["seed"]
         if isinstance(cfg.split.size, int):  # a file of another size departs from the protocol
@@ -140,7 +140,7 @@ def _fill_in(cfg: Config, root: Path, splits: dict[str, Split], found: Inspectio
         data.annotations[role] = {
             "file": str(dataset.ann_file),
             "image_folder": str(dataset.data_prefix.img),
-            **found.described[role],
+            **as_plain(found.described[role]),
         }
         own = _own_split(root, role) or split
         for name, usual, used in (

@@ -10,10 +10,12 @@ from mmengine import Config
 
 from locodet.backbones.families import architecture_from_meta
 from locodet.backbones.file import BackboneFile
+from locodet.common.backbone_meta import BackboneMeta, FeatureDigest
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.folders import claimed
 from locodet.common.json_files import read_json, write_json
+from locodet.common.plain_data import from_plain
 from locodet.common.processes.distributed import on_first
 from locodet.common.processes.launch import launch, open_cluster
 from locodet.common.progress import say
@@ -117,7 +119,7 @@ def _resolve(cfg: Config, path: Path, choice: BackboneChoice, folder: Path) -> J
     saved = run_folder.read_detector(path)
     run = saved["run"]
     _check_backbone(cfg, saved, choice, path)
-    cfg = with_backbone(cfg, run["backbone"], None)
+    cfg = with_backbone(cfg, from_plain(BackboneMeta, run["backbone"]), None)
     # Settings such as the anchors leave the weights' shapes alone, and would only lower the AP.
     now, then = protocol_settings(stated_settings(cfg)), run["settings"]
     if "task" not in run:  # a detector of format version 1 from before empty values were recorded
@@ -169,7 +171,11 @@ def _check_backbone(cfg: Config, saved: dict[str, Any], choice: BackboneChoice, 
             for key, tensor in saved["state_dict"].items()
             if key.startswith("backbone.")
         }
-        BackboneFile(weights, trained_on, trained_on["features"]).build()
+        BackboneFile(
+            weights,
+            from_plain(BackboneMeta, trained_on),
+            from_plain(FeatureDigest, trained_on["features"]),
+        ).build()
     if choice.source is not None:
         cfg = copy.deepcopy(cfg)
         cfg.randomness.seed = run["seed"]

@@ -105,7 +105,7 @@ def resolve(
     cfg.work_dir = str(folder)
     cfg.val_evaluator.outfile_prefix = str(folder / PREDICTIONS)
     own_settings.pop("val_evaluator.cityscapes", None)  # it is now an absolute path
-    if chosen.backbone.is_random and "random_frozen_stages" in cfg:
+    if chosen.backbone.meta.is_random and "random_frozen_stages" in cfg:
         cfg.model.backbone.frozen_stages = cfg.random_frozen_stages
     chosen.backbone.architecture.check_freezing(cfg.model.backbone.frozen_stages)
 

@@ -11,7 +11,6 @@ from mmengine.dataset import Compose
 from mmengine.optim import build_optim_wrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 
-from locodet.data.checks.inspection import Samplers
 from locodet.detection.backbone import BackboneChoice, choose_backbone
 from locodet.detection.data import with_data
 from locodet.detection.job import config_faults
@@ -28,11 +27,10 @@ class Preview:
         cfg_options: Mapping[str, Any],
         split_seed: int | None,
         processes: int | None,
-        samplers: Samplers,
     ) -> None:
         request = read_request(config, data_root, cfg_options, split_seed)
         check_settings(request.cfg, processes or 1)
-        cfg, self._data = with_data(request.cfg, samplers)
+        cfg, self._data = with_data(request.cfg)
         self._request = replace(request, cfg=cfg)
         train = self._data.annotations["train"]
         self.uses_all_labels = train["images"] == train.get("source_images", train["images"])

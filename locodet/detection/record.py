@@ -31,7 +31,7 @@ def start_record(
     """Describe a run. ``cfg`` is as it will run, and ``requested`` as the user gave it."""
     settings = protocol_settings(stated_settings(cfg))
     frozen_stages = protocol_value(requested, _FROZEN_STAGES)
-    if chosen.backbone.is_random and "random_frozen_stages" in cfg:
+    if chosen.backbone.meta.is_random and "random_frozen_stages" in cfg:
         # The protocol has one level of freezing for pretrained backbones and one for random ones.
         # Both are among its settings, and the record's ``training`` says which was applied.
         settings[_FROZEN_STAGES] = frozen_stages

@@ -13,8 +13,10 @@ from torch.optim.swa_utils import update_bn
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.staged import switch_on_residuals
 from locodet.backbones.untrained import untrained_backbone
+from locodet.common.backbone_request import BackboneRequest
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, sha256_of
+from locodet.common.plain_data import as_plain
 from locodet.common.pretrainer import PRETRAINING_FORMAT
 from locodet.common.processes.devices import select_device
 from locodet.common.tensor_files import load_tensors
@@ -108,10 +110,10 @@ def _of_backbone(
 ) -> FrozenEncoder:
     from locodet.convert.any_backbone import open_backbone  # imports mmdet, which ours do not need
 
-    opened = open_backbone(source, arch, layer)
-    backbone, sha256 = opened.backbone, opened.sha256()
+    opened = open_backbone(BackboneRequest.of(source, arch, layer))
+    backbone, sha256 = opened.backbone, opened.sha256
     if untrained:
-        backbone = untrained_backbone(backbone.architecture, 0, backbone.meta)
+        backbone = untrained_backbone(backbone.architecture, 0, backbone.meta.normalisation)
         sha256 = backbone.sha256()
     module = FrozenBackbone(backbone).to(select_device())
     return FrozenEncoder(
@@ -119,12 +121,14 @@ def _of_backbone(
         prepare=module.prepare,
         device=select_device(),
         dimension=module.channels[-1],
-        method=backbone.meta["method"],
+        method=backbone.meta.method,
         arch=module.architecture.label,
-        epochs=backbone.meta["epochs"],
-        is_untrained=backbone.is_random,
-        is_unfinished=backbone.meta.get("pretraining", {}).get("unfinished", False),
+        epochs=backbone.meta.epochs,
+        is_untrained=backbone.meta.is_random,
+        is_unfinished=bool(backbone.meta.pretraining and backbone.meta.pretraining.stopped_at),
         image_size=_IMAGE_SIZE,
         workers=min(8, (os.cpu_count() or 1) // 2),
-        provenance={"backbone": {"sha256": sha256, "image_size": _IMAGE_SIZE, **backbone.meta}},
+        provenance={
+            "backbone": {"sha256": sha256, "image_size": _IMAGE_SIZE, **as_plain(backbone.meta)}
+        },
     )

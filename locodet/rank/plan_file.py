@@ -8,8 +8,7 @@ from typing import Any
 
 import yaml
 
-from locodet.backbones.untrained import random_label
-from locodet.common.backbone_request import is_remote
+from locodet.common.backbone_request import is_remote, random_label
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.json_files import digest

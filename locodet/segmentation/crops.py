@@ -8,7 +8,7 @@ from torch import Tensor
 
 from locodet.common.processes.distributed import processes, rank
 from locodet.data.images.decoding import PixelRange, read_rgb
-from locodet.data.label_maps import IGNORED, LabelledImages
+from locodet.data.label_maps import IGNORED, MappedImages
 from locodet.segmentation.features import as_input, scaled_size
 from locodet.segmentation.head import resized_labels
 from locodet.segmentation.protocols import Linear
@@ -19,7 +19,7 @@ class Crops(torch.utils.data.Dataset):
 
     def __init__(
         self,
-        data: LabelledImages,
+        data: MappedImages,
         settings: Linear,
         seed: int,
         padding: Tensor,

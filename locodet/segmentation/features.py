@@ -40,14 +40,14 @@ class PatchFeatures:
     def mean_colour(self) -> Tensor:
         """(3, 1, 1): the RGB colour that the backbone sees as zero, for padding."""
         colour = self._backbone.mean.cpu() / 255
-        return colour.flip(0) if self._file.meta["channel_order"] == "bgr" else colour
+        return colour.flip(0) if self._file.meta.channel_order == "bgr" else colour
 
     def use_store(self, pixels: float) -> FeatureStore | str:
         """Take the features from the store from now on, and return it. Otherwise, say why not."""
         architecture = self._file.architecture
         if reason := why_not_stored(architecture, self.device, pixels, finest=STRIDE):
             return reason
-        label = f"{self._file.meta['method']} {architecture.label}, for segmentation"
+        label = f"{self._file.meta.method} {architecture.label}, for segmentation"
         settings = [architecture.as_meta(), f"from stride {STRIDE}"]
         network = self._backbone.network
         self._encode = FeatureStore(self._coarse_maps, network, label, settings, self._warn)

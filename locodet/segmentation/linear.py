@@ -19,7 +19,7 @@ from locodet.common.processes.distributed import (
 )
 from locodet.common.processes.sync_norm import synchronise_norms
 from locodet.common.progress import progress_bar, say
-from locodet.data.label_maps import IGNORED, LabelledImages
+from locodet.data.label_maps import IGNORED, MappedImages
 from locodet.results.records.result import CHECKPOINT
 from locodet.segmentation.crops import Crops, own_batches, own_rows
 from locodet.segmentation.features import PatchFeatures
@@ -34,7 +34,7 @@ from locodet.segmentation.protocols import Linear
 
 
 def train_linear(
-    job: Job, settings: Linear, features: PatchFeatures, data: LabelledImages, head: nn.Sequential
+    job: Job, settings: Linear, features: PatchFeatures, data: MappedImages, head: nn.Sequential
 ) -> None:
     """Train from the last checkpoint, if there is one."""
     if processes() > 1:

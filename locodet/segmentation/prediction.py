@@ -15,7 +15,7 @@ from locodet.common.files import atomic_path
 from locodet.common.processes.distributed import from_all, processes, rank
 from locodet.common.progress import progress_bar
 from locodet.data.images.decoding import read_rgb
-from locodet.data.label_maps import LabelledImages
+from locodet.data.label_maps import MappedImages
 from locodet.results.plots.examples import EXAMPLES, save_example
 from locodet.results.records.evaluated import PREDICTIONS
 from locodet.scoring.semantic import Areas, areas_of
@@ -28,7 +28,7 @@ _CLASSES_AT_ONCE = 16  # whose logits are held at an image's full size
 
 
 @torch.no_grad()
-def predict_all(job: Job, features: PatchFeatures, head: nn.Module, data: LabelledImages) -> Areas:
+def predict_all(job: Job, features: PatchFeatures, head: nn.Module, data: MappedImages) -> Areas:
     """Save each image's predicted map. Every process takes its share, and gets all the counts."""
     settings, counts = job.settings, []
     head.eval()

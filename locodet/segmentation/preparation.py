@@ -8,6 +8,7 @@ from typing import Any
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath
 from locodet.common.json_files import digest
+from locodet.common.plain_data import as_plain
 from locodet.common.settings import require_seed
 from locodet.convert.any_backbone import usual_baseline
 from locodet.convert.chosen import ChosenBackbone, choose_for_run
@@ -43,7 +44,7 @@ class Preparation:
         self.root, asked = Path(data_root).expanduser().absolute(), Reading.of(reading)
         data = find_semantic_data(self.root, asked)
         checked = check_semantic_data(data, self.root, asked)
-        self._classes, self._annotations = data.classes, checked.described
+        self._classes, self._annotations = data.classes, as_plain(checked.described)
         self._reading = replace(asked, pixel_range=checked.pixel_range)
 
     @property

@@ -9,7 +9,7 @@ from torch.nn import functional
 from locodet.common.errors import UserError
 from locodet.common.progress import progress_bar
 from locodet.data.images.decoding import read_rgb
-from locodet.data.label_maps import IGNORED, LabelledImages
+from locodet.data.label_maps import IGNORED, MappedImages
 from locodet.segmentation.features import STRIDE, PatchFeatures, as_input, scaled_size
 from locodet.segmentation.head import (
     build_optimizer,
@@ -30,7 +30,7 @@ def training_sample(images: int, settings: Quick) -> list[int]:
 
 
 def train_quick(
-    job: Job, settings: Quick, features: PatchFeatures, data: LabelledImages, head: nn.Sequential
+    job: Job, settings: Quick, features: PatchFeatures, data: MappedImages, head: nn.Sequential
 ) -> None:
     generator = torch.Generator().manual_seed(job.seed)
     bank, targets = _collect_patches(job, settings, features, data, generator)
@@ -64,7 +64,7 @@ def _collect_patches(
     job: Job,
     settings: Quick,
     features: PatchFeatures,
-    data: LabelledImages,
+    data: MappedImages,
     generator: torch.Generator,
 ) -> tuple[Tensor, Tensor]:
     """(patches, channels) of features, and (patches, 16) of the labels across each patch."""

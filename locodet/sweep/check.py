@@ -5,14 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from locodet.backbones.file import read_backbone
-from locodet.backbones.untrained import random_label
+from locodet.common.backbone_request import random_label
 from locodet.common.errors import UserError
 from locodet.common.progress import say
-from locodet.data.checks.inspection import Samplers
 from locodet.data.reading import Reading
 from locodet.detection.config import flatten, load_config
 from locodet.detection.preview import Preview
-from locodet.results.records.pretraining import Pretraining
 from locodet.results.records.reading import detection_subject
 from locodet.results.statistics.baselines import find_baseline
 from locodet.segmentation.preparation import Preparation
@@ -42,7 +40,6 @@ def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> li
             faults.append(f"Backbone {entry.source}: {error}")
     broken: set[str] = set()
     whole: set[str] = set()
-    samplers: Samplers = {}
     for protocol, arguments, cells in _groups(plan):
         if protocol.folder in broken:
             continue
@@ -50,10 +47,7 @@ def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> li
         say(f"Checking {protocol.folder}" + ("" if split is None else f", split {split}"))
         try:
             preview: Preparation | Preview
-            if protocol.probe:
-                preview = Preparation(**arguments)
-            else:
-                preview = Preview(**arguments, samplers=samplers)
+            preview = Preparation(**arguments) if protocol.probe else Preview(**arguments)
             if split is not None and isinstance(preview, Preview) and preview.uses_all_labels:
                 if protocol.folder in whole:
                     raise UserError(
@@ -98,12 +92,12 @@ def _require_finished(staged: Staged, entry: BackboneEntry, plan: Plan) -> None:
     """Refuse a checkpoint whose pretraining has not ended, unless the plan knows of that."""
     if plan.allow_unfinished or random_label(staged.now) is not None:
         return
-    pretraining = Pretraining.of_backbone(read_backbone(Path(staged.now)).meta)
-    if not pretraining or not pretraining.unfinished:
+    pretraining = read_backbone(Path(staged.now)).meta.pretraining
+    if not pretraining or not pretraining.stopped_at:
         return
     if entry.epochs in (None, pretraining.recipe["epochs"]):  # else it states a length of its own
         raise UserError(
-            f"Its pretraining is unfinished, at {pretraining.unfinished}. Let it finish, or put "
+            f"Its pretraining is unfinished, at {pretraining.stopped_at}. Let it finish, or put "
             "`allow_unfinished: true` in the plan."
         )
 

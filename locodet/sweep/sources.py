@@ -4,8 +4,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from locodet.backbones.file import read_backbone
-from locodet.backbones.untrained import random_label
-from locodet.common.backbone_request import HUB, TORCHVISION, is_remote
+from locodet.common.backbone_request import (
+    HUB,
+    TORCHVISION,
+    BackboneRequest,
+    is_remote,
+    random_label,
+)
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import digest
@@ -41,7 +46,10 @@ def stage_backbone(entry: BackboneEntry, plan: Plan, staging: Path) -> Staged:
             return Staged(str(path), str(path))
         backbone = read_backbone(path).at_layer(entry.layer)
     else:
-        conversion = converted(source, layer=entry.layer, **options)
+        conversion = converted(
+            BackboneRequest(source, entry.arch, entry.layer),
+            **{k: v for k, v in options.items() if k != "arch"},
+        )
         say(f"Converting {source}\n{conversion.report}")
         backbone = conversion.backbone
     (staging / kept.name).write_bytes(backbone.to_bytes())

@@ -12,6 +12,7 @@ from typing import Any
 from locodet.common.errors import RunError, UserError, counted
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.progress import say
+from locodet.data.checks.inspection import reusing_samplers
 from locodet.results.records.result import SWEEP_LOG
 from locodet.results.tables.table import make_table
 from locodet.sweep.cell import Cell
@@ -55,7 +56,7 @@ def run_sweep(
         raise UserError(f"{folder} is a file. Choose another folder for the sweep.")
     run = _runner(chosen, slurm, since)
     unfetched = unfetched_sources(chosen) if dry_run else []
-    with tempfile.TemporaryDirectory() as staging, cache_only(dry_run):
+    with tempfile.TemporaryDirectory() as staging, cache_only(dry_run), reusing_samplers():
         cells = check_plan(chosen, Path(staging), unfetched)
         actions = {cell.name: _ACTIONS[cell.state()] for cell in cells}
         if dry_run:

@@ -17,8 +17,8 @@ from mmengine.registry import init_default_scope
 from mmengine.structures import InstanceData
 
 from benchmarks.measure import Flops
+from locodet import load_backbone
 from locodet.cli import main
-from locodet.convert.any_backbone import open_backbone
 from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.fast import folded, speed_up
@@ -92,7 +92,7 @@ def step(model, counts):
 def test_a_step_equals_stock_mmdets(paths, counts, options):
     stock = detector(**options)
     fast = copy.deepcopy(stock)
-    architecture = open_backbone(options.get("backbone", "random:resnet18")).backbone.architecture
+    architecture = load_backbone(options.get("backbone", "random:resnet18")).architecture
     speed_up(fast, architecture, paths)
     assert "merged_upsampling" not in paths or type(fast.neck.levels[0]) is not torch.nn.Sequential
     (expected, plain_flops), (found, flops) = step(stock, counts), step(fast, counts)

@@ -13,6 +13,7 @@ import torch
 import pretrain
 from locodet.backbones.file import read_backbone
 from locodet.common.files import sha256_of
+from locodet.common.plain_data import as_plain
 from locodet.convert import convert
 from locodet.data import make_splits
 from locodet.data.annotations import read_annotations
@@ -60,14 +61,14 @@ def test_a_pretraining_checkpoint_converts_and_resumes(stored):
 def test_a_backbone_file_with_its_pretraining_stands_for_the_one_without(stored):
     backbone = read_backbone(stored / "backbone_with_pretraining.pth")
     assert backbone.plain_sha256 == sha256_of(stored / "backbone.pth")
-    account = backbone.meta["pretraining"]
+    account = as_plain(backbone.meta.pretraining)
     assert (account["epoch"], account["recipe"]["epochs"], account["data"]["images"]) == (1, 2, 2)
 
     content = load(stored / "backbone_with_pretraining.pth")
     content["state_dict"]["conv1.weight"] += 1
     torch.save(content, stored / "edited.pth")
     edited = read_backbone(stored / "edited.pth")
-    assert (edited.plain_sha256, edited.meta.get("pretraining")) == (None, None)
+    assert (edited.plain_sha256, edited.meta.pretraining) == (None, None)
 
 
 def test_a_result_makes_a_table(stored):

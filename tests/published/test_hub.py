@@ -12,7 +12,7 @@ from huggingface_hub import constants
 
 from locodet import UserError, load_backbone
 from locodet.convert import convert
-from locodet.convert.any_backbone import open_backbone
+from locodet.convert.any_backbone import open_backbone_file
 from locodet.results import read_result
 from locodet.sweep import run_sweep
 from tests.published.models import save, save_timm
@@ -87,7 +87,7 @@ def test_another_commit_with_the_same_model_is_the_same_backbone(own_hub, tmp_pa
     content = load(tmp_path / "b.pth")
     content["meta"]["origin"]["commit"] = "1" * 40
     torch.save(content, tmp_path / "later.pth")
-    assert len({open_backbone(tmp_path / file).sha256() for file in ("b.pth", "later.pth")}) == 1
+    assert len({open_backbone_file(tmp_path / file).sha256 for file in ("b.pth", "later.pth")}) == 1
 
 
 def test_a_random_twin_needs_only_the_config(own_hub):

@@ -43,11 +43,12 @@ def plain_key(key: str) -> str:
     return ".".join(part for part in key.split(".") if part and part not in _WRAPPERS)
 
 
-def read_contents(path: Path) -> Contents:
+def read_contents(path: Path, stored: bytes | None = None) -> Contents:
+    """Read a checkpoint of any format. ``stored`` is the file's bytes, if the caller has them."""
     if not path.is_file():
         raise UserError(f"{path} is not a file.")
     contents = Contents()
-    with path.open("rb") as file:
+    with path.open("rb") if stored is None else io.BytesIO(stored) as file:
         try:
             _collect(_load(file, contents.pickled), "", contents, set())
         except UserError as error:

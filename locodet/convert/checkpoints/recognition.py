@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from locodet.common.backbone_meta import Pretraining
 from locodet.common.backbone_request import TORCHVISION
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
@@ -28,7 +29,7 @@ class Source:
     method: str
     epochs: int | None = None
     warnings: list[str] = field(default_factory=list)
-    pretraining: dict[str, Any] | None = None  # of a checkpoint of ours; see docs/file-formats.md
+    pretraining: Pretraining | None = None  # of a checkpoint of ours
 
 
 def read_source(src: StrPath, encoder: str | None = None) -> Source:
@@ -84,11 +85,6 @@ def _ours(path: Path, contents: Contents) -> Source:
     encoder = Encoder("encoder", BY_NAME, saved.encoder)
     stated = {**saved.input, "stride_on": "3x3", "stem": recipe.stem}
     source = Source(path, contents, encoder, "loco pretrain", None, stated, method_label(recipe))
-    pretraining = {
-        "recipe": saved.recipe,
-        "data": saved.data,
-        "epoch": saved.epoch,
-        "step": saved.step,
-        "unfinished": saved.epoch < recipe.epochs,
-    }
+    unfinished = saved.epoch < recipe.epochs
+    pretraining = Pretraining(saved.recipe, saved.data, saved.epoch, saved.step, unfinished)
     return replace(source, epochs=saved.epoch, pretraining=pretraining)

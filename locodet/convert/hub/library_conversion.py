@@ -9,7 +9,8 @@ import torch
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.file import BackboneFile
 from locodet.backbones.library import switch_on_branches
-from locodet.common.backbone_request import TIMM
+from locodet.common.backbone_meta import BackboneMeta
+from locodet.common.backbone_request import TIMM, BackboneRequest
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import digest
@@ -109,7 +110,7 @@ def to_library_backbone(
     asked: dict[str, Any],
     method: str | None,
     epochs: int | None,
-    layer: int | None,
+    request: BackboneRequest,
 ) -> tuple[BackboneFile, str]:
     """The verified backbone, and an account of the conversion."""
     if asked.get("stride_on") == "1x1":
@@ -122,21 +123,19 @@ def to_library_backbone(
     settings = settle_input(usual, source.stated_input, asked)
     names = ("mean", "std", "channel_order")
     hashes = [sha256_of(file) for file in source.files]
-    meta = {
-        "arch": verified.architecture.as_meta(),
-        **{name: settings[name] for name in names},
-        "method": method or source.method,
-        "epochs": epochs,
-        "source_sha256": hashes[0] if len(hashes) == 1 else digest(hashes),
-        "assumed": [
-            name for name in names if name not in source.stated_input and name not in asked
-        ],
-    }
-    if source.origin:
-        meta["origin"] = source.origin
-    if loaded.warnings:
-        meta["warnings"] = loaded.warnings
-    backbone = BackboneFile(verified.weights, meta).at_layer(layer).with_digest()
+    meta = BackboneMeta(
+        arch=verified.architecture.as_meta(),
+        mean=settings["mean"],
+        std=settings["std"],
+        channel_order=settings["channel_order"],
+        method=method or source.method,
+        epochs=epochs,
+        source_sha256=hashes[0] if len(hashes) == 1 else digest(hashes),
+        assumed=[name for name in names if name not in source.stated_input and name not in asked],
+        origin=source.origin,
+        warnings=loaded.warnings or None,
+    )
+    backbone = BackboneFile(verified.weights, meta).at_layer(request.layer).with_digest()
     lines = conversion_lines(loaded.layout, grouped(loaded.dropped), backbone, verified.difference)
     return backbone, "\n".join(lines)
 

@@ -114,6 +114,8 @@ def _verdict(findings: Findings) -> str:
     warnings, repairs = (
         sum(map(len, found.values())) for found in (findings.warnings, findings.repairs)
     )
+    if findings.also_in_train:
+        warnings += 1
     if not warnings and not repairs:
         return "No faults."
     return f"Usable, with {counted(warnings, 'warning')} and {counted(repairs, 'repair')}."

@@ -38,7 +38,6 @@ class Limits:
 class CheckedSplits:
     files: dict[str, Annotations]  # by role, with their images found
     pixel_range: PixelRange | None
-    also_in_train: int  # validation images
 
 
 def check_dataset(
@@ -81,8 +80,8 @@ def check_dataset(
             *range_warnings(checked[role].paths(split.image_folder), pixel_range),
         )
     images = [checked[role].paths(splits[role].image_folder) for role in ("train", "val")]
-    shared = count_shared_images(images[0], images[1], findings, val_path)
-    return CheckedSplits(checked, pixel_range, shared)
+    count_shared_images(images[0], images[1], findings, val_path)
+    return CheckedSplits(checked, pixel_range)
 
 
 def check_file(file: Annotations, path: Path, findings: Findings, reading: Reading) -> None:
@@ -176,8 +175,8 @@ def require_classes(file: Annotations, path: Path, classes: Collection[str], own
         )
 
 
-def count_shared_images(train: list[Path], val: list[Path], findings: Findings, path: Path) -> int:
-    """How many validation images have the bytes of a training image. Many are an error."""
+def count_shared_images(train: list[Path], val: list[Path], findings: Findings, path: Path) -> None:
+    """Count the validation images that have the bytes of a training image. Many are an error."""
     val = list(dict.fromkeys(val))
     shared = [file.name for file in shared_files(val, train)]
     finding = (
@@ -187,5 +186,5 @@ def count_shared_images(train: list[Path], val: list[Path], findings: Findings, 
     if len(shared) > _MOST_SHARED * len(val):
         raise UserError(f"{finding} Remove them from one split.")
     if shared:
-        findings.warn(path, finding)
-    return len(shared)
+        say(f"Warning: in {path}, {finding}")
+    findings.also_in_train = len(shared)

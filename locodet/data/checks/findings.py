@@ -1,9 +1,33 @@
-"""What the checks have to say of a data set, short of stopping."""
+"""What the checks find in a data set, short of a fault that stops them."""
 
 from collections import defaultdict
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from locodet.common.progress import say
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitFacts:
+    """What a record says of the training or the validation data. See docs/file-formats.md."""
+
+    file: str | None = None  # of the annotations, below the data folder
+    image_folder: str | None = None
+    sha256: str  # of the labels
+    image_fingerprint: str
+    images: int
+    instances: int | None = None
+    classes: int | None = None  # that are used
+    layout: str | None = None
+    unreadable: int | None = None  # images that were left out
+    also_in_train: int | None = None  # validation images
+    warnings: list[str] | None = None
+    repairs: list[str] | None = None
+    pixel_range: list[int | float] | None = None
+    # Of a limited-label split:
+    source_images: int | None = None
+    source_sha256: str | None = None
+    split_seed: int | None = None
 
 
 class Findings:
@@ -12,6 +36,7 @@ class Findings:
     def __init__(self) -> None:
         self.warnings: dict[Path, list[str]] = defaultdict(list)
         self.repairs: dict[Path, list[str]] = defaultdict(list)
+        self.also_in_train = 0  # validation images; a record has this count, and not its warning
 
     def warn(self, path: Path, *texts: str) -> None:
         for text in texts:
@@ -23,7 +48,7 @@ class Findings:
             say(f"Note: in reading {path}, {text}. The file is unchanged.")
             self.repairs[path].append(text)
 
-    def of_file(self, path: Path) -> dict[str, list[str]]:
-        """The ``warnings`` and the ``repairs`` of one file, where it has any."""
-        kinds = {"warnings": self.warnings, "repairs": self.repairs}
-        return {name: found[path] for name, found in kinds.items() if found.get(path)}
+    def added_to(self, facts: SplitFacts, path: Path) -> SplitFacts:
+        """``facts``, with the warnings and repairs of one file."""
+        warnings, repairs = self.warnings.get(path), self.repairs.get(path)
+        return replace(facts, warnings=warnings, repairs=repairs)

@@ -1,18 +1,21 @@
 """Checking the data of a run, once. Later runs on the same files find the outcome in the cache."""
 
 import hashlib
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from locodet.common.cache import Entry
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import digest
+from locodet.common.plain_data import as_plain, from_plain
 from locodet.common.progress import say, transcribed
 from locodet.data.annotations import Annotations, parse_annotations, read_annotations
 from locodet.data.checks.dataset import Limits, check_dataset
-from locodet.data.checks.findings import Findings
+from locodet.data.checks.findings import Findings, SplitFacts
 from locodet.data.compact import keep_compact, require_unchanged
 from locodet.data.fields import Record
 from locodet.data.images.files import file_stats, fingerprint
@@ -20,7 +23,8 @@ from locodet.data.layout import Split
 from locodet.data.reading import Reading
 from locodet.data.splits import Sampler, split_bytes
 
-Samplers = dict[tuple[object, ...], Sampler]  # by what they were read from
+# Inside ``reusing_samplers``: the latest sampler, by what it was read from.
+_SAMPLERS: ContextVar[dict[tuple[object, ...], Sampler]] = ContextVar("samplers")
 
 
 @dataclass(frozen=True)
@@ -40,18 +44,25 @@ class Inspection:
     """What a run needs to know of its checked data, in plain values."""
 
     classes: list[str]
-    described: dict[str, dict[str, Any]]  # by role, for the record
+    described: dict[str, SplitFacts]  # by role
     found_by_name: list[str] = field(default_factory=list)  # roles whose paths lead nowhere
-    pixel_range: list[float] | None = None
+    pixel_range: list[int | float] | None = None
     split: Record | None = None  # how the training images were drawn, if they were
     drawn: bytes = b""  # the file of a split that was drawn for this run
 
 
-def inspect_data(request: DataRequest, samplers: Samplers | None = None) -> Inspection:
-    """Check the data, unless the same annotations and untouched images have passed before.
+@contextmanager
+def reusing_samplers() -> Iterator[None]:
+    """Inside this block, a parsed training file is kept for drawing more splits from it."""
+    token = _SAMPLERS.set({})
+    try:
+        yield
+    finally:
+        _SAMPLERS.reset(token)
 
-    ``samplers`` keeps a parsed training file from one call to the next, for drawing more splits.
-    """
+
+def inspect_data(request: DataRequest) -> Inspection:
+    """Check the data, unless the same annotations and untouched images have passed before."""
     hashes = {}
     for role, split in request.splits.items():
         if not split.annotation_file.is_file():
@@ -64,21 +75,21 @@ def inspect_data(request: DataRequest, samplers: Samplers | None = None) -> Insp
         if known := _recall(entry, request):
             return known
         with transcribed() as said:
-            found, watched = _check(request, hashes, {} if samplers is None else samplers)
+            found, watched = _check(request, hashes)
         if not found.found_by_name:  # there, any new file below the folder could change the outcome
-            entry.write([{**asdict(found), "drawn": None}, watched, said], found.drawn)
+            entry.write([{**as_plain(found), "drawn": ""}, watched, said], found.drawn)
     return found
 
 
-def describe_file(split: Split, file: Annotations, sha256: str, findings: Findings) -> Record:
-    return {
-        "sha256": sha256,
-        "image_fingerprint": fingerprint(file.paths(split.image_folder)),
-        "images": len(file.images),
-        "instances": len(file.annotations),
-        "classes": len(file.used_names()),
-        **findings.of_file(split.annotation_file),
-    }
+def describe_file(split: Split, file: Annotations, sha256: str, findings: Findings) -> SplitFacts:
+    facts = SplitFacts(
+        sha256=sha256,
+        image_fingerprint=fingerprint(file.paths(split.image_folder)),
+        images=len(file.images),
+        instances=len(file.annotations),
+        classes=len(file.used_names()),
+    )
+    return findings.added_to(facts, split.annotation_file)
 
 
 def _recall(entry: Entry, request: DataRequest) -> Inspection | None:
@@ -91,7 +102,7 @@ def _recall(entry: Entry, request: DataRequest) -> Inspection | None:
             return None
     for message in said:
         say(message)
-    return Inspection(**{**fields, "drawn": drawn})
+    return from_plain(Inspection, {**fields, "drawn": drawn})
 
 
 def _state(folder: Path, names: list[str]) -> str:
@@ -99,11 +110,11 @@ def _state(folder: Path, names: list[str]) -> str:
 
 
 def _check(
-    request: DataRequest, hashes: dict[str, str], samplers: Samplers
+    request: DataRequest, hashes: dict[str, str]
 ) -> tuple[Inspection, dict[str, tuple[list[str], str]]]:
     """The outcome, and by role the images that it depends on, with their state before the check."""
     splits, reading, findings = request.splits, request.reading, Findings()
-    train, whole, drawn = _training_annotations(request, hashes["train"], samplers)
+    train, whole, drawn = _training_annotations(request, hashes["train"])
     val = read_annotations(splits["val"].annotation_file, request.masks, reading)
     files, watched = {"train": train, "val": val}, {}
     for role, file in {"train": whole or train, "val": val}.items():
@@ -119,7 +130,7 @@ def _check(
     for role, file in files.items():
         keep_compact(file, hashes[role], reading)
         described[role] = describe_file(splits[role], checked.files[role], hashes[role], findings)
-    described["val"]["also_in_train"] = checked.also_in_train
+    described["val"] = replace(described["val"], also_in_train=findings.also_in_train)
     moved = [role for role, file in files.items() if checked.files[role] is not file]
     found = Inspection(list(train.categories), described, moved, split=train.split, drawn=drawn)
     if checked.pixel_range:
@@ -128,12 +139,13 @@ def _check(
 
 
 def _training_annotations(
-    request: DataRequest, sha256: str, samplers: Samplers
+    request: DataRequest, sha256: str
 ) -> tuple[Annotations, Annotations | None, bytes]:
     """What to train on. For a split that is drawn now, also its source and its own file."""
     path, reading = request.splits["train"].annotation_file, request.reading
     if request.split_size is None:
         return read_annotations(path, request.masks, reading), None, b""
+    samplers = _SAMPLERS.get({})
     key = (path, sha256, request.masks, reading)
     if key not in samplers:
         samplers.clear()  # each may hold gigabytes

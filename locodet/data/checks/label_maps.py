@@ -2,8 +2,9 @@
 
 import hashlib
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from locodet.common.errors import UserError, first_few, first_lines
 from locodet.common.json_files import digest
 from locodet.common.progress import progress_bar
 from locodet.data.checks.dataset import Limits, count_shared_images
-from locodet.data.checks.findings import Findings
+from locodet.data.checks.findings import Findings, SplitFacts
 from locodet.data.checks.inspection import DataRequest, inspect_data
 from locodet.data.images.decoding import PixelRange, read_header, read_rgb
 from locodet.data.images.files import file_stats, fingerprint
@@ -24,7 +25,7 @@ _NO_LIMITS = Limits(min_size=0, max_detections=10**9, drops_empty=False)
 
 
 class CheckedMaps(NamedTuple):
-    described: dict[str, dict[str, Any]]  # by role; see docs/file-formats.md
+    described: dict[str, SplitFacts]  # by role
     pixel_range: PixelRange | None
 
 
@@ -37,8 +38,8 @@ def check_semantic_data(data: SemanticData, root: Path, reading: Reading) -> Che
         if unused := sorted(reading.stated().keys() - {"pixel_range", "encoding"}):
             raise UserError(f"The option {unused[0]} is for COCO files, and {root} has label maps.")
         checked = _check_files(data, root, reading)
-    for described in checked.described.values():
-        described["layout"] = data.layout
+    for role, facts in checked.described.items():
+        checked.described[role] = replace(facts, layout=data.layout)
     return checked
 
 
@@ -53,21 +54,21 @@ def _check_files(data: SemanticData, root: Path, reading: Reading) -> CheckedMap
             raise UserError(f"In {root}, every pixel of the {role} maps is ignored.")
         present[role] = [data.classes[position] for position in positions]
         findings.warn(root / role, *range_warnings(split.images, pixel_range))
-        described[role] = {
-            "sha256": digest([data.classes, labels_hash]),
-            "image_fingerprint": fingerprint(split.images),
-            "images": len(split.images),
-            "classes": len(positions),
-        }
+        described[role] = SplitFacts(
+            sha256=digest([data.classes, labels_hash]),
+            image_fingerprint=fingerprint(split.images),
+            images=len(split.images),
+            classes=len(positions),
+        )
     if len(present["train"]) == 1:
         raise UserError(f"In {root}, the training maps have one class: {present['train'][0]}.")
     if unseen := [name for name in present["val"] if name not in present["train"]]:
         finding = f"these classes are scored but have no training pixel: {first_few(unseen)}"
         findings.warn(root / "train", finding)
     train, val = (data.splits[role].images for role in ("train", "val"))
-    described["val"]["also_in_train"] = count_shared_images(train, val, findings, root / "val")
-    for role, description in described.items():
-        description.update(findings.of_file(root / role))
+    count_shared_images(train, val, findings, root / "val")
+    described["val"] = replace(described["val"], also_in_train=findings.also_in_train)
+    described = {role: findings.added_to(facts, root / role) for role, facts in described.items()}
     return CheckedMaps(described, pixel_range)
 
 

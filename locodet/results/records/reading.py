@@ -5,11 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from locodet.common.backbone_meta import Pretraining
 from locodet.common.errors import UserError
 from locodet.common.files import check_format_version
 from locodet.common.json_files import digest, read_json
+from locodet.common.plain_data import from_plain
 from locodet.results.records.finding import PROBE_FORMAT
-from locodet.results.records.pretraining import Pretraining
 from locodet.results.records.result import RUN_TASKS, check_result
 from locodet.results.records.runs import PROBE_PROTOCOL, Condition, Run, Subject
 from locodet.results.records.seeds import Seeds
@@ -51,7 +52,7 @@ def read_run(path: Path) -> Run:
 def detection_subject(record: Mapping[str, Any]) -> Subject:
     """The row of a detection record, which need not have its scores yet."""
     backbone = record["backbone"]
-    pretraining = Pretraining.of_backbone(backbone)
+    pretraining = _pretraining(backbone)
     usage = [backbone.get(key) for key in _INPUT_AND_NETWORK]
     if pretraining:
         identity = digest([pretraining.identity(), usage])
@@ -91,7 +92,7 @@ def _detection(path: Path, record: dict[str, Any]) -> Run:
         (*map(str, warnings), *_assumptions(backbone)),
         _data_warnings(record["annotations"]),
         checkpoint,
-        Pretraining.of_backbone(backbone),
+        _pretraining(backbone),
     )
 
 
@@ -106,7 +107,7 @@ def _probe(path: Path, record: dict[str, Any]) -> Run:
         else:
             identity, seed = digest([record["recipe"]["image_size"]]), record["recipe"]["seed"]
     elif backbone:
-        pretraining = Pretraining.of_backbone(backbone)
+        pretraining = _pretraining(backbone)
         checkpoint = backbone["sha256"]
         usage = [backbone.get(key) for key in (*_INPUT_AND_NETWORK, "image_size")]
         identity = digest([pretraining.identity(), usage] if pretraining else [checkpoint])
@@ -144,7 +145,7 @@ def _subject(record: Mapping[str, Any], identity: str, pretraining: Pretraining 
         str(record["arch"]),
         record["pretrain_epochs"],
         identity,
-        pretraining.unfinished if pretraining else None,
+        pretraining.stopped_at if pretraining else None,
     )
 
 
@@ -189,3 +190,8 @@ def _condition(
     return Condition(
         task, protocol, str(record["dataset"]), images, departures=departures, hashes=named
     )
+
+
+def _pretraining(backbone: Mapping[str, Any]) -> Pretraining | None:
+    stated = backbone.get("pretraining")
+    return None if stated is None else from_plain(Pretraining, stated)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from locodet.common.backbone_meta import Pretraining
 from locodet.common.errors import counted
-from locodet.results.records.pretraining import Pretraining
 from locodet.results.records.seeds import Seeds, name_seeds
 from locodet.results.records.tasks import Task
 

@@ -4,8 +4,8 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
+from locodet.common.backbone_meta import Pretraining
 from locodet.common.errors import first_few
-from locodet.results.records.pretraining import Pretraining
 from locodet.results.records.runs import Condition, Run, Subject
 from locodet.results.records.seeds import Seeds, in_seed_order, name_seeds
 from locodet.results.statistics.intervals import Difference, Estimate, estimate

@@ -1,6 +1,5 @@
-"""How ``loco pretrain`` made a backbone, as backbone files and records tell it."""
+"""What backbone files and records say of a backbone. docs/file-formats.md describes the keys."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,25 +16,20 @@ _IN_LABELS = (
 
 @dataclass(frozen=True)
 class Pretraining:
-    recipe: Mapping[str, Any]
-    data: Mapping[str, Any]  # the number of images, and their fingerprint
+    """How ``loco pretrain`` made a backbone."""
+
+    recipe: dict[str, Any]
+    data: dict[str, Any]  # the number of images, their fingerprint and any pixel range
     epoch: int  # epochs completed
     step: int | None = None  # steps completed, which not every probe record tells
-
-    @classmethod
-    def of_backbone(cls, meta: Mapping[str, Any]) -> "Pretraining | None":
-        """From a backbone file's ``meta``, or a record's ``backbone``. None if it does not say."""
-        stated = meta.get("pretraining")
-        if stated is None:
-            return None
-        return cls(stated["recipe"], stated["data"], stated["epoch"], stated["step"])
+    unfinished: bool | None = None  # for other readers of the file; see ``stopped_at``
 
     @property
     def seed(self) -> int:
         return self.recipe["seed"]
 
     @property
-    def unfinished(self) -> str | None:
+    def stopped_at(self) -> str | None:
         """How far an unfinished checkpoint got, as in "100 of 800 epochs"."""
         planned = self.recipe["epochs"]
         return f"{self.epoch} of {counted(planned, 'epoch')}" if self.epoch < planned else None
@@ -43,7 +37,7 @@ class Pretraining:
     def identity(self) -> str:
         """A hash that checkpoints share if they differ in their seed alone."""
         parts: list[Any] = [self._unseeded_recipe(), self.data]
-        if self.unfinished:
+        if self.stopped_at:
             parts += [self.epoch, self.step]
         return digest(parts)
 
@@ -66,3 +60,39 @@ class Pretraining:
     def _unseeded_recipe(self) -> dict[str, Any]:
         ignored = ("seed", *EXECUTION_FIELDS)
         return {name: value for name, value in self.recipe.items() if name not in ignored}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackboneMeta:
+    """A backbone's network, the input that it expects, and its origin.
+
+    Fingerprints cover a backbone file's bytes, so the order of these fields must not change.
+    """
+
+    arch: dict[str, Any]  # the family and its fields
+    mean: list[int | float]  # for pixels from 0 to 255; a whole number stays one, for the hash
+    std: list[int | float]
+    channel_order: str  # "rgb" or "bgr"
+    method: str
+    epochs: int | None
+    source_sha256: str | None  # None for a random backbone
+    assumed: list[str]  # what neither the source nor the user stated
+    origin: dict[str, str] | None = None  # the hub's repository and commit
+    warnings: list[str] | None = None
+    pretraining: Pretraining | None = None
+
+    @property
+    def is_random(self) -> bool:
+        return self.source_sha256 is None
+
+    @property
+    def normalisation(self) -> dict[str, Any]:
+        return {"mean": self.mean, "std": self.std, "channel_order": self.channel_order}
+
+
+@dataclass(frozen=True)
+class FeatureDigest:
+    """A few figures of each map of a fixed image, for a network that a library builds."""
+
+    library: str  # with its version
+    maps: list[list[float]]

@@ -16,17 +16,17 @@ from functools import cache, partial
 import numpy as np
 
 from benchmarks.measure import print_table
-from locodet.results.comparison.ranking import RESAMPLES, Scores, gap_interval
-from locodet.results.comparison.verdict import verdict
-from locodet.results.records.seeds import Seeds
-from locodet.results.records.tasks import MASKS
+from locodet.results.comparison.ranking import RESAMPLES, BackboneScores, gap_interval
+from locodet.results.comparison.verdict import MetricGap, verdict
+from locodet.results.records.runs import Seeds
+from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.bootstrap import (
-    ClassMatches,
     interval_over_images,
     resampling_weights,
-    weighted_ap,
 )
 from locodet.results.statistics.intervals import combined, paired_difference
+from locodet.tasks.detection import MASKS
+from locodet.tasks.weighted_ap import ClassMatches, weighted_ap
 
 
 @dataclass(frozen=True)
@@ -165,8 +165,10 @@ def in_comparisons(
         if seeds and seeds.interval:
             both = combined(gaps[0], over_images, seeds.interval)
             counts["both"] += both[0] <= 0 <= both[1]
-            found = {"over_images": over_images, "over_seeds": seeds.interval, "over_both": both}
-            counts["called real"] += "can be told" in verdict({"difference": gaps[0], **found})
+            gap = MetricGap(
+                gaps[0], 0, gaps[0], over_images, over_seeds=[*seeds.interval], over_both=both
+            )
+            counts["called real"] += "can be told" in verdict(gap, metric_named("mask_ap"))
     return {name: 100 * count / trials for name, count in counts.items()}
 
 
@@ -184,7 +186,7 @@ def in_rankings(
             of_seeds, of_images = 10 ** rng.uniform(-1, 0, 2) * (seed_noise, image_noise)
             repeats = rng.normal(0, of_images) + rng.normal(0, of_seeds, 3)
             resampled = rng.normal(repeats.mean(), of_images, RESAMPLES)
-            every.append(Scores(repeats.tolist(), resampled, np.ones(100)))
+            every.append(BackboneScores(repeats.tolist(), resampled, np.ones(100)))
         *others, best = sorted(every, key=lambda scores: sum(scores.repeats))
         intervals = [gap_interval(other, best, backbones) for other in others]
         wrong += any(interval and interval[1] < 0 for interval in intervals)

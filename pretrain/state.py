@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from locodet.common.errors import RunError
+from locodet.common.pretrainer import PRETRAINING_INPUT
 from locodet.common.processes.distributed import (
     average_gradients,
     from_all,
@@ -24,7 +25,6 @@ from pretrain.optimizer import Lars, rate_factor
 from pretrain.pipeline import Pipeline
 from pretrain.recipe import Recipe, as_stored
 from pretrain.step import LossScale, plain_step
-from pretrain.views import INPUT
 
 _ADVICE = "Any last.pth is from before this. Start a new run with a lower learning_rate."
 
@@ -163,7 +163,7 @@ class TrainingState:
             optimizer=optimizer,
             scaler=self._scaler.state_dict(),
             unreadable=sorted(self.unreadable),
-            input=INPUT,
+            input=PRETRAINING_INPUT,
             data=self._data,
         ).save(path)
 

@@ -16,8 +16,6 @@ from locodet.data.images.files import ImageList
 from pretrain.augmentation import ViewParameters, crop, draw_parameters, finish_batch, finish_one
 from pretrain.recipe import Recipe
 
-# Views are RGB in [0, 1]. On the 0 to 255 scale that detectors use, that is:
-INPUT = {"mean": [0.0, 0.0, 0.0], "std": [255.0, 255.0, 255.0], "channel_order": "rgb"}
 TO_INPUT = v2.Compose([v2.PILToTensor(), v2.ToDtype(torch.float32, scale=True)])
 
 Key = tuple[int, int]  # an image's index, and the seed of its augmentations

@@ -18,7 +18,8 @@ from typing import Any
 import yaml
 
 from locodet.results.comparison.ranking import scores_of, summary_of
-from locodet.results.comparison.resampled import scorer_for
+from locodet.results.records.pooling import load_runs
+from locodet.results.records.predictions import open_predictions
 from locodet.sweep.plan import BackboneEntry
 
 HERE = Path(__file__).parent
@@ -64,8 +65,8 @@ def keep_resamples(folder: Path, kept: Path) -> None:
     runs = sorted(folder.glob("seed*"))
     if kept.exists() or not all((run / "result.json").exists() for run in runs):
         return
-    summary = summary_of(folder.name, runs)
-    scores = scores_of(summary, scorer_for(summary.runs, None), lambda: None)
+    summary = summary_of(folder.name, load_runs(runs)[0])
+    scores = scores_of(summary, open_predictions(summary.runs, None), lambda: None)
     content = {
         "repeats": scores.repeats,
         "resampled": scores.resampled.round(3).tolist(),

@@ -5,14 +5,21 @@ import json
 from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.stats import kendalltau
 
 from locodet.results import read_result
-from locodet.results.comparison.ranking import Scores, ranking_of, repeats_of, summary_of
+from locodet.results.comparison.ranking import (
+    BackboneScores,
+    RankedBackbone,
+    Ranking,
+    ranking_of,
+    repeats_of,
+    summary_of,
+)
 from locodet.results.comparison.ranking_table import describe_rankings
+from locodet.results.records.pooling import load_runs
 
 RECORDS = Path(__file__).with_name("records")
 SOURCES = {  # by folder, in the plan's order
@@ -30,34 +37,32 @@ IN_THE_README = ["resnet18.a1_in1k", "dinov2-small", "random_resnet18"]
 Rows = list[list[str]]
 
 
-def ranking(protocol: str, folders: list[str]) -> dict[str, Any]:
+def ranking(protocol: str, folders: list[str]) -> Ranking:
     """What ``loco rank`` makes of these backbones' runs."""
     summaries, scores = {}, {}
     for folder in folders:
         place, name = RECORDS / protocol / folder, SOURCES[folder]
-        summaries[name] = summary_of(name, sorted(place.glob("seed*")))
+        summaries[name] = summary_of(name, load_runs(place.glob("seed*"))[0])
         kept = json.loads((place / "resamples.json").read_text())
         if kept["repeats"] != repeats_of(summaries[name]):
             raise ValueError(f"The resamples in {place} are of other runs.")
-        scores[name] = Scores(
+        scores[name] = BackboneScores(
             kept["repeats"], *(np.array(kept[k]) for k in ("resampled", "shares"))
         )
     return ranking_of(summaries, scores)
 
 
 @cache
-def rows_of(protocol: str) -> dict[str, dict[str, Any]]:
-    return {row["name"]: row for row in ranking(protocol, RECORDED)["backbones"]}
+def rows_of(protocol: str) -> dict[str, RankedBackbone]:
+    return {row.name: row for row in ranking(protocol, RECORDED).backbones}
 
 
 def ranked(protocol: str, folder: str) -> list[str]:
     """A backbone's score, in bold unless it is behind the best, and its gap."""
     row = rows_of(protocol)[SOURCES[folder]]
-    score = f"{row['mean']:.1f} ± {row['sd']:.1f}"
-    gap = (
-        "{:+.1f} [{:+.1f}, {:+.1f}]".format(row["gap"], *row["interval"]) if row["gap"] else "best"
-    )
-    return [score if row["behind"] else f"**{score}**", gap]
+    score = f"{row.mean:.1f} ± {row.sd:.1f}"
+    gap = "{:+.1f} [{:+.1f}, {:+.1f}]".format(row.gap, *row.interval) if row.interval else "best"
+    return [score if row.behind else f"**{score}**", gap]
 
 
 def short(folder: str) -> str:
@@ -68,7 +73,7 @@ def detection() -> Rows:
     rows = [["Backbone", "Parameters", "Multiply-adds", "Facades", "Gap", "Nuclei", "Gap"]]
     for folder in RECORDED:
         row = rows_of("nuclei")[SOURCES[folder]]
-        cost = [f"{row['parameters'] / 1e6:.1f} M", f"{row['multiply_adds'] / 1e9:.1f} G"]
+        cost = [f"{(row.parameters or 0) / 1e6:.1f} M", f"{(row.multiply_adds or 0) / 1e9:.1f} G"]
         rows.append([short(folder), *cost, *ranked("facades", folder), *ranked("nuclei", folder)])
     return rows
 
@@ -88,7 +93,7 @@ def probe() -> Rows:
 def agreement() -> Rows:
     def tau(data: str, folders: list[str]) -> str:
         orders = [
-            [rows_of(protocol)[SOURCES[folder]]["mean"] for folder in folders]
+            [rows_of(protocol)[SOURCES[folder]].mean for folder in folders]
             for protocol in (data, f"{data}-probe")
         ]
         return f"{kendalltau(*orders).statistic:+.2f}"

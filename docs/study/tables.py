@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import mean
 
 from locodet.results import make_table, read_result
-from locodet.results.records.seeds import Seeds
+from locodet.results.records.runs import Seeds
 from locodet.results.statistics.intervals import paired_difference
 
 RECORDS = Path(__file__).with_name("records")

@@ -1,7 +1,5 @@
 """The families that backbone files can name: ours, and those that users register."""
 
-import importlib
-import os
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -13,10 +11,9 @@ from locodet.backbones.timm_models import TimmModel
 from locodet.backbones.torchvision_shufflenet import TorchvisionShuffleNet
 from locodet.backbones.transformers_models import TransformersModel
 from locodet.common.errors import UserError
+from locodet.common.lazy import import_modules_in
 
-# Names the modules that register further families. Unlike an import in the user's script, this
-# reaches every process of a run or a sweep, and it is no part of the protocol.
-_VARIABLE = "LOCO_FAMILIES"
+_VARIABLE = "LOCO_FAMILIES"  # names the modules that register further families
 
 _Family = TypeVar("_Family", bound=type[Architecture])
 _FAMILIES: dict[str, type[Architecture]] = {
@@ -36,14 +33,7 @@ def register_family(kind: _Family) -> _Family:
 
 def all_families() -> dict[str, type[Architecture]]:
     """Every family by name, after importing the modules in ``LOCO_FAMILIES``."""
-    for module in os.environ.get(_VARIABLE, "").replace(",", " ").split():
-        try:
-            importlib.import_module(module)
-        except (ImportError, TypeError) as error:  # a relative path gives the latter
-            raise UserError(
-                f"Cannot import {module}, which {_VARIABLE} names: {error}. Give a module's name, "
-                "without .py, and put its folder on PYTHONPATH."
-            ) from error
+    import_modules_in(_VARIABLE)
     return dict(_FAMILIES)
 
 

@@ -7,6 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 from locodet.common.errors import UserError
+from locodet.common.plain_data import from_plain
 from locodet.common.pretrainer import require_pretrainer
 
 
@@ -14,11 +15,11 @@ def demo(args: Namespace) -> None:
     require_pretrainer()
     from locodet.demo import run_demo
     from locodet.results import make_table
-    from locodet.results.records.tasks import MASKS
 
     folder = run_demo(data=args.data, out=args.out)
     runs = [folder / "loco", folder / "random"]
-    print(f"\n{make_table(runs, metrics=MASKS.headline_metrics)}")
+    metrics = ["bbox_ap", "bbox_ap50", "mask_ap", "mask_ap50"]
+    print(f"\n{make_table(runs, metrics=metrics)}")
     if args.data is None:
         print("These are generated scenes: they show that the chain works, not how methods rank.")
     print(f"Predicted masks: {folder / 'predictions.png'}")
@@ -290,6 +291,7 @@ def sweep(args: Namespace) -> None:
 
 def rank(args: Namespace) -> None:
     from locodet.rank import rank_backbones, rank_plan
+    from locodet.results.comparison.ranking import Ranking
     from locodet.results.comparison.ranking_table import describe_rankings
 
     options = {f"reading.{name}": value for name, value in _reading(args).items()}
@@ -311,7 +313,7 @@ def rank(args: Namespace) -> None:
             args.sources, args.data_root, args.out, **choices, options=options, dry_run=args.dry_run
         )
     if rankings:
-        sys.stdout.write(describe_rankings(rankings))
+        sys.stdout.write(describe_rankings(from_plain(list[Ranking], rankings)))
 
 
 def table(args: Namespace) -> None:
@@ -329,11 +331,14 @@ def plot_differences(args: Namespace) -> None:
 
 def compare(args: Namespace) -> None:
     from locodet.results import compare
-    from locodet.results.comparison.verdict import describe_comparison
+    from locodet.results.comparison.verdict import Comparison, describe_comparison
 
     options = {name: getattr(args, name) for name in ("resamples", "seed", "data_root")}
     result = compare(args.a, args.b, **options)
-    sys.stdout.write(json.dumps(result) + "\n" if args.json else describe_comparison(result))
+    if args.json:
+        print(json.dumps(result))
+    else:
+        sys.stdout.write(describe_comparison(from_plain(Comparison, result)))
 
 
 def report(args: Namespace) -> None:

@@ -65,7 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--data-root", metavar="DIR", help="the data set's folder")
     add("--out", metavar="DIR", help="default: runs/rank/ and the data set's name")
     add("--seeds", nargs="+", type=int, metavar="N", help="of training; default: 0 1 2")
-    add("--protocol", metavar="NAME", help="a config or segment:quick; default: by data and device")
+    add("--protocol", metavar="NAME", help="as in a plan; default: by data and device")
     add("--processes", type=int, metavar="N", help="for each run; on GPUs, one each")
     add("--plan", metavar="FILE", help="run an edited plan.yaml, in place of SRC and --data-root")
     add("--dry-run", action="store_true", help="save and check the plan, and train nothing")
@@ -229,7 +229,7 @@ def build_parser() -> argparse.ArgumentParser:
     limit_option(add)
 
     add = command(commands.sweep, "Run a plan of backbones, protocols and seeds, and tabulate it.")
-    add("plan", metavar="PLAN", help="a YAML file, or small, table2 or table3")
+    add("plan", metavar="PLAN", help="a YAML file, or small, or table1 to table5, or table7")
     add("--out", metavar="DIR", help="default: the plan's, else runs/ and its name")
     add("--dry-run", action="store_true", help="check the plan, and list what would be done")
     add("--status", action="store_true", help="show the state of each run")

@@ -29,6 +29,10 @@ class Pretraining:
         return self.recipe["seed"]
 
     @property
+    def images(self) -> int:
+        return self.data["images"]
+
+    @property
     def stopped_at(self) -> str | None:
         """How far an unfinished checkpoint got, as in "100 of 800 epochs"."""
         planned = self.recipe["epochs"]
@@ -49,8 +53,8 @@ class Pretraining:
             for name in {**own, **theirs}
             if name not in _IN_LABELS and own.get(name) != theirs.get(name)
         ]
-        if self.data["images"] != other.data["images"]:
-            found.insert(0, f"{self.data['images']} images against {other.data['images']}")
+        if self.images != other.images:
+            found.insert(0, f"{self.images} images against {other.images}")
         elif self.data["fingerprint"] != other.data["fingerprint"]:
             found.insert(0, "other images")
         elif self.data != other.data:

@@ -1,11 +1,13 @@
-"""Public names that are imported on first use, so that commands without torch start at once."""
+"""Imports on first use: of users' modules, and of public names, so that commands start at once."""
 
 import importlib
+import os
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
+from locodet.common.errors import UserError
 from locodet.common.processes.collector import large_imports
 
 
@@ -19,3 +21,18 @@ def lazy_names(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]
             return getattr(importlib.import_module(modules[name]), name)
 
     return find
+
+
+def import_modules_in(variable: str) -> None:
+    """Import the modules that an environment variable names.
+
+    Unlike an import in the user's script, this reaches every process of a run or a sweep.
+    """
+    for module in os.environ.get(variable, "").replace(",", " ").split():
+        try:
+            importlib.import_module(module)
+        except (ImportError, TypeError) as error:  # a relative path gives the latter
+            raise UserError(
+                f"Cannot import {module}, which {variable} names: {error}. Give a module's name, "
+                "without .py, and put its folder on PYTHONPATH."
+            ) from error

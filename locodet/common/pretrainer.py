@@ -10,6 +10,8 @@ from locodet.common.errors import UserError
 
 PRETRAINING_FORMAT = "loco-pretraining-checkpoint"
 PRETRAINING_LOG = "metrics.jsonl"
+# Views are RGB in [0, 1]. On the 0 to 255 scale that detectors use, that is:
+PRETRAINING_INPUT = {"mean": [0.0, 0.0, 0.0], "std": [255.0, 255.0, 255.0], "channel_order": "rgb"}
 
 # The fields of a recipe that may change when a run resumes, and that tables ignore.
 EXECUTION_FIELDS = (

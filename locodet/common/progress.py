@@ -3,7 +3,9 @@
 import importlib.util
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -28,6 +30,18 @@ def transcribed() -> Iterator[list[str]]:
         _transcripts.pop()
 
 
+class _Bar(tqdm):
+    def __init__(self, share_file: Path | None, **options: Any) -> None:
+        self._share_file = share_file
+        super().__init__(**options)
+
+    def display(self, *args: Any, **options: Any) -> Any:
+        if self._share_file:
+            with suppress(OSError):  # an estimate is not worth a run
+                self._share_file.write_text(f"{(self.n or 0) / (self.total or 1)}")
+        return super().display(*args, **options)
+
+
 def progress_bar(
     label: str,
     total: int,
@@ -35,9 +49,12 @@ def progress_bar(
     unit: str = "step",
     only_if_slow: bool = False,
     hidden: bool = False,
+    share_file: Path | None = None,
 ) -> tqdm:
+    """Make a bar. At each redraw, ``share_file`` gets the share that is done, from 0 to 1."""
     seconds = 0.2 if sys.stderr.isatty() else 20  # a log keeps every redraw
-    return tqdm(
+    return _Bar(
+        share_file,
         desc=label,
         total=total,
         initial=done,

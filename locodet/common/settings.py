@@ -31,9 +31,10 @@ _Loader.add_implicit_resolver(
 )
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path, content: bytes | None = None) -> dict[str, Any]:
+    """Parse a file, or the ``content`` that it is about to get."""
     try:
-        values = yaml.load(path.read_bytes(), _Loader)
+        values = yaml.load(content or path.read_bytes(), _Loader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise UserError(f"{path} is not valid YAML in UTF-8: {error}") from error
     if not isinstance(values, dict):
@@ -42,7 +43,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def from_mapping(kind: type[_T], values: Mapping[str, Any]) -> _T:
-    known = list(kind.__annotations__)
+    known = list(vars(kind)["__dataclass_fields__"])
     for key in values:
         if key not in known:
             raise UserError(f"There is no setting {key!r}. {suggest(str(key), known)}")
@@ -74,6 +75,7 @@ def _as_type(name: str, value: Any, kind: type) -> Any:
     return kind(number)
 
 
-def require_seed(seed: object) -> None:
+def require_seed(seed: object) -> int:
     if type(seed) is not int or not 0 <= seed < 2**32:
         raise UserError(f"The seed must be from 0 to 2**32 - 1, not {seed!r}.")
+    return seed

@@ -56,6 +56,11 @@ class OpenedBackbone:
     def hash_for_fingerprint(self) -> str:
         return self.backbone.plain_sha256 or self.sha256
 
+    def check_features(self) -> None:
+        """Raise if a file's network no longer gives the features that it gave at its conversion."""
+        if self.path and self.backbone.features:
+            self.backbone.build()
+
 
 def load_backbone(
     source: StrPath, layer: int | None = None, *, arch: str | None = None

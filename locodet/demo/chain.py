@@ -1,11 +1,17 @@
 """Pretrain, convert, train two detectors, draw their masks and report."""
 
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+
+import torch
 
 import pretrain
-from locodet import detection
+from locodet.common.backbone_request import RANDOM, BackboneRequest
 from locodet.common.files import StrPath
+from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
 from locodet.convert import convert
 from locodet.data.annotations import read_annotations
@@ -15,12 +21,16 @@ from locodet.data.images.decoding import PixelRange
 from locodet.data.layout import find_split
 from locodet.data.reading import Reading
 from locodet.data.scenes import generate_scenes
-from locodet.demo.background import head_start
 from locodet.demo.picture import save_picture
-from locodet.results import make_report, read_result
-from locodet.results.plots.drawing import MIN_SCORE
-from locodet.results.plots.gallery import make_gallery
-from locodet.results.records.evaluated import read_evaluated
+from locodet.detection.run import Detection
+from locodet.results import make_report
+from locodet.results.records.result import RESULT, read_run
+from locodet.runs.life import run
+from locodet.runs.request import RunRequest
+from locodet.sweep.attempt import start
+from locodet.sweep.cell import Cell
+from locodet.tasks.detection import Detections
+from locodet.tasks.detection_pictures import MIN_SCORE
 
 _CONFIG = "loco_quick_frozen"
 _SCENES = {"train": 240, "val": 40}  # on 160, six epochs still confuse stars with triangles
@@ -52,13 +62,19 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
             say(f"The demo uses the first {most} of the {len(files[role].images)} {role} images.")
             options[f"{role}_dataloader.dataset.indices"] = most
 
-    shared: dict[str, Any] = {"config": _CONFIG, "data_root": str(root), "cfg_options": options}
-    baseline = {**shared, "backbone": "random"}
-    with head_start(folder / "random", baseline):
+    baseline = RunRequest(
+        evaluation=Detection.name,
+        protocol=_CONFIG,
+        backbone=BackboneRequest(RANDOM),
+        data_root=str(root),
+        work_dir=str(folder / "random"),
+        options=options,
+    )
+    with _head_start(folder / "random", baseline):
         photos = files["train"].paths(splits["train"].image_folder)[: _MOST_IMAGES["train"]]
-        _train_with_loco(photos, checked.pixel_range, shared, folder)
+        _train_with_loco(photos, checked.pixel_range, baseline, folder)
     say("\n[4/4] Training Mask R-CNN on the frozen random backbone")
-    detection.train(**baseline, work_dir=folder / "random", resume=True)
+    run(baseline, resume=True)
 
     runs = [folder / "loco", folder / "random"]
     _draw(runs, root, folder / "predictions.png")
@@ -67,9 +83,9 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
 
 
 def _train_with_loco(
-    photos: list[Path], pixel_range: PixelRange | None, arguments: dict[str, Any], folder: Path
+    photos: list[Path], pixel_range: PixelRange | None, baseline: RunRequest, folder: Path
 ) -> None:
-    """Pretrain on the photos, convert, and train a detector with ``arguments`` on that backbone."""
+    """Pretrain on the photos, convert, and train a detector like the ``baseline`` on that."""
     say("\n[1/4] Pretraining LoCo on the training images, without their labels")
     checkpoint = _pretrain(photos, folder / "pretraining", pixel_range)
 
@@ -77,13 +93,16 @@ def _train_with_loco(
     convert(checkpoint, backbone := folder / "loco_backbone.pth")
 
     say("\n[3/4] Training Mask R-CNN on the frozen loco backbone")
-    detection.train(**arguments, backbone=backbone, work_dir=folder / "loco", resume=True)
+    request = replace(baseline, backbone=BackboneRequest.of(backbone))
+    run(replace(request, work_dir=str(folder / "loco")), resume=True)
 
 
 def _draw(runs: list[Path], root: Path, picture: Path) -> None:
-    titled = [(f"{run.name} backbone, score {MIN_SCORE} or more", run) for run in runs]
-    scored_on = read_evaluated(runs[0], read_result(runs[0]), root)
-    save_picture(make_gallery(scored_on, titled), picture)
+    titled = [
+        (f"{folder.name} backbone, score {MIN_SCORE} or more", read_run(folder / RESULT))
+        for folder in runs
+    ]
+    save_picture(Detections(titled[0][1], root).gallery(titled), picture)
 
 
 def _pretrain(photos: list[Path], out: Path, pixel_range: PixelRange | None) -> Path:
@@ -97,3 +116,28 @@ def _training_scenes(root: Path) -> int:
     """How many scenes to generate. A demo that has begun keeps its number, so that it resumes."""
     file = root / "annotations" / "instances_train.json"
     return len(read_annotations(file).images) if file.exists() else _SCENES["train"]
+
+
+@contextmanager
+def _head_start(folder: Path, request: RunRequest) -> Iterator[None]:
+    """Give half of the cores to a run in ``folder``, and wait for it at the end.
+
+    Two small runs gain more than a second thread does. The caller must then resume that run
+    itself, which also reports any fault in it.
+    """
+    cores = torch.get_num_threads()
+    cell = Cell(str(folder.absolute().parent), folder.name, request)
+    if cores == 1 or gpu_count() or cell.is_finished():
+        yield
+        return
+    process = start(cell, time.time(), {"OMP_NUM_THREADS": str(cores // 2)})
+    try:
+        torch.set_num_threads(cores - cores // 2)
+        yield
+        if process.poll() is None:
+            say(f"Waiting for the run in {folder}, which trains in the background.")
+        process.wait()
+    finally:
+        torch.set_num_threads(cores)
+        process.terminate()
+        process.wait()

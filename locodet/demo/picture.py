@@ -5,7 +5,7 @@ from pathlib import Path
 from PIL import Image, ImageDraw, ImageFont
 
 from locodet.common.files import atomic_path
-from locodet.results.plots.gallery import PANEL_WIDTH, Gallery
+from locodet.results.records.predictions import PANEL_WIDTH, Gallery
 
 _GAP, _LINE = 6, 24  # pixels between panels, and for a line of text
 

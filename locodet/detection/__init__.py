@@ -8,7 +8,7 @@ with large_imports():
 with large_imports(), without_extras():
     from locodet.backbones import in_mmdet  # noqa: F401
     from locodet.detection import dataset  # noqa: F401
-    from locodet.detection.evaluation import evaluate
     from locodet.detection.run import train
+    from locodet.detection.testing import evaluate
 
 __all__ = ["evaluate", "train"]

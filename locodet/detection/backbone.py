@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,44 +11,30 @@ from locodet.backbones.architecture import FPN_STRIDES, VIT_STRIDE, Architecture
 from locodet.backbones.families import architecture_from_label, architecture_from_meta
 from locodet.backbones.in_mmdet import backbone_config
 from locodet.common.backbone_meta import BackboneMeta
-from locodet.common.backbone_request import random_label
+from locodet.common.backbone_request import BackboneRequest, random_label
 from locodet.common.errors import UserError
-from locodet.common.files import StrPath
-from locodet.convert.any_backbone import RandomBaseline
-from locodet.convert.chosen import ChosenBackbone, choose_for_run
+from locodet.convert.any_backbone import OpenedBackbone, RandomBaseline, open_backbone
 from locodet.detection.pyramid import PYRAMID
 
 
-@dataclass(frozen=True)
-class BackboneChoice:
-    """The arguments of ``train`` that say which backbone to use."""
+def choose_backbone(cfg: Config, request: BackboneRequest, seed: int = 0) -> OpenedBackbone:
+    """Open the backbone that was asked for, else the file that the config names.
 
-    source: StrPath | None = None  # None for the one that the config names
-    arch: str | None = None
-    layer: int | None = None
-
-
-def choose_backbone(cfg: Config, choice: BackboneChoice) -> ChosenBackbone:
-    """Open the backbone that was asked for, else the one that the config names."""
-    source = choice.source
-    if source is None:
-        source = (cfg.model.backbone.init_cfg or {}).get("checkpoint")
-        if random_label(source) is not None:  # only --backbone asks for a random one
-            source = Path(str(source))
-    return choose_for_run(source, choice.arch, choice.layer, _random_baseline(cfg))
-
-
-def _random_baseline(cfg: Config) -> RandomBaseline:
-    """A random backbone is drawn from the run's seed, for the config's input normalisation."""
+    A random one is drawn from ``seed``, for the config's input normalisation.
+    """
+    if request.source is None:
+        named = (cfg.model.backbone.init_cfg or {}).get("checkpoint")
+        if random_label(named) is not None:  # only --backbone asks for a random one
+            named = Path(str(named))
+        request = BackboneRequest.of(named, request.arch, request.layer)
     preprocessor = cfg.model.data_preprocessor
     normalisation = {
         "mean": preprocessor.get("mean"),
         "std": preprocessor.get("std"),
         "channel_order": "rgb" if preprocessor.get("bgr_to_rgb") else "bgr",
     }
-    return RandomBaseline(
-        cfg.randomness.seed, normalisation, lambda: _configured(cfg.model.backbone)
-    )
+    baseline = RandomBaseline(seed, normalisation, lambda: _configured(cfg.model.backbone))
+    return open_backbone(request, baseline)
 
 
 def _configured(options: Any) -> Architecture:

@@ -16,8 +16,9 @@ from locodet.common.errors import UserError, first_few, suggest
 from locodet.common.files import StrPath
 from locodet.data.checks.dataset import MAX_DETECTIONS
 from locodet.data.reading import Reading
-from locodet.results.records.tasks import BOXES, MASKS, Task
+from locodet.results.records.tasks import Task
 from locodet.scoring.coco import require_limit
+from locodet.tasks.detection import BOXES, MASKS
 
 # Top-level keys that mmengine reads and the bundled configs leave out.
 _OTHER_RUNNER_KEYS = ("compile", "activation_checkpointing", "find_unused_parameters")

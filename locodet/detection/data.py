@@ -3,13 +3,11 @@
 import copy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from mmengine import Config
 
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
-from locodet.common.plain_data import as_plain
 from locodet.data.annotations import read_annotations
 from locodet.data.checks.dataset import (
     MAX_DETECTIONS,
@@ -33,23 +31,19 @@ from locodet.data.layout import Split, find_split
 from locodet.data.reading import Reading
 from locodet.data.splits import split_name
 from locodet.detection.config import task_of_config
+from locodet.runs.contract import CheckedData
 from locodet.scoring.cityscapes import require_ground_truth
+from locodet.tasks.detection import MASKS
 
 
-@dataclass(frozen=True)
-class CheckedData:
-    """What a record says of a run's data."""
-
-    name: str  # of the data folder
-    classes: list[str]
-    annotations: dict[str, dict[str, Any]]  # for "train" and "val"; see docs/file-formats.md
+@dataclass(frozen=True, kw_only=True)
+class DetectionData(CheckedData):
     # By setting: the data set's own file or folder, and the one used instead.
     substitutes: dict[str, tuple[str, str]] = field(default_factory=dict)
-    split: str = "full"
     drawn_split: bytes | None = None  # the file of a split drawn for this run, which it must save
 
 
-def with_data(cfg: Config) -> tuple[Config, CheckedData]:
+def with_data(cfg: Config) -> tuple[Config, DetectionData]:
     """Check the data under ``cfg.data_root``. Returns a copy of ``cfg`` with files and classes."""
     cfg = copy.deepcopy(cfg)
     root, reading = _root(cfg), Reading.of(cfg.reading)
@@ -64,26 +58,26 @@ def with_data(cfg: Config) -> tuple[Config, CheckedData]:
             cfg.split.size = found.split["size"]
     cfg.reading = replace(reading, pixel_range=checked_range(found.pixel_range)).stated()
     data = _fill_in(cfg, root, splits, found)
-    train = data.annotations["train"]
-    if found.pixel_range:
-        train["pixel_range"] = found.pixel_range
+    train = replace(data.annotations["train"], pixel_range=found.pixel_range)
 
     # Another training file is no departure: it is a split, and the result names it.
     other_file = data.substitutes.pop("train_file", None)
     name = splits["train"].annotation_file.stem if other_file else "full"
     if found.split:
         name = split_name(found.split)
-        train.update(
+        train = replace(
+            train,
             source_images=found.split["source_images"],
             source_sha256=found.split["source_sha256"],
             split_seed=found.split["seed"],
         )
     if found.drawn:
-        train["file"] = f"{name}.json"
+        train = replace(train, file=f"{name}.json")
+    data.annotations["train"] = train
     return cfg, replace(data, split=name, drawn_split=found.drawn or None)
 
 
-def with_validation_data(cfg: Config, classes: list[str]) -> tuple[Config, CheckedData]:
+def with_validation_data(cfg: Config, classes: list[str]) -> tuple[Config, DetectionData]:
     """Do the same for evaluating a detector that was trained on ``classes``."""
     cfg = copy.deepcopy(cfg)
     root, reading, findings = _root(cfg), Reading.of(cfg.reading), Findings()
@@ -101,7 +95,7 @@ def with_validation_data(cfg: Config, classes: list[str]) -> tuple[Config, Check
 
 
 def _needs_masks(cfg: Config) -> bool:
-    return "segm" in task_of_config(cfg).iou_types.values()
+    return task_of_config(cfg) is MASKS
 
 
 def _limits(cfg: Config) -> Limits:
@@ -113,7 +107,7 @@ def _limits(cfg: Config) -> Limits:
     )
 
 
-def _fill_in(cfg: Config, root: Path, splits: dict[str, Split], found: Inspection) -> CheckedData:
+def _fill_in(cfg: Config, root: Path, splits: dict[str, Split], found: Inspection) -> DetectionData:
     """Write the files and classes into ``cfg``, and describe them."""
     classes, val = found.classes, splits["val"]
     cfg.val_evaluator.ann_file = str(val.annotation_file)
@@ -131,24 +125,24 @@ def _fill_in(cfg: Config, root: Path, splits: dict[str, Split], found: Inspectio
         if cfg.reading:
             reader.reading = dict(cfg.reading)
 
-    data = CheckedData(root.resolve().name, classes, annotations={})
+    data = DetectionData(name=root.resolve().name, classes=classes, annotations={})
     for role, split in splits.items():
         dataset = cfg[f"{role}_dataloader"].dataset
         dataset.update(data_root=str(root), metainfo=dict(classes=tuple(classes)))
         if role in found.found_by_name:
             dataset.find_images = True
-        data.annotations[role] = {
-            "file": str(dataset.ann_file),
-            "image_folder": str(dataset.data_prefix.img),
-            **as_plain(found.described[role]),
-        }
+        paths = {"file": str(dataset.ann_file), "image_folder": str(dataset.data_prefix.img)}
+        facts = found.described[role]
+        data.annotations[role] = replace(
+            facts, file=paths["file"], image_folder=paths["image_folder"]
+        )
         own = _own_split(root, role) or split
         for name, usual, used in (
             ("file", own.annotation_file, split.annotation_file),
             ("image_folder", own.image_folder, split.image_folder),
         ):
             if usual.resolve() != used.resolve():
-                data.substitutes[f"{role}_{name}"] = (usual.name, data.annotations[role][name])
+                data.substitutes[f"{role}_{name}"] = (usual.name, paths[name])
     return data
 
 

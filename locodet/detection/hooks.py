@@ -1,4 +1,4 @@
-"""Saving and showing a run's progress."""
+"""Guarding, saving and showing a run's progress."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -11,10 +11,11 @@ from tqdm import tqdm
 
 from locodet.common.errors import RunError
 from locodet.common.files import atomic_path
+from locodet.common.processes.distributed import sum_over_processes
 from locodet.common.progress import progress_bar
 from locodet.compat.random_state import RandomStateHook
-from locodet.detection.run_folder import checkpoint_stamp
 from locodet.results.records.result import CHECKPOINT
+from locodet.runs.trial import BackboneGuard, Trial, require_finite_loss
 
 
 @HOOKS.register_module()
@@ -52,14 +53,35 @@ def _save(runner: Runner, by_epoch: bool) -> None:
             runner.save_checkpoint(runner.work_dir, temporary.name, by_epoch=by_epoch)
 
 
+class BackboneGuardHook(Hook):
+    """Asks the guard before the first step. It is added in code, so no config can turn it off."""
+
+    priority = "LOWEST"  # after any hook that might touch the weights
+
+    def __init__(self, guard: BackboneGuard) -> None:
+        self._guard, self._started = guard, False
+
+    def before_train_iter(self, runner: Runner, *args: Any, **kwargs: Any) -> None:
+        if not self._started:
+            self._started = True
+            self._guard.check_start(resumed=runner.iter > 0)
+
+
+class FiniteLossHook(Hook):
+    priority = "HIGHEST"  # before a checkpoint is saved
+
+    def after_train_iter(self, runner: Runner, *args: Any, outputs: Any, **kwargs: Any) -> None:
+        require_finite_loss(sum_over_processes(outputs["loss"]).item(), runner.iter)
+
+
 class StampHook(Hook):
     """Marks each checkpoint with its format version and the run that it belongs to."""
 
-    def __init__(self, record: dict[str, Any]) -> None:
-        self._record = record
+    def __init__(self, trial: Trial) -> None:
+        self._trial = trial
 
     def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(checkpoint_stamp(self._record, runner.max_iters))
+        checkpoint.update(self._trial.stamp(), steps=runner.max_iters)
 
 
 class CoreSharingHook(Hook):
@@ -76,11 +98,13 @@ class CoreSharingHook(Hook):
 
 
 class ProgressHook(Hook):
-    def __init__(self) -> None:
+    def __init__(self, trial: Trial | None) -> None:
+        self._trial = trial
         self._bars: dict[str, tqdm] = {}
 
     def before_train(self, runner: Runner) -> None:
-        self._bars["train"] = progress_bar("train", runner.max_iters, runner.iter)
+        if self._trial:
+            self._bars["train"] = self._trial.progress_bar(runner.max_iters, runner.iter)
 
     def after_train_iter(self, runner: Runner, *args: Any, outputs: Any, **kwargs: Any) -> None:
         self._bars["train"].set_postfix(loss=outputs["loss"].item(), refresh=False)

@@ -18,7 +18,7 @@ from locodet.data.compact import load_compact
 from locodet.data.fields import Record
 from locodet.data.reading import Reading
 from locodet.scoring.cityscapes import match_frame, official_scores
-from locodet.scoring.coco import coco_scores, require_limit, require_scorer
+from locodet.scoring.coco import Scores, coco_scores, require_limit, require_scorer
 
 
 @METRICS.register_module()
@@ -55,7 +55,8 @@ class ExactCocoMetric(CocoMetric):
         self._images = {image["id"]: image for image in self._compact.outline.images}
         self._scorer, self._cityscapes = scorer, cityscapes
         self.evaluations = 0
-        self.scores: dict[str, Any] = {}  # of the latest evaluation, on the first process
+        self.scores: Scores = {}  # of the latest evaluation, on the first process
+        self.per_class: dict[str, Scores] = {}
 
     @functools.cached_property
     def truth(self) -> Annotations:
@@ -95,8 +96,8 @@ class ExactCocoMetric(CocoMetric):
         metrics = {
             f"{p}_{name}": v for p, (summary, _) in found.items() for name, v in summary.items()
         }
-        per_class = {f"{prefix}_ap": by_class for prefix, (_, by_class) in found.items()}
-        self.scores = {"metrics": metrics, "per_class": per_class}
+        self.per_class = {f"{prefix}_ap": by_class for prefix, (_, by_class) in found.items()}
+        self.scores = metrics
         return {name: value for name, value in metrics.items() if value is not None}
 
     def _detections(self, outputs: list[dict[str, Any]]) -> dict[str, list[Record]]:

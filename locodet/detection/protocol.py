@@ -8,10 +8,11 @@ from mmengine import Config
 
 from locodet.backbones.in_mmdet import ARCHITECTURE_OPTIONS
 from locodet.detection.config import bundled_configs, flatten, load_config
-from locodet.detection.data import CheckedData
+from locodet.detection.data import DetectionData
 from locodet.detection.empty_values import is_default, is_empty
 from locodet.detection.pyramid import PYRAMID
 from locodet.detection.released import Settings, add_protocols, released_protocols
+from locodet.results.records.record import Departure, list_departures
 
 
 def _keys(pattern: str) -> re.Pattern[str]:
@@ -86,27 +87,20 @@ def own_derived_settings(cfg: Config) -> Settings:
     }
 
 
-def departures(
-    protocol: str, settings: Mapping[str, Any], data: CheckedData
-) -> list[dict[str, Any]]:
+def departures(protocol: str, settings: Mapping[str, Any], data: DetectionData) -> list[Departure]:
     """List where a run's settings and data differ from the released protocol of that name.
 
     A protocol of the user's own has no settings to depart from.
     """
-    pairs: dict[str, tuple[Any, Any]] = dict(data.substitutes)
+    expected: dict[str, object] = {key: own for key, (own, _) in data.substitutes.items()}
+    found: dict[str, object] = {key: used for key, (_, used) in data.substitutes.items()}
     if released := released_protocols().get(protocol):
-        expected = protocol_settings(released)
+        expected.update(protocol_settings(released))
         # How the files are read is recorded with the settings, but belongs to the data.
-        settings = {key: value for key, value in settings.items() if not key.startswith("reading.")}
-        pairs.update(
-            {key: (expected.get(key), settings.get(key)) for key in {*expected, *settings}}
-        )
+        found.update({k: value for k, value in settings.items() if not k.startswith("reading.")})
         for key, count in released.items():
             if match := re.fullmatch(r"expected_data\.(train|val)_(\w+)", key):
                 role, counted = match.groups()
-                pairs[f"{role}_{counted}"] = (count, data.annotations.get(role, {}).get(counted))
-    return [
-        {"setting": key, "protocol": wanted, "run": found}
-        for key, (wanted, found) in sorted(pairs.items())
-        if wanted != found
-    ]
+                expected[f"{role}_{counted}"] = count
+                found[f"{role}_{counted}"] = getattr(data.annotations.get(role), counted, None)
+    return list_departures(expected, found)

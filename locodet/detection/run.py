@@ -1,27 +1,48 @@
-"""``loco train``. A run has four steps: prepare, launch, train and record."""
+"""``loco train``: Mask R-CNN or Faster R-CNN as an evaluation."""
 
+import copy
+import math
+import os
 from collections.abc import Mapping
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from locodet.common.errors import UserError
-from locodet.common.files import StrPath, remove_leftovers, write_atomically
-from locodet.common.folders import claimed
+from mmengine import Config, ConfigDict
+
+from locodet.backbones.architecture import ALL_FROZEN
+from locodet.common.backbone_request import BackboneRequest
+from locodet.common.errors import UserError, counted
+from locodet.common.files import StrPath
+from locodet.common.json_files import digest
 from locodet.common.processes.devices import gpu_count
-from locodet.common.processes.distributed import on_first
-from locodet.common.processes.launch import Cluster, launch, open_cluster
-from locodet.common.progress import require_tensorboard, say
-from locodet.detection.backbone import BackboneChoice, choose_backbone
-from locodet.detection.data import with_data
-from locodet.detection.job import WORKER, Job
-from locodet.detection.preparation import Request, check_settings, read_request, resolve
-from locodet.detection.record import write_record
-from locodet.detection.run_folder import read_detector
-from locodet.detection.training import train_detector
-from locodet.results.records.result import CHECKPOINT, RESULT, read_result
-from locodet.results.records.run_folder import check_folder
+from locodet.common.tensor_files import load_tensors
+from locodet.convert.any_backbone import OpenedBackbone
+from locodet.data.annotations import read_annotations
+from locodet.data.layout import find_split
+from locodet.data.reading import Reading
+from locodet.detection.backbone import choose_backbone, with_backbone
+from locodet.detection.config import load_config, require_kept, task_of_config
+from locodet.detection.data import DetectionData, with_data
+from locodet.detection.protocol import (
+    departures,
+    own_derived_settings,
+    protocol_settings,
+    protocol_value,
+    stated_settings,
+)
+from locodet.detection.training import build_parts, train_detector
+from locodet.results.records.record import RunDescription
+from locodet.results.records.result import PREDICTIONS
+from locodet.runs.contract import Choice, Evaluation, Outcome, Setup, data_hashes
+from locodet.runs.life import run
+from locodet.runs.request import RunRequest, register_evaluation
+from locodet.runs.trial import Trial
+
+# From here on, 12 epochs show the detector more images than the steps of loco_small_frozen do.
+LARGE_SET = 4000
+
+_FROZEN_STAGES = "model.backbone.frozen_stages"
 
 
 def train(
@@ -52,54 +73,173 @@ def train(
     call this from every process instead. Only the first process of the first node gets the record;
     the others get an empty one.
     """
-    if tensorboard:
-        require_tensorboard()
-    request = read_request(config, data_root, cfg_options, split_seed)
-    if seed is not None:
-        request = request.with_seed(seed)
-    choice = BackboneChoice(backbone, arch, layer)
-    with ExitStack() as claim, open_cluster(processes) as cluster:
-        job = on_first(lambda: _prepare(request, choice, work_dir, resume, cluster, claim))
-        if not on_first((job.folder / RESULT).exists):
-            launch(train_and_record, replace(job, tensorboard=tensorboard), cluster, WORKER)
-    return read_result(job.folder) if cluster.leads else {}
+    request = RunRequest(
+        evaluation=Detection.name,
+        protocol=os.fspath(config),
+        backbone=BackboneRequest.of(backbone, arch, layer),
+        data_root=None if data_root is None else os.fspath(data_root),
+        work_dir=None if work_dir is None else os.fspath(work_dir),
+        seed=seed,
+        split_seed=split_seed,
+        options=dict(cfg_options or {}),
+        processes=processes,
+        tensorboard=tensorboard,
+    )
+    return run(request, resume)
 
 
-def train_and_record(job: Job) -> None:
-    """Do the part of a run that every process takes."""
-    outcome = train_detector(job)
-    on_first(lambda: write_record(job, outcome))  # by now, every process has passed its guards
+@register_evaluation
+class Detection(Evaluation):
+    """Its protocols are mmengine configs."""
 
+    name = "detect"
+    checkpoint_format = "loco-detector-checkpoint"
+    is_parallel = True
+    data: DetectionData
 
-def _prepare(
-    request: Request,
-    choice: BackboneChoice,
-    work_dir: StrPath | None,
-    resume: bool,
-    cluster: Cluster,
-    claim: ExitStack,
-) -> Job:
-    """Check all that the run needs, and make its folder ready. ``claim`` gets its lock."""
-    check_settings(request.cfg, cluster.processes)
-    if request.cfg.precision == "float16" and not gpu_count():
-        raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
-    chosen = choose_backbone(request.cfg, choice)
-    cfg, data = with_data(request.cfg)
-    run = resolve(replace(request, cfg=cfg), chosen, data, work_dir)
+    def __init__(self, request: RunRequest) -> None:
+        options = dict(request.options)
+        if request.split_size is not None:
+            options["split.size"] = request.split_size
+        if request.split_seed is not None:
+            options["split.seed"] = request.split_seed
+        cfg = load_config(request.protocol, options)
+        if request.data_root is not None:
+            cfg.data_root = request.data_root
+        if cfg.precision == "float16" and cfg.optim_wrapper.get("type") == "AmpOptimWrapper":
+            cfg.optim_wrapper.type = "OptimWrapper"  # the resolved config of such a run has it
+        seed = cfg.randomness.seed if request.seed is None else request.seed
+        work_dir = request.work_dir or cfg.get("work_dir")
+        super().__init__(replace(request, seed=seed, work_dir=work_dir))
+        self.protocol, self.has_splits = cfg.protocol, cfg.split.size is not None
+        self._cfg = cfg  # as asked for; ``check_data`` adds the files and classes
+        self._own_settings = {**own_derived_settings(cfg), **options}  # nothing may override these
 
-    folder, record = Path(run.cfg.work_dir), run.record
-    if cluster.leads:
-        claim.enter_context(claimed(folder))
-    check_folder(folder, record["fingerprint"], resume, read_detector)
-    if (folder / RESULT).exists():
-        say(f"{folder} is finished already.")
-    elif cluster.leads:
-        remove_leftovers(folder / CHECKPOINT)
-        for path, content in run.files.items():
-            write_atomically(path, content)
-        images = data.annotations["train"]["images"]
-        say(
-            f"{cfg.protocol} on {data.name} ({images} training images, {len(data.classes)} "
-            f"classes), {record['method']} {record['arch']}, in {folder}"
+    @classmethod
+    def choose_protocol(cls, root: Path, reading: Reading, gpus: int) -> Choice:
+        """Masks decide the task, and the device and the number of images its protocol."""
+        train, val = (
+            read_annotations(find_split(root, role).annotation_file, masks=False, reading=reading)
+            for role in ("train", "val")
         )
-    return Job(run.cfg.to_dict(), record)
+        objects = [*train.annotations, *val.annotations]
+        without_mask = sum(item["segmentation"] is None for item in objects)
+        if not without_mask:
+            ending, task = "frozen", "instance segmentation, because every object has a mask"
+        elif without_mask == len(objects):
+            ending, task = "boxes", "detection of boxes, because the objects have no masks"
+        else:
+            lacking = f"masks are missing for {without_mask} of the {len(objects)} objects"
+            ending, task = "boxes", f"detection of boxes, because {lacking}"
+
+        images = len(train.images)
+        if gpus:
+            protocol = f"loco_{'small' if images < LARGE_SET else 'custom'}_{ending}"
+            size = f"the data have {counted(images, 'training image')}"
+            return Choice(protocol, task, f"this machine has {counted(gpus, 'GPU')} and {size}")
+        warning = ""
+        if images >= LARGE_SET:
+            warning = (
+                f"{images} training images take hours or days on CPUs. To train on a part of them, "
+                "give the plan's protocol a split_size."
+            )
+        return Choice(f"loco_quick_{ending}", task, "this machine has no GPU", warning)
+
+    def check_processes(self, processes: int) -> None:
+        _check_settings(self._cfg, processes)
+
+    def check_device(self) -> None:
+        if self._cfg.precision == "float16" and not gpu_count():
+            raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
+
+    def open_backbone(self, request: BackboneRequest, seed: int) -> OpenedBackbone:
+        return choose_backbone(self._cfg, request, seed)
+
+    def check_data(self) -> DetectionData:
+        self._cfg, data = with_data(self._cfg)
+        if "split.seed" in self._own_settings and data.annotations["train"].split_seed is None:
+            raise UserError(f"{self.protocol} trains on all labels, so --split-seed has no effect.")
+        return data
+
+    def set_up(self, backbone: OpenedBackbone, file: Path, seed: int, folder: Path) -> Setup:
+        data, meta, own_settings = self.data, backbone.backbone.meta, dict(self._own_settings)
+        cfg = with_backbone(self._cfg, meta, file)
+        cfg.randomness.seed, cfg.work_dir = seed, str(folder)
+        cfg.val_evaluator.outfile_prefix = str(folder / PREDICTIONS)
+        own_settings.pop("val_evaluator.cityscapes", None)  # it is now an absolute path
+        has_own_freezing = meta.is_random and "random_frozen_stages" in cfg
+        if has_own_freezing:
+            cfg.model.backbone.frozen_stages = cfg.random_frozen_stages
+        backbone.backbone.architecture.check_freezing(cfg.model.backbone.frozen_stages)
+        files = {}
+        if data.drawn_split:
+            name = str(data.annotations["train"].file)
+            files[name] = data.drawn_split
+            cfg.train_dataloader.dataset.ann_file = str(folder / name)
+            own_settings.pop("train_dataloader.dataset.ann_file", None)
+        require_kept(cfg, own_settings)
+
+        settings = protocol_settings(stated_settings(cfg))
+        frozen_stages = protocol_value(self._cfg, _FROZEN_STAGES)
+        if has_own_freezing:
+            # The protocol has one level of freezing for pretrained backbones and one for random
+            # ones. Both are among its settings, and the record's ``training`` says which applied.
+            settings[_FROZEN_STAGES] = frozen_stages
+        loader = cfg.train_dataloader
+        return Setup(
+            task=task_of_config(cfg),
+            settings=settings,
+            departures=departures(cfg.protocol, settings, data),
+            config=cfg.to_dict(),
+            files=files,
+            batch_pixels=loader.batch_size * _most_pixels(loader.dataset.get("pipeline") or []),
+            tuned=frozen_stages < ALL_FROZEN,
+            neck=cfg.model.neck.type,
+        )
+
+    def rehearse(self, setup: Setup) -> None:
+        build_parts(Config(copy.deepcopy(setup.config)))
+
+    def fingerprint(self, record: RunDescription) -> str:
+        inputs = [record.protocol, record.settings_sha256, record.seed]
+        return digest([*inputs, record.backbone.hash_for_fingerprint, *data_hashes(record)])
+
+    @classmethod
+    def train_and_score(cls, trial: Trial) -> Outcome:
+        return train_detector(trial)
+
+
+def _check_settings(cfg: Config, processes: int) -> None:
+    """Refuse settings that cannot run on this many processes, or that would change the protocol."""
+    batch, parts = cfg.train_dataloader.get("batch_size"), cfg.accumulate
+    if not all(isinstance(count, int) and count >= 1 for count in (batch, parts)):
+        raise UserError(f"The batch ({batch}) and --accumulate ({parts}) must be at least 1.")
+    if batch % (processes * parts):
+        shares = f"{processes} processes"
+        if parts > 1:
+            shares += f" and {parts} accumulated parts"
+        raise UserError(
+            f"The batch of {batch} cannot be split evenly over {shares}. It is part of the "
+            "protocol, so change their number."
+        )
+    if (cfg.train_dataloader.get("batch_sampler") or {}).get("type") != "GlobalBatchSampler":
+        raise UserError(
+            "The batch sampler must be GlobalBatchSampler, which keeps the whole batch."
+        )
+    if not isinstance(frozen := cfg.model.backbone.frozen_stages, int):
+        raise UserError(f"frozen_stages must be a whole number from -1 to 4, not {frozen!r}.")
+    if cfg.precision not in ("float32", "bfloat16", "float16"):
+        raise UserError(f"The precision is float32, bfloat16 or float16, not {cfg.precision!r}.")
+    wrapper = cfg.optim_wrapper
+    if wrapper.get("accumulative_counts", 1) != 1 or wrapper.get("type") == "AmpOptimWrapper":
+        raise UserError("Use --accumulate and --precision in place of optim_wrapper's options.")
+    if cfg.get("load_from"):
+        load_tensors(Path(cfg.load_from))  # mmengine's loader can be told to run code; ours cannot
+
+
+def _most_pixels(pipeline: list[ConfigDict]) -> int:
+    """Of a training image. Unless a plain resize tells, it is taken to be one of Cityscapes."""
+    for step in pipeline:
+        if step.get("type") == "Resize" and isinstance(step.get("scale"), tuple):
+            return math.prod(step["scale"])
+    return 2048 * 1024

@@ -1,58 +1,62 @@
-"""The third step of a run, in every process: training and evaluating with mmdet's Runner."""
+"""Training and evaluating a detector with mmdet's Runner, in every process of a run."""
 
 import contextlib
 import copy
-import time
-from datetime import datetime, timezone
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
+from mmdet.registry import MODELS
+from mmengine import Config
+from mmengine.dataset import Compose
+from mmengine.optim import build_optim_wrapper
+from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 from mmengine.runner import Runner
 
-from locodet.backbones.file import read_backbone
 from locodet.common.errors import RunError, UserError
-from locodet.common.processes.distributed import on_first, processes
+from locodet.common.processes.distributed import on_first
 from locodet.common.progress import TENSORBOARD, say
-from locodet.compat.runner import log_to_tensorboard
+from locodet.compat.runner import detector_of, log_to_tensorboard
 from locodet.compat.step import TrainStep
 from locodet.detection.fast import note_fallback
 from locodet.detection.fast.stored import use_store
-from locodet.detection.guards import BackboneGuard, FiniteLossGuard
-from locodet.detection.hooks import StampHook
-from locodet.detection.job import (
-    Job,
-    Outcome,
+from locodet.detection.hooks import BackboneGuardHook, FiniteLossHook, StampHook
+from locodet.detection.runner import (
+    as_config,
     config_faults,
-    environment,
     evaluated_images,
-    open_job,
+    hardware_used,
+    open_detector,
 )
-from locodet.results.records.result import CHECKPOINT, CONFIG
+from locodet.results.records.record import Training
+from locodet.results.records.result import CONFIG
+from locodet.runs.contract import Outcome
+from locodet.runs.trial import Trial
+from locodet.tasks.detection import write_evaluated
 
 
-def train_detector(job: Job) -> Outcome:
+def train_detector(trial: Trial) -> Outcome:
     """Train under the guards, from the last checkpoint if there is one, and then evaluate."""
-    started, cfg = time.monotonic(), job.config(CONFIG)
-    backbone = read_backbone(Path(cfg.model.backbone.init_cfg.checkpoint))
-    checkpoint = job.folder / CHECKPOINT
-    resumed = on_first(checkpoint.exists)
+    cfg, architecture = as_config(trial.config, CONFIG), trial.backbone.architecture
     if cfg.precision == "float16":  # for its loss scaling
         cfg.optim_wrapper.type = "AmpOptimWrapper"
-    with open_job(cfg, backbone.architecture, checkpoint if resumed else None) as opened:
+    with open_detector(cfg, architecture, trial) as opened:
         runner, metric = opened.runner, opened.metric
         with config_faults():
             _check_training(runner)
-        if job.tensorboard:
-            log_to_tensorboard(runner, job.folder / TENSORBOARD)
-        warn = partial(note_fallback, opened.own_warnings, "store")
-        label = f"{job.record['method']} {job.record['arch']}"
-        store = use_store(runner, backbone.architecture, label, warn)
-        frozen = cfg.model.backbone
-        runner.register_hook(BackboneGuard(backbone, frozen.frozen_stages, frozen.norm_eval))
-        runner.register_hook(FiniteLossGuard())
-        runner.register_hook(StampHook(job.record))
+        if trial.job.tensorboard:
+            log_to_tensorboard(runner, trial.folder / TENSORBOARD)
+        label = f"{trial.backbone.meta.method} {architecture.label}"
+        warn = partial(note_fallback, opened.warnings, "store")
+        store = use_store(runner, architecture, label, warn)
+        stated = cfg.model.backbone
+        trial.guard.watch(
+            lambda: detector_of(runner).backbone.state_dict(),
+            stated.frozen_stages,
+            stated.norm_eval,
+        )
+        for hook in (BackboneGuardHook(trial.guard), FiniteLossHook(), StampHook(trial)):
+            runner.register_hook(hook)
         runner.model.train_step = TrainStep(runner.model, cfg.accumulate, cfg.precision)
         try:
             runner.train()
@@ -63,25 +67,27 @@ def train_detector(job: Job) -> Outcome:
             ) from error
         if not metric.evaluations:  # resumed after the last step
             runner.val()
-        ids, dataset = evaluated_images(runner), runner.val_dataloader.dataset
-        files = [Path(dataset.get_data_info(index)["img_path"]) for index in range(len(dataset))]
-        training: dict[str, Any] = {
-            "steps": runner.iter,
-            "batch_size": cfg.train_dataloader.batch_size,
-            "processes": processes(),
-            "accumulate": cfg.accumulate,
-            "precision": cfg.precision,
-            "fast": [name for name, on in (cfg.get("fast") or {}).items() if on],
-            "store": store if isinstance(store, str) else store.counts(),
-            "warnings": opened.warnings(),
-            "frozen_stages": frozen.frozen_stages,
-            "images_trained_on": len(runner.train_dataloader.dataset),
-            "images_evaluated": len(runner.val_dataloader.dataset),
-            "resumed": resumed,
-            "seconds": round(time.monotonic() - started, 1),
-            "finished_at": datetime.now(timezone.utc).isoformat(timespec="seconds"),
-        }
-    return Outcome({**metric.scores, "training": training, **environment()}, ids, files)
+        trial.warnings += opened.warnings
+        ids, val = evaluated_images(runner), runner.val_dataloader.dataset
+        on_first(lambda: write_evaluated(trial.folder, cfg.val_dataloader.dataset.data_root, ids))
+        training = Training(
+            steps=runner.iter,
+            batch_size=cfg.train_dataloader.batch_size,
+            accumulate=cfg.accumulate,
+            precision=cfg.precision,
+            fast=[name for name, on in (cfg.get("fast") or {}).items() if on],
+            store=store if isinstance(store, str) else store.counts(),
+            frozen_stages=stated.frozen_stages,
+            images_trained_on=len(runner.train_dataloader.dataset),
+            images_evaluated=len(val),
+        )
+        return Outcome(
+            metrics=metric.scores,
+            per_class=metric.per_class,
+            training=training,
+            photos=[Path(val.get_data_info(index)["img_path"]) for index in range(len(val))],
+            hardware=hardware_used(),
+        )
 
 
 def _check_training(runner: Runner) -> None:
@@ -98,3 +104,15 @@ def _check_training(runner: Runner) -> None:
         with contextlib.suppress(AttributeError):  # other schedulers have no start_factor
             if runner.rank == 0 and warmup.start_factor < 1 and warmup.end > runner.max_iters:
                 say(f"Warning: the run's {runner.max_iters} steps end inside its warm-up.{hint}")
+
+
+def build_parts(cfg: Config) -> None:
+    """Build a run's parts without a Runner. Only their constructors refuse a misspelt option."""
+    with config_faults(), DefaultScope.overwrite_default_scope("mmdet"):
+        optimizer = build_optim_wrapper(MODELS.build(cfg.model), cfg.optim_wrapper)
+        schedulers = cfg.get("param_scheduler") or []
+        for scheduler in [schedulers] if isinstance(schedulers, dict) else schedulers:
+            defaults = {"optimizer": optimizer, "epoch_length": 1000}
+            PARAM_SCHEDULERS.build(scheduler, default_args=defaults)
+        for loader in (cfg.train_dataloader, cfg.val_dataloader):
+            Compose(loader.dataset.pipeline)

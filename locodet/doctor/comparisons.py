@@ -13,9 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from locodet.common.backbone_request import BackboneRequest
 from locodet.common.processes.distributed import processes, rank, sum_over_processes
 from locodet.common.processes.sync_norm import synchronise_norms
-from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
+from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.data import with_data
 from locodet.detection.fast import speed_up
@@ -91,7 +92,7 @@ def detection_paths(scenes: Path, device: torch.device) -> Iterator[Finding]:
         "model.train_cfg.rcnn.sampler.num": 32,
     }
     cfg, _ = with_data(load_config("loco_quick_frozen", options))
-    backbone = choose_backbone(cfg, BackboneChoice("random")).backbone
+    backbone = choose_backbone(cfg, BackboneRequest("random")).backbone
     cfg = with_backbone(cfg, backbone.meta, None)
     torch.manual_seed(0)
     with DefaultScope.overwrite_default_scope("mmdet"):

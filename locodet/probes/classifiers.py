@@ -1,13 +1,12 @@
-"""The two classifiers that judge frozen features."""
+"""The classifiers that judge frozen features."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from locodet.common.errors import RunError
-from locodet.common.progress import progress_bar
 
 _KNN_TEMPERATURE = 0.07
 _QUERIES, _BANK = 4096, 65536  # rows compared at once: 1 GB of similarities
@@ -40,30 +39,68 @@ def linear_rate(epoch: int, epochs: int, peak: float) -> float:
     return peak * 0.1 ** len(passed)
 
 
-def fit_linear(
-    layer: nn.Linear,
-    batches: Callable[[], Iterable[tuple[Tensor, Tensor]]],
-    epochs: int,
-    peak_rate: float,
-) -> None:
-    """Train ``layer`` by SGD without momentum or weight decay. ``batches()`` gives one epoch."""
-    nn.init.normal_(layer.weight, std=0.01)
-    nn.init.zeros_(layer.bias)
-    optimizer = torch.optim.SGD(layer.parameters(), peak_rate)
+def fit_one_epoch(layer: nn.Linear, batches: Iterable[tuple[Tensor, Tensor]], rate: float) -> float:
+    """Train ``layer`` by SGD without momentum or weight decay, and return the mean loss."""
+    optimizer, device, losses = torch.optim.SGD(layer.parameters(), rate), layer.weight.device, []
+    for features, labels in batches:
+        optimizer.zero_grad()
+        loss = functional.cross_entropy(layer(features.to(device)), labels.to(device))
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.detach())
+    if not layer.weight.isfinite().all():
+        raise RunError("The linear probe diverged. Lower it with --set learning_rate=R.")
+    return torch.stack(losses).mean().item()
+
+
+def fit_logistic(
+    layer: nn.Linear, features: Tensor, labels: Tensor, penalty: float, most_passes: int
+) -> list[float]:
+    """Fit ``layer`` as a logistic regression, by L-BFGS. Returns the loss of each pass.
+
+    It minimises the summed cross-entropy plus ``penalty`` / 2 times the squared weights. The
+    features are standardised, and scaled to a mean squared length of one, so that the penalty is
+    equally strong for backbones of any width and scale. The layer takes them as they are given.
+    """
     device = layer.weight.device
-    with progress_bar("linear probe", epochs, unit="epoch") as bar:
-        for epoch in range(epochs):
-            optimizer.param_groups[0]["lr"] = linear_rate(epoch, epochs, peak_rate)
-            for features, labels in batches():
-                optimizer.zero_grad()
-                functional.cross_entropy(layer(features.to(device)), labels.to(device)).backward()
-                optimizer.step()
-            if not layer.weight.isfinite().all():
-                raise RunError("The linear probe diverged. Lower it with --set learning_rate=R.")
-            bar.update()
+    variance, mean = (part.to(device) for part in torch.var_mean(features, dim=0, correction=0))
+    least = 0.01 * variance.median() + 1e-30  # or a channel that hardly ever fires would be huge
+    scale = (variance.clamp(min=least) * len(variance)).rsqrt()
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    losses: list[float] = []
+
+    def one_pass() -> float:
+        layer.zero_grad()
+        total = penalty / 2 * layer.weight.square().sum() / len(labels)
+        total.backward()
+        for part, part_labels in zip(features.split(_BANK), labels.split(_BANK), strict=True):
+            logits = layer((part.to(device) - mean) * scale)
+            loss = functional.cross_entropy(logits, part_labels.to(device), reduction="sum")
+            (loss / len(labels)).backward()
+            total = total.detach() + loss.detach() / len(labels)
+        losses.append(total.item())
+        return losses[-1]
+
+    torch.optim.LBFGS(
+        layer.parameters(),
+        max_iter=most_passes,
+        max_eval=most_passes,
+        history_size=20,
+        line_search_fn="strong_wolfe",
+    ).step(one_pass)
+    with torch.no_grad():
+        layer.weight.mul_(scale)
+        layer.bias.sub_(layer.weight @ mean)
+    return losses
 
 
-def accuracy(scores: Tensor, labels: Tensor, top: int = 1) -> float:
-    """The top-k accuracy, in points."""
+def hits(scores: Tensor, labels: Tensor, top: int = 1) -> Tensor:
+    """(images,): whether each image's label is among its ``top`` scores."""
     guesses = scores.topk(min(top, scores.shape[1])).indices.cpu()
-    return 100 * (guesses == labels[:, None]).sum().item() / len(labels)
+    return (guesses == labels[:, None]).any(1)
+
+
+def accuracy(found: Tensor) -> float:
+    """The share of ``hits``, in points."""
+    return 100 * found.sum().item() / len(found)

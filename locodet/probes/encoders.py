@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,17 +12,16 @@ from torch.optim.swa_utils import update_bn
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.staged import switch_on_residuals
 from locodet.backbones.untrained import untrained_backbone
+from locodet.common.backbone_meta import BackboneMeta
 from locodet.common.backbone_request import BackboneRequest
 from locodet.common.errors import UserError
-from locodet.common.files import StrPath, sha256_of
+from locodet.common.files import sha256_of
 from locodet.common.plain_data import as_plain
 from locodet.common.pretrainer import PRETRAINING_FORMAT
 from locodet.common.processes.devices import select_device
 from locodet.common.tensor_files import load_tensors
-from pretrain.checkpoint import Checkpoint
-from pretrain.recipe import Recipe, architecture_of, as_stored, method_label
 
-_IMAGE_SIZE = 224  # for a backbone that does not say at which size it was trained
+IMAGE_SIZE = 224  # for a backbone that does not say at which size it was trained
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +38,8 @@ class FrozenEncoder:
     image_size: int
     takes_whole_images: bool = False  # and not their central crop
     workers: int  # loader processes, unless the user sets them
-    provenance: dict[str, Any]  # for the record
+    warnings: list[str] = field(default_factory=list)
+    provenance: dict[str, object] = field(default_factory=dict)  # for the file of `loco probe`
 
     @property
     def parameters(self) -> int:
@@ -55,14 +54,45 @@ class FrozenEncoder:
         return self.network(self.prepare(images.to(self.device)))[-1].mean((2, 3))
 
 
-def open_encoder(
-    source: StrPath, untrained: bool = False, arch: str | None = None, layer: int | None = None
-) -> FrozenEncoder:
-    """The encoder in ``source`` or, if ``untrained``, the same network with random weights."""
-    path = Path(source).expanduser()
-    if arch is None and layer is None and _is_our_checkpoint(path):
+def open_encoder(request: BackboneRequest, untrained: bool = False) -> FrozenEncoder:
+    """The encoder that is asked for or, if ``untrained``, the same network with random weights."""
+    path = Path(str(request.source)).expanduser()
+    if request.arch is None and request.layer is None and _is_our_checkpoint(path):
         return _of_checkpoint(path, untrained)
-    return _of_backbone(source, untrained, arch, layer)
+    from locodet.convert.any_backbone import open_backbone  # imports mmdet, which ours do not need
+
+    opened = open_backbone(request)
+    backbone, sha256 = opened.backbone, opened.sha256
+    if untrained:
+        backbone = untrained_backbone(backbone.architecture, 0, backbone.meta.normalisation)
+        sha256 = backbone.sha256()
+    encoder = encoder_of(FrozenBackbone(backbone).to(select_device()), backbone.meta, IMAGE_SIZE)
+    described = {"sha256": sha256, "image_size": IMAGE_SIZE, **as_plain(backbone.meta)}
+    return replace(encoder, provenance={"backbone": described})
+
+
+def encoder_of(module: FrozenBackbone, meta: BackboneMeta, image_size: int | None) -> FrozenEncoder:
+    """Wrap a backbone. With no ``image_size``, it sees images as it did in ``meta.pretraining``."""
+    recipe = meta.pretraining.recipe if meta.pretraining and image_size is None else {}
+    return FrozenEncoder(
+        network=module.network,
+        prepare=module.prepare,
+        device=module.mean.device,
+        dimension=module.channels[-1],
+        method=meta.method,
+        arch=module.architecture.label,
+        epochs=meta.epochs,
+        is_untrained=meta.is_random,
+        is_unfinished=bool(meta.pretraining and meta.pretraining.stopped_at),
+        image_size=image_size or recipe["image_size"],
+        takes_whole_images=recipe.get("stem") == "cifar",
+        workers=usual_workers(),
+        warnings=meta.warnings or [],
+    )
+
+
+def usual_workers() -> int:
+    return min(8, (os.cpu_count() or 1) // 2)
 
 
 def _is_our_checkpoint(path: Path) -> bool:
@@ -74,6 +104,10 @@ def _is_our_checkpoint(path: Path) -> bool:
 
 def _of_checkpoint(path: Path, untrained: bool) -> FrozenEncoder:
     """A checkpoint of ours is probed at the size of its views, and pools over its seeds."""
+    # Not at the top: a user's own pretrain.py must not break `loco rank`.
+    from pretrain.checkpoint import Checkpoint
+    from pretrain.recipe import Recipe, architecture_of, as_stored, method_label
+
     saved = Checkpoint.read(path)
     checkpoint_hash = sha256_of(path)  # now: a run in progress will replace the file
     recipe = Recipe(**saved.recipe)
@@ -101,34 +135,5 @@ def _of_checkpoint(path: Path, untrained: bool) -> FrozenEncoder:
             "recipe": as_stored(recipe),
             "pretraining_data": saved.data,
             "checkpoint_sha256": checkpoint_hash,
-        },
-    )
-
-
-def _of_backbone(
-    source: StrPath, untrained: bool, arch: str | None, layer: int | None
-) -> FrozenEncoder:
-    from locodet.convert.any_backbone import open_backbone  # imports mmdet, which ours do not need
-
-    opened = open_backbone(BackboneRequest.of(source, arch, layer))
-    backbone, sha256 = opened.backbone, opened.sha256
-    if untrained:
-        backbone = untrained_backbone(backbone.architecture, 0, backbone.meta.normalisation)
-        sha256 = backbone.sha256()
-    module = FrozenBackbone(backbone).to(select_device())
-    return FrozenEncoder(
-        network=module.network,
-        prepare=module.prepare,
-        device=select_device(),
-        dimension=module.channels[-1],
-        method=backbone.meta.method,
-        arch=module.architecture.label,
-        epochs=backbone.meta.epochs,
-        is_untrained=backbone.meta.is_random,
-        is_unfinished=bool(backbone.meta.pretraining and backbone.meta.pretraining.stopped_at),
-        image_size=_IMAGE_SIZE,
-        workers=min(8, (os.cpu_count() or 1) // 2),
-        provenance={
-            "backbone": {"sha256": sha256, "image_size": _IMAGE_SIZE, **as_plain(backbone.meta)}
         },
     )

@@ -9,29 +9,29 @@ from torch.utils.data import DataLoader, default_collate
 from torchvision.transforms import v2
 
 from locodet.common.progress import progress_bar, say
+from locodet.data.class_folders import ClassFolders
 from locodet.data.images.decoding import PixelRange
 from locodet.data.images.files import ImageList
 from locodet.probes.encoders import FrozenEncoder
-from locodet.probes.labelled import Labelled
-from pretrain.views import TO_INPUT
 
 _BICUBIC = v2.InterpolationMode.BICUBIC
+_TO_FLOATS = v2.Compose([v2.PILToTensor(), v2.ToDtype(torch.float32, scale=True)])
 
 
 class LabelledImages(torch.utils.data.Dataset):
     """Gives ``(index, image)``. An unreadable image is None, and is left out of its batch."""
 
     def __init__(
-        self, data: Labelled, encoder: FrozenEncoder, pixel_range: PixelRange | None
+        self, data: ClassFolders, encoder: FrozenEncoder, pixel_range: PixelRange | None
     ) -> None:
         self.images, self.labels = ImageList(data.paths, pixel_range), torch.tensor(data.labels)
         self.unreadable: set[int] = set()
         size = encoder.image_size
         # ImageNet's practice is the central 224 of 256 pixels. Small images are used whole.
         resized = size if encoder.takes_whole_images else round(size * 256 / 224)
-        self._centre = v2.Compose([v2.Resize(resized, _BICUBIC), v2.CenterCrop(size), TO_INPUT])
+        self._centre = v2.Compose([v2.Resize(resized, _BICUBIC), v2.CenterCrop(size), _TO_FLOATS])
         crop = v2.RandomResizedCrop(size, interpolation=_BICUBIC)
-        self._augment = v2.Compose([crop, v2.RandomHorizontalFlip(), TO_INPUT])
+        self._augment = v2.Compose([crop, v2.RandomHorizontalFlip(), _TO_FLOATS])
 
     def __getitem__(self, key: tuple[int, int | None]) -> tuple[int, Tensor | None]:
         index, seed = key

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import matplotlib
 
+from locodet.common.backbone_request import BackboneRequest
 from locodet.common.figures import PLAIN_TEXT, figure_path, row_of_panels, save_figure
 from locodet.common.files import StrPath
+from locodet.data.class_folders import ClassFolders, read_class_folders
 from locodet.data.images.pixel_range import range_for_training
 from locodet.probes.encoders import open_encoder
 from locodet.probes.features import LabelledImages
-from locodet.probes.labelled import Labelled, read_class_folders
 
 _CLASSES, _IMAGES_PER_CLASS = 10, 50  # the paper's sample
 
@@ -38,7 +39,7 @@ def plot_tsne(
     sample = _sample(read_class_folders(Path(data)))
     pixels = range_for_training(sample.paths, pixel_range)
     for panel, checkpoint in zip(panels, checkpoints, strict=True):
-        encoder = open_encoder(checkpoint, arch=arch, layer=layer)
+        encoder = open_encoder(BackboneRequest.of(checkpoint, arch, layer))
         images = LabelledImages(sample, encoder, pixels)
         if encoder.is_untrained:
             encoder.estimate_norm_statistics(images.random_batches(32, 0))
@@ -58,7 +59,7 @@ def plot_tsne(
     save_figure(figure, path)
 
 
-def _sample(data: Labelled) -> Labelled:
+def _sample(data: ClassFolders) -> ClassFolders:
     seen: Counter[int] = Counter()
     paths, labels = [], []
     for path, label in zip(data.paths, data.labels, strict=True):

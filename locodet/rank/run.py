@@ -1,28 +1,36 @@
 """``loco rank``."""
 
-from collections import defaultdict
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import yaml
+
+from locodet.common.backbone_request import is_remote, random_label
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
-from locodet.common.json_files import write_json
+from locodet.common.json_files import digest, write_json
+from locodet.common.plain_data import as_plain
 from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
 from locodet.data.reading import Reading
-from locodet.rank.choice import choose_protocol
-from locodet.rank.plan_file import backbone_entries, save_plan
 from locodet.results.comparison.ranking import rank_runs
 from locodet.results.comparison.ranking_table import describe_rankings
+from locodet.results.records.runs import Run
 from locodet.results.report.page import write_report
-from locodet.results.tables.table import load_summaries
-from locodet.sweep import run_sweep
-from locodet.sweep.check import list_cells
-from locodet.sweep.plan import BackboneEntry, Plan, plan_of, read_plan
+from locodet.runs.request import each_evaluation
+from locodet.sweep.check import CellGroup, expand_plan
+from locodet.sweep.plan import BackboneEntry, Plan, parse_plan, read_plan
+from locodet.sweep.sweep import carry_out
 
 _FORMAT = {"format": "loco-ranking", "format_version": 1}
-_FIGURES, _TABLE, _REPORT = "ranking.json", "ranking.md", "report.html"
+_PLAN, _FIGURES, _TABLE, _REPORT = "plan.yaml", "ranking.json", "ranking.md", "report.html"
+_HEADER = """\
+# Written by `loco rank`. After editing it, run `loco rank --plan` with this file.
+# It is a plan of `loco sweep`, and docs/sweeps.md lists its keys.
+"""
 
 
 def rank_backbones(
@@ -51,10 +59,8 @@ def rank_backbones(
         raise UserError(f"{folder} is a file. Choose another folder with --out.")
     backbones = backbone_entries(sources)
     if protocol is None:
-        choice = choose_protocol(root, Reading.of_settings(options or {}), gpu_count())
-        protocol = choice.protocol
-        say("\n".join(choice.explanation))
-    plan = {
+        protocol = choose_protocol(root, Reading.of_settings(options or {}), gpu_count())
+    values = {
         "format_version": 1,
         "backbones": backbones,
         "protocols": [{"config": protocol}],
@@ -64,10 +70,11 @@ def rank_backbones(
         "options": dict(options or {}),
         "out": str(folder.absolute()),
     }
-    list_cells(plan_of(plan))  # a misspelt protocol must not replace a good plan
-    path = save_plan(plan, folder)
-    say(f"Plan: {path}")
-    return rank_plan(path, out=folder, dry_run=dry_run)
+    content = (_HEADER + yaml.safe_dump(values, sort_keys=False, allow_unicode=True)).encode()
+    plan = parse_plan(content, folder / _PLAN, folder)
+    groups = expand_plan(plan)  # first, since a misspelt protocol must not replace a good plan
+    _save_plan(content, folder / _PLAN)
+    return _rank(plan, groups, dry_run)
 
 
 def rank_plan(
@@ -80,20 +87,32 @@ def rank_plan(
     """
     chosen = read_plan(plan, out)
     _require_rivals(len(chosen.backbones))
-    if dry_run:
-        say(run_sweep(plan, out=out, dry_run=True).rstrip())
-        return []
-    folder, runs = Path(str(chosen.out)), _runs_by_protocol(chosen)
-    run_sweep(plan, out=out)
+    return _rank(chosen, expand_plan(chosen), dry_run)
 
-    rankings = [rank_runs(by_backbone) for by_backbone in runs]
-    write_json(folder / _FIGURES, {**_FORMAT, "rankings": rankings}, indent=2)
+
+def choose_protocol(root: Path, reading: Reading, gpus: int) -> str:
+    """Take the protocol of the first evaluation that the labels suit, and say why."""
+    for evaluation in each_evaluation():
+        if choice := evaluation.choose_protocol(root, reading, gpus):
+            say(f"Task: {choice.task}.\nProtocol: {choice.protocol}, because {choice.reason}.")
+            if choice.warning:
+                say(f"Warning: {choice.warning}")
+            return choice.protocol
+    raise UserError(f"No protocol suits the labels in {root}. Name one with --protocol.")
+
+
+def _rank(plan: Plan, groups: list[CellGroup], dry_run: bool) -> list[dict[str, Any]]:
+    result, folder = carry_out(plan, groups, None, dry_run), Path(str(plan.out))
+    if dry_run:
+        say(result.text.rstrip())
+        return []
+    rankings = [rank_runs(runs) for runs in _runs_by_protocol(plan, groups, result.runs)]
+    write_json(folder / _FIGURES, {**_FORMAT, "rankings": as_plain(rankings)}, indent=2)
     write_atomically(folder / _TABLE, describe_rankings(rankings))
     # Without a baseline: a second set of intervals would not allow for the number of comparisons.
-    summaries, remarks = load_summaries([folder / c.name for c in list_cells(chosen)], None)
-    write_report(folder / _REPORT, summaries, remarks, rankings=rankings)
+    write_report(folder / _REPORT, result.summaries, result.remarks, rankings=rankings)
     say(f"Report: {folder / _REPORT}")
-    return rankings
+    return as_plain(rankings)
 
 
 def _require_rivals(backbones: int) -> None:
@@ -101,16 +120,21 @@ def _require_rivals(backbones: int) -> None:
         raise UserError("A ranking needs two backbones or more. `random` is an untrained one.")
 
 
-def _runs_by_protocol(plan: Plan) -> list[dict[str, list[Path]]]:
-    """For each protocol, the run folders of each backbone, by its name."""
+def _runs_by_protocol(
+    plan: Plan, groups: list[CellGroup], runs: list[Run]
+) -> list[dict[str, list[Run]]]:
+    """For each protocol, the runs of each backbone, by its name."""
     names = {entry.folder: _name_of(entry) for entry in plan.backbones}
     if len({*names.values()}) < len(names):  # one source, converted in two ways
         names = {folder: folder for folder in names}
-    runs: dict[str, dict[str, list[Path]]] = defaultdict(lambda: defaultdict(list))
-    for cell in list_cells(plan):
-        protocol, backbone, _ = cell.name.split("/")
-        runs[protocol][names[backbone]].append(cell.folder)
-    return list(runs.values())
+    by_folder = {run.folder.absolute(): run for run in runs}
+    found: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
+    for group in groups:
+        for cell in group.cells:
+            if cell.folder not in by_folder:
+                raise UserError(f"{cell.name} repeats another run of the plan. Leave one out.")
+            found[cell.protocol][names[cell.backbone]].append(by_folder[cell.folder])
+    return list(found.values())
 
 
 def _name_of(entry: BackboneEntry) -> str:
@@ -119,3 +143,35 @@ def _name_of(entry: BackboneEntry) -> str:
     if Path(name).is_relative_to(Path.cwd()):
         name = str(Path(name).relative_to(Path.cwd()))
     return name if entry.layer is None else f"{name}, layer {entry.layer}"
+
+
+def backbone_entries(sources: Sequence[StrPath]) -> list[Any]:
+    """The plan's backbones. Files get absolute paths, and sources that share a name get others."""
+    texts = [_as_text(source) for source in sources]
+    if repeated := [text for text, count in Counter(texts).items() if count > 1]:
+        raise UserError(f"{repeated[0]} is given twice.")
+    folders = [BackboneEntry(source=text).folder for text in texts]
+    uses = Counter(folder.casefold() for folder in folders)
+    entries: list[Any] = []
+    for text, folder in zip(texts, folders, strict=True):
+        if uses[folder.casefold()] > 1:
+            entries.append({"source": text, "name": f"{folder[:50]}-{digest(text)[:6]}"})
+        else:
+            entries.append(text)
+    return entries
+
+
+def _as_text(source: StrPath) -> str:
+    if is_remote(source) or random_label(source) is not None:
+        return str(source)
+    return str(Path(source).expanduser().absolute())
+
+
+def _save_plan(content: bytes, path: Path) -> None:
+    """Write the plan, for its user to edit. An earlier one may hold edits, so it is renamed."""
+    if path.exists() and path.read_bytes() != content:
+        names = (path.with_name(f"plan.{number}.yaml") for number in itertools.count(1))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        say(f"The folder had another plan, which is now {kept}. To run that one, pass --plan.")
+    write_atomically(path, content)
+    say(f"Plan: {path}")

@@ -1,10 +1,11 @@
 """Mean intersection over union, by the rule of Cityscapes' and ADE20K's evaluators."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from locodet.data.label_maps import IGNORED
+from locodet.scoring.coco import Scores
 
 
 class Areas(NamedTuple):
@@ -28,14 +29,14 @@ def iou_by_class(areas: Areas) -> np.ndarray:
     return np.where(union > 0, 100 * areas.both / np.maximum(union, 1), np.nan)
 
 
-def semantic_scores(by_image: Areas, classes: list[str]) -> dict[str, Any]:
-    """A record's ``metrics`` and ``per_class``."""
+def semantic_scores(by_image: Areas, classes: list[str]) -> tuple[Scores, Scores]:
+    """The summary figures and each class's IoU."""
     total = Areas(*(part.sum(0) for part in by_image))
     iou = iou_by_class(total)
-    metrics = {
+    metrics: Scores = {
         "miou": float(np.nanmean(iou)),
         "miou_present": float(iou[total.true > 0].mean()),
         "pixel_accuracy": float(100 * total.both.sum() / total.true.sum()),
     }
     figures = [None if np.isnan(value) else float(value) for value in iou]
-    return {"metrics": metrics, "per_class": {"miou": dict(zip(classes, figures, strict=True))}}
+    return metrics, dict(zip(classes, figures, strict=True))

@@ -9,11 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 from torchvision.transforms.functional import pil_to_tensor
 
-from locodet.backbones.file import BackboneFile
-from locodet.backbones.frozen import FrozenBackbone, padded
+from locodet.backbones.frozen import padded
 from locodet.backbones.store import Encode, FeatureStore, why_not_stored
-from locodet.common.errors import RunError, first_few
-from locodet.common.progress import say
+from locodet.common.processes.devices import select_device
+from locodet.runs.trial import Trial
 
 STRIDE = 16
 
@@ -23,18 +22,15 @@ _LONGEST_SIDE = 4  # times the short side that was asked for
 class PatchFeatures:
     """A ViT's one map, or the last two stages of another network, joined at stride 16."""
 
-    def __init__(
-        self, backbone: BackboneFile, device: torch.device, before_each: Callable[[], None]
-    ) -> None:
-        self._file, self.device, self._before_each = backbone, device, before_each
-        self._backbone = FrozenBackbone(backbone).to(device)
+    def __init__(self, trial: Trial, before_each: Callable[[], None]) -> None:
+        self._file, self.device, self._before_each = trial.backbone, select_device(), before_each
+        self._backbone, self._warn = trial.frozen_backbone(self.device), trial.warn
         levels = zip(self._backbone.channels, self._backbone.strides, strict=True)
         used = [(channels, stride) for channels, stride in levels if stride >= STRIDE]
         self.channels = sum(channels for channels, _ in used)
         self._strides = [stride for _, stride in used]
-        self._multiple = math.lcm(backbone.architecture.pad_multiple, *self._strides)
+        self._multiple = math.lcm(self._file.architecture.pad_multiple, *self._strides)
         self._encode: Encode = self._coarse_maps
-        self.warnings: list[str] = []
 
     @property
     def mean_colour(self) -> Tensor:
@@ -50,7 +46,9 @@ class PatchFeatures:
         label = f"{self._file.meta.method} {architecture.label}, for segmentation"
         settings = [architecture.as_meta(), f"from stride {STRIDE}"]
         network = self._backbone.network
-        self._encode = FeatureStore(self._coarse_maps, network, label, settings, self._warn)
+        self._encode = FeatureStore(
+            self._coarse_maps, network, label, settings, self._note_fallback
+        )
         return self._encode
 
     @torch.no_grad()
@@ -66,23 +64,13 @@ class PatchFeatures:
             joined.append(level[:, :, :rows, :columns])
         return torch.cat(joined, dim=1)
 
-    def require_unchanged(self, when: str) -> None:
-        """The guard: raise unless every tensor of the backbone equals the file's."""
-        found, expected = self._backbone.network.state_dict(), self._file.state_dict
-        if wrong := [key for key in expected if not torch.equal(found[key].cpu(), expected[key])]:
-            raise RunError(
-                f"{when}, {len(wrong)} backbone tensors differ from the backbone file: "
-                f"{first_few(wrong)}. No result was written."
-            )
-
     def _coarse_maps(self, inputs: Tensor) -> tuple[Tensor, ...]:
         maps = tuple(self._backbone.network(inputs))
         self._backbone.architecture.check_maps(inputs, maps)
         return maps[-len(self._strides) :]
 
-    def _warn(self, cause: str) -> None:
-        self.warnings.append(f"The store gave way to the plain path: {cause}.")
-        say(f"Warning: {self.warnings[-1]}")
+    def _note_fallback(self, cause: str) -> None:
+        self._warn(f"The store gave way to the plain path: {cause}.")
 
 
 def scaled_size(photo: Image.Image, short_side: float) -> tuple[int, int]:

@@ -10,7 +10,6 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
-from locodet.common.errors import RunError
 from locodet.segmentation.features import STRIDE
 from locodet.segmentation.protocols import Settings
 
@@ -41,12 +40,8 @@ def set_learning_rate(optimizer: torch.optim.Optimizer, settings: Settings, step
         group["lr"] = share * settings.learning_rate
 
 
-def require_finite_loss(loss: float, step: int) -> None:
-    if not math.isfinite(loss):
-        raise RunError(
-            f"The loss is {loss} at step {step + 1}. Check the backbone's input normalisation, "
-            "and the learning rate."
-        )
+def state_of(head: nn.Module, optimizer: torch.optim.Optimizer) -> dict[str, object]:
+    return {"head": head.state_dict(), "optimizer": optimizer.state_dict()}
 
 
 def to_pixels(logits: Tensor, height: int, width: int) -> Tensor:

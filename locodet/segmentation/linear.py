@@ -18,43 +18,42 @@ from locodet.common.processes.distributed import (
     sum_over_processes,
 )
 from locodet.common.processes.sync_norm import synchronise_norms
-from locodet.common.progress import progress_bar, say
+from locodet.common.progress import say
 from locodet.data.label_maps import IGNORED, MappedImages
-from locodet.results.records.result import CHECKPOINT
+from locodet.runs.trial import Trial, require_finite_loss
 from locodet.segmentation.crops import Crops, own_batches, own_rows
 from locodet.segmentation.features import PatchFeatures
 from locodet.segmentation.head import (
     build_optimizer,
-    require_finite_loss,
     set_learning_rate,
+    state_of,
     to_pixels,
 )
-from locodet.segmentation.job import Job, read_checkpoint
 from locodet.segmentation.protocols import Linear
 
 
 def train_linear(
-    job: Job, settings: Linear, features: PatchFeatures, data: MappedImages, head: nn.Sequential
+    trial: Trial, settings: Linear, features: PatchFeatures, data: MappedImages, head: nn.Sequential
 ) -> None:
     """Train from the last checkpoint, if there is one."""
     if processes() > 1:
         synchronise_norms(head)
     optimizer, losses = build_optimizer(head.parameters(), settings), []
-    if on_first((job.folder / CHECKPOINT).exists):
-        saved = read_checkpoint(job.folder / CHECKPOINT)
+    if trial.resumed:
+        saved = trial.load()
         head.load_state_dict(saved["head"])
         optimizer.load_state_dict(saved["optimizer"])
         losses = saved["losses"]
     if settings.warmup_steps > settings.steps and rank() == 0:
         say(f"Warning: the run's {settings.steps} steps end inside its warm-up.")
 
-    crops = Crops(data, settings, job.seed, features.mean_colour, job.reading.pixel_range)
+    crops = Crops(data, settings, trial.seed, features.mean_colour, trial.reading.pixel_range)
     batches = own_batches(settings, len(losses))
     loader = DataLoader(crops, batch_sampler=batches, num_workers=settings.workers)
     head.train()
-    with progress_bar("train", settings.steps, len(losses), hidden=rank() > 0) as bar:
+    with trial.progress_bar(settings.steps, len(losses)) as bar:
         for step, (images, labels) in enumerate(loader, start=len(losses)):
-            kept = _dropout_mask(settings, job.seed, step, features.channels)
+            kept = _dropout_mask(settings, trial.seed, step, features.channels)
             logits = head(features(images) * kept.to(features.device))
             loss = _own_loss(logits, labels.to(features.device))
             losses.append(sum_over_processes(loss.detach()).item() / processes())
@@ -65,7 +64,7 @@ def train_linear(
             average_gradients(head.parameters())
             optimizer.step()
             if len(losses) % settings.save_interval == 0 or len(losses) == settings.steps:
-                on_first(lambda: job.save(head.state_dict(), optimizer.state_dict(), losses))
+                on_first(lambda: trial.save(losses, state_of(head, optimizer)))
             bar.set_postfix(loss=losses[-1], refresh=False)
             bar.update()
 

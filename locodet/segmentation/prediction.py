@@ -16,21 +16,23 @@ from locodet.common.processes.distributed import from_all, processes, rank
 from locodet.common.progress import progress_bar
 from locodet.data.images.decoding import read_rgb
 from locodet.data.label_maps import MappedImages
-from locodet.results.plots.examples import EXAMPLES, save_example
-from locodet.results.records.evaluated import PREDICTIONS
+from locodet.results.records.result import PREDICTIONS
+from locodet.runs.trial import Trial
 from locodet.scoring.semantic import Areas, areas_of
 from locodet.segmentation.features import PatchFeatures, as_input, scaled_size
 from locodet.segmentation.head import to_pixels
-from locodet.segmentation.job import Job
-from locodet.segmentation.protocols import Linear
+from locodet.segmentation.protocols import Linear, Settings
+from locodet.tasks.segmentation import EXAMPLES, save_example
 
 _CLASSES_AT_ONCE = 16  # whose logits are held at an image's full size
 
 
 @torch.no_grad()
-def predict_all(job: Job, features: PatchFeatures, head: nn.Module, data: MappedImages) -> Areas:
+def predict_all(
+    trial: Trial, settings: Settings, features: PatchFeatures, head: nn.Module, data: MappedImages
+) -> Areas:
     """Save each image's predicted map. Every process takes its share, and gets all the counts."""
-    settings, counts = job.settings, []
+    counts = []
     head.eval()
 
     def logits_of(image: Tensor) -> Tensor:
@@ -39,7 +41,7 @@ def predict_all(job: Job, features: PatchFeatures, head: nn.Module, data: Mapped
     own = range(rank(), len(data.images), processes())
     with progress_bar("evaluate", len(own), unit="image", hidden=rank() > 0) as bar:
         for index in own:
-            photo = read_rgb(data.images[index], job.reading.pixel_range)
+            photo = read_rgb(data.images[index], trial.reading.pixel_range)
             image = as_input(photo, scaled_size(photo, settings.short_side))
             if isinstance(settings, Linear):
                 logits = in_windows(logits_of, image, settings.crop, settings.window_stride)
@@ -49,9 +51,9 @@ def predict_all(job: Job, features: PatchFeatures, head: nn.Module, data: Mapped
                 raise RunError(f"The logits of {data.images[index]} are not finite.")
             predicted, labels = best_classes(logits, photo.size), data.read_labels(index)
             counts.append((index, areas_of(labels, predicted, len(logits))))
-            _save_map(job.folder, index, data.images[index], predicted)
+            _save_map(trial.folder, index, data.images[index], predicted)
             if index < EXAMPLES:
-                save_example(job.folder, index, photo, labels, predicted)
+                save_example(trial.folder, index, photo, labels, predicted)
             bar.update()
     by_image = [areas for _, areas in sorted(from_all(counts), key=lambda pair: pair[0])]
     return Areas(*np.stack(by_image, axis=1))

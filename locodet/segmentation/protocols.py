@@ -1,14 +1,12 @@
 """The settings of the two protocols. Released defaults never change."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields
 
-from locodet.common.errors import UserError, suggest
-from locodet.common.settings import convert_fields, from_mapping
+from locodet.common.errors import UserError
+from locodet.common.settings import convert_fields
 
-_INCIDENTAL = ("store", "workers", "save_interval")  # these cannot change a result
-_MAY_BE_ZERO = ("weight_decay", "warmup_steps", "dropout", *_INCIDENTAL[:2])
+INCIDENTAL = ("store", "workers", "save_interval")  # these cannot change a result
+_MAY_BE_ZERO = ("weight_decay", "warmup_steps", "dropout", *INCIDENTAL[:2])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,26 +57,6 @@ class Quick:
 
 Settings = Linear | Quick
 PROTOCOLS: dict[str, type[Linear] | type[Quick]] = {"linear": Linear, "quick": Quick}
-
-
-def read_settings(protocol: str, changes: Mapping[str, Any] | None) -> Settings:
-    if protocol not in PROTOCOLS:
-        raise UserError(f"There is no protocol {protocol!r}. {suggest(str(protocol), PROTOCOLS)}")
-    return from_mapping(PROTOCOLS[protocol], changes or {})
-
-
-def protocol_settings(settings: Settings) -> dict[str, Any]:
-    """Those that can change a result."""
-    return {name: value for name, value in asdict(settings).items() if name not in _INCIDENTAL}
-
-
-def departures(settings: Settings) -> list[dict[str, Any]]:
-    released = protocol_settings(type(settings)())
-    return [
-        {"setting": name, "protocol": released[name], "run": value}
-        for name, value in sorted(protocol_settings(settings).items())
-        if value != released[name]
-    ]
 
 
 def _check_fields(settings: Settings) -> None:

@@ -10,14 +10,14 @@ from locodet.common.errors import UserError
 from locodet.common.progress import progress_bar
 from locodet.data.images.decoding import read_rgb
 from locodet.data.label_maps import IGNORED, MappedImages
+from locodet.runs.trial import Trial, require_finite_loss
 from locodet.segmentation.features import STRIDE, PatchFeatures, as_input, scaled_size
 from locodet.segmentation.head import (
     build_optimizer,
-    require_finite_loss,
     resized_labels,
     set_learning_rate,
+    state_of,
 )
-from locodet.segmentation.job import Job
 from locodet.segmentation.protocols import Quick
 
 _SAMPLES = 4  # of the labels, along each side of a patch
@@ -30,10 +30,10 @@ def training_sample(images: int, settings: Quick) -> list[int]:
 
 
 def train_quick(
-    job: Job, settings: Quick, features: PatchFeatures, data: MappedImages, head: nn.Sequential
+    trial: Trial, settings: Quick, features: PatchFeatures, data: MappedImages, head: nn.Sequential
 ) -> None:
-    generator = torch.Generator().manual_seed(job.seed)
-    bank, targets = _collect_patches(job, settings, features, data, generator)
+    generator = torch.Generator().manual_seed(trial.seed)
+    bank, targets = _collect_patches(trial, settings, features, data, generator)
     variance, mean = torch.var_mean(bank, dim=0, correction=0)
     norm, classifier = head.get_submodule("norm"), head.get_submodule("classifier")
     norm.load_state_dict({**norm.state_dict(), "running_mean": mean, "running_var": variance})
@@ -41,7 +41,7 @@ def train_quick(
 
     optimizer, losses = build_optimizer(classifier.parameters(), settings), []
     weight, bias = classifier.get_parameter("weight"), classifier.get_parameter("bias")
-    with progress_bar("train", settings.steps) as bar:
+    with trial.progress_bar(settings.steps) as bar:
         for step in range(settings.steps):
             rows = torch.randint(len(bank), (settings.batch_size,), generator=generator)
             with torch.no_grad():
@@ -57,11 +57,11 @@ def train_quick(
             loss.backward()
             optimizer.step()
             bar.update()
-    job.save(head.state_dict(), optimizer.state_dict(), losses)
+    trial.save(losses, state_of(head, optimizer))
 
 
 def _collect_patches(
-    job: Job,
+    trial: Trial,
     settings: Quick,
     features: PatchFeatures,
     data: MappedImages,
@@ -75,7 +75,7 @@ def _collect_patches(
     filled = 0
     with progress_bar("features", len(chosen), unit="image") as bar:
         for index in chosen:
-            photo = read_rgb(data.images[index], job.reading.pixel_range)
+            photo = read_rgb(data.images[index], trial.reading.pixel_range)
             size = scaled_size(photo, settings.short_side)
             patches = features(as_input(photo, size)[None])[0].flatten(1).T.cpu()
             labels = labels_by_patch(resized_labels(data.read_labels(index), size))

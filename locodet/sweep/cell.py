@@ -4,12 +4,12 @@ import contextlib
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from locodet.common import locks
 from locodet.common.errors import UserError
 from locodet.common.files import write_atomically
 from locodet.results.records.result import FAILURE, RESULT, SWEEP_LOG, has_started, read_result
+from locodet.runs.request import RunRequest
 
 _INPUTS = "fingerprint.txt"
 _SUPERSEDED = ".superseded"
@@ -21,7 +21,9 @@ class Cell:
 
     out: str  # the sweep's folder, as an absolute path
     name: str  # the run's folder, below that
-    arguments: dict[str, Any]  # of ``train``, or of ``segment`` if they name a protocol
+    request: RunRequest
+    protocol: str = ""  # the folder of its entry among the plan's protocols
+    backbone: str = ""  # and among its backbones
     fingerprint: str = ""  # of the run's inputs, once they have been checked
     memory: float = 0  # the bytes that it may need on CPUs, likewise
 

@@ -1,169 +1,177 @@
 """From a plan to its cells, with everything that a run would check before its first step."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-from locodet.backbones.file import read_backbone
-from locodet.common.backbone_request import random_label
+from locodet.common.backbone_meta import BackboneMeta
 from locodet.common.errors import UserError
 from locodet.common.progress import say
-from locodet.data.reading import Reading
-from locodet.detection.config import flatten, load_config
-from locodet.detection.preview import Preview
-from locodet.results.records.reading import detection_subject
+from locodet.results.records.runs import Subject, subject_of
 from locodet.results.statistics.baselines import find_baseline
-from locodet.segmentation.preparation import Preparation
+from locodet.runs.contract import Evaluation
+from locodet.runs.life import prepare
+from locodet.runs.request import RunRequest, evaluation_named, split_prefix
 from locodet.sweep.cell import Cell
+from locodet.sweep.local import memory_of_run
 from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry
-from locodet.sweep.slots import memory_of_run
 from locodet.sweep.sources import Staged, stage_backbone
 
-
-def list_cells(plan: Plan) -> list[Cell]:
-    """List the plan's cells, without checking them or reading any backbone or data."""
-    return [cell for *_, cells in _groups(plan) for _, cell in cells]
+_USUAL_SPLITS = (0, 1, 2, 3, 4)
 
 
-def check_plan(plan: Plan, staging: Path, unfetched: Collection[str] = ()) -> list[Cell]:
+@dataclass(frozen=True)
+class CellGroup:
+    """The cells of one protocol and split. They share an evaluation, which checks the data once."""
+
+    protocol: str  # its folder
+    evaluation: Evaluation
+    cells: list[Cell]
+
+
+def expand_plan(plan: Plan) -> list[CellGroup]:
+    """List the plan's cells. This reads the protocols, and neither backbones nor data."""
+    groups = []
+    for entry in plan.protocols:
+        try:
+            groups += [_group(each, entry, plan) for each in _evaluations_of(entry, plan)]
+        except UserError as error:
+            raise UserError(f"Protocol {entry.folder}: {error}") from error
+    if plan.split_seeds and not any(group.evaluation.has_splits for group in groups):
+        raise UserError("The plan has split_seeds, but no protocol has splits. Set a split_size.")
+    return groups
+
+
+def _evaluations_of(entry: ProtocolEntry, plan: Plan) -> list[Evaluation]:
+    """One for each split, or a single one for a protocol that trains on all labels."""
+    name, protocol = split_prefix(entry.config)
+    request = RunRequest(
+        evaluation=name,
+        protocol=protocol,
+        data_root=entry.data_root,
+        split_size=entry.split_size,
+        options=entry.options,
+    )
+    kind = evaluation_named(name)
+    whole = kind(request)
+    if whole.has_splits:
+        splits = entry.split_seeds or plan.split_seeds or _USUAL_SPLITS
+        return [kind(replace(request, split_seed=split)) for split in splits]
+    if entry.split_size is not None or entry.split_seeds:
+        raise UserError(f"{entry.config} trains on all labels, so it takes no splits.")
+    return [whole]
+
+
+def _group(evaluation: Evaluation, entry: ProtocolEntry, plan: Plan) -> CellGroup:
+    out, split = str(Path(str(plan.out)).absolute()), evaluation.request.split_seed
+    prefix = "" if split is None else f"split{split}_"
+    processes = plan.processes if plan.processes > 1 and evaluation.is_parallel else None
+    shared = replace(evaluation.request, options=entry.options, processes=processes)
+    cells = []
+    for seed in entry.seeds or ():
+        for backbone in plan.backbones:
+            name = f"{entry.folder}/{backbone.folder}/{prefix}seed{seed}"
+            request = replace(shared, backbone=backbone.request, seed=seed)
+            cells.append(Cell(out, name, request, entry.folder, backbone.folder))
+    return CellGroup(entry.folder, evaluation, cells)
+
+
+def check_plan(
+    plan: Plan, groups: list[CellGroup], staging: Path, unfetched: Collection[str] = ()
+) -> list[Cell]:
     """Check every cell, and return them. New backbone files are written to ``staging``.
 
     The cells of the sources in ``unfetched`` are returned unchecked, with no fingerprint.
     """
-    faults, files, checked, subjects = [], {}, [], set()
-    for entry in plan.backbones:
+    check = _PlanCheck(plan, groups, staging)
+    for group in groups:
+        check.add_data(group)
+    for entry in plan.backbones:  # one at a time, since all may not fit in memory
+        if entry.source not in unfetched:
+            check.add_backbone(entry)
+    if faults := [*check.backbone_faults, *check.protocol_faults.values()]:
+        lines = ["The plan cannot run, so nothing was started.", *faults, plan.needs]
+        raise UserError("\n  ".join(filter(None, lines)))
+    if plan.baseline is not None and not unfetched:
+        find_baseline(plan.baseline, check.subjects)
+    cells = [check.cells.get(cell.name, cell) for group in groups for cell in group.cells]
+    first: dict[str, Cell] = {}
+    for cell in cells:
+        if cell.fingerprint and (twin := first.setdefault(cell.fingerprint, cell)) is not cell:
+            raise UserError(f"{twin.name} and {cell.name} are the same run. Leave one out.")
+    return cells
+
+
+class _PlanCheck:
+    """Collects the checked cells, and the first fault of each backbone and of each protocol."""
+
+    def __init__(self, plan: Plan, groups: list[CellGroup], staging: Path) -> None:
+        self._plan, self._groups, self._staging = plan, groups, staging
+        self.cells: dict[str, Cell] = {}  # by name
+        self.subjects: set[Subject] = set()
+        self.backbone_faults: list[str] = []
+        self.protocol_faults: dict[str, str] = {}
+        self._on_whole_set: set[str] = set()  # protocols with a split that has every image
+        self._rehearsed: set[tuple[str, str]] = set()  # protocols and architectures
+
+    def add_data(self, group: CellGroup) -> None:
+        if group.protocol in self.protocol_faults:
+            return
+        split = group.evaluation.request.split_seed
+        say(f"Checking {group.protocol}" + ("" if split is None else f", split {split}"))
         try:
-            if entry.source not in unfetched:
-                files[entry.folder] = stage_backbone(entry, plan, staging)
-                _require_finished(files[entry.folder], entry, plan)
-        except UserError as error:
-            faults.append(f"Backbone {entry.source}: {error}")
-    broken: set[str] = set()
-    whole: set[str] = set()
-    for protocol, arguments, cells in _groups(plan):
-        if protocol.folder in broken:
-            continue
-        split = arguments.get("split_seed")
-        say(f"Checking {protocol.folder}" + ("" if split is None else f", split {split}"))
-        try:
-            preview: Preparation | Preview
-            preview = Preparation(**arguments) if protocol.probe else Preview(**arguments)
-            if split is not None and isinstance(preview, Preview) and preview.uses_all_labels:
-                if protocol.folder in whole:
+            group.evaluation.check_processes(group.cells[0].request.processes or 1)
+            train = group.evaluation.data.annotations["train"]
+            if split is not None and train.images == train.source_images:
+                if group.protocol in self._on_whole_set:
                     raise UserError(
                         "All its splits are the whole set. Give it one split seed, and more seeds."
                     )
-                whole.add(protocol.folder)
-            for entry, cell in cells:
-                if entry.source in unfetched:
-                    checked.append(cell)
-                elif staged := files.get(entry.folder):
-                    record = preview.record(staged.now, staged.layer, cell.arguments["seed"])
-                    subjects.add(detection_subject(record))
-                    complete = {**cell.arguments, "backbone": staged.later, "layer": staged.layer}
-                    pixels = preview.batch_pixels
-                    memory = memory_of_run(record["parameters"], pixels, plan.processes)
-                    checked.append(
-                        Cell(cell.out, cell.name, complete, record["fingerprint"], memory)
-                    )
+                self._on_whole_set.add(group.protocol)
         except UserError as error:
-            broken.add(protocol.folder)
-            faults.append(f"Protocol {protocol.folder}: {error}")
-    if faults:
-        raise UserError(
-            "\n  ".join(
-                [
-                    "The plan cannot run, so nothing was started.",
-                    *faults,
-                    *filter(None, [plan.needs]),
-                ]
-            )
+            self.protocol_faults[group.protocol] = f"Protocol {group.protocol}: {error}"
+
+    def add_backbone(self, entry: BackboneEntry) -> None:
+        try:
+            staged = stage_backbone(entry, self._plan, self._staging)
+            if staged.opened:
+                staged.opened.check_features()
+                _require_finished(staged.opened.backbone.meta, entry, self._plan)
+        except UserError as error:
+            self.backbone_faults.append(f"Backbone {entry.source}: {error}")
+            return
+        for group in self._groups:
+            try:
+                for cell in group.cells:
+                    if cell.backbone == entry.folder and group.protocol not in self.protocol_faults:
+                        self._add_cell(cell, group.evaluation, staged)
+            except UserError as error:
+                self.protocol_faults[group.protocol] = f"Protocol {group.protocol}: {error}"
+
+    def _add_cell(self, cell: Cell, evaluation: Evaluation, staged: Staged) -> None:
+        seed = cell.request.seed or 0
+        opened = staged.opened or evaluation.open_backbone(staged.request, seed)
+        run = prepare(evaluation, opened, seed, str(self._staging))
+        if (cell.protocol, run.record.arch) not in self._rehearsed:
+            evaluation.rehearse(run.setup)
+            self._rehearsed.add((cell.protocol, run.record.arch))
+        self.subjects.add(subject_of(run.record, run.setup.task))
+        parameters, pixels = run.record.parameters or 0, run.setup.batch_pixels
+        self.cells[cell.name] = replace(
+            cell,
+            request=replace(cell.request, backbone=staged.request),
+            fingerprint=run.record.fingerprint,
+            memory=memory_of_run(parameters, pixels, self._plan.processes),
         )
-    if plan.baseline is not None and not unfetched:
-        find_baseline(plan.baseline, subjects)
-    first: dict[str, Cell] = {}
-    for cell in checked:
-        if cell.fingerprint and (twin := first.setdefault(cell.fingerprint, cell)) is not cell:
-            raise UserError(f"{twin.name} and {cell.name} are the same run. Leave one out.")
-    return checked
 
 
-def _require_finished(staged: Staged, entry: BackboneEntry, plan: Plan) -> None:
+def _require_finished(meta: BackboneMeta, entry: BackboneEntry, plan: Plan) -> None:
     """Refuse a checkpoint whose pretraining has not ended, unless the plan knows of that."""
-    if plan.allow_unfinished or random_label(staged.now) is not None:
-        return
-    pretraining = read_backbone(Path(staged.now)).meta.pretraining
-    if not pretraining or not pretraining.stopped_at:
+    pretraining = meta.pretraining
+    if plan.allow_unfinished or not pretraining or not pretraining.stopped_at:
         return
     if entry.epochs in (None, pretraining.recipe["epochs"]):  # else it states a length of its own
         raise UserError(
             f"Its pretraining is unfinished, at {pretraining.stopped_at}. Let it finish, or put "
             "`allow_unfinished: true` in the plan."
         )
-
-
-def _groups(
-    plan: Plan,
-) -> Iterator[tuple[ProtocolEntry, dict[str, Any], list[tuple[BackboneEntry, Cell]]]]:
-    """For each protocol and split: the arguments that its cells share, and those cells."""
-    out, any_splits = str(Path(str(plan.out)).absolute()), False
-    for protocol in plan.protocols:
-        groups = [_of_probe(protocol, plan)] if protocol.probe else _of_detector(protocol, plan)
-        for shared in groups:
-            split = shared.get("split_seed")
-            any_splits |= split is not None
-            prefix = "" if split is None else f"split{split}_"
-            cells = [
-                (
-                    entry,
-                    Cell(
-                        out,
-                        f"{protocol.folder}/{entry.folder}/{prefix}seed{seed}",
-                        {**shared, "seed": seed},
-                    ),
-                )
-                for seed in protocol.seeds
-                for entry in plan.backbones
-            ]
-            yield protocol, shared, cells
-    if plan.split_seeds and not any_splits:
-        raise UserError("The plan has split_seeds, but no protocol has splits. Set a split_size.")
-
-
-def _of_detector(protocol: ProtocolEntry, plan: Plan) -> list[dict[str, Any]]:
-    """The shared arguments of ``train``, for each split."""
-    options = dict(protocol.options)
-    if protocol.split_size is not None:
-        options["split.size"] = protocol.split_size
-    has_splits = load_config(protocol.config, options).split.size is not None
-    if protocol.split_seeds and not has_splits:
-        raise UserError(f"{protocol.config} trains on all labels, so it takes no split_seeds.")
-    splits: Any = protocol.split_seeds or plan.split_seeds or range(5)
-    return [
-        {
-            "config": protocol.config,
-            "data_root": protocol.data_root,
-            "cfg_options": options,
-            "split_seed": split,
-            "processes": plan.processes if plan.processes > 1 else None,
-        }
-        for split in (splits if has_splits else [None])
-    ]
-
-
-def _of_probe(protocol: ProtocolEntry, plan: Plan) -> dict[str, Any]:
-    """The shared arguments of ``segment``."""
-    if protocol.split_size is not None or protocol.split_seeds:
-        raise UserError(f"{protocol.config} trains on all labels, so it takes no splits.")
-    if protocol.data_root is None:
-        raise UserError(f"{protocol.config} needs a data_root.")
-    options = flatten(protocol.options)
-    reading = {key: value for key, value in options.items() if key.startswith("reading.")}
-    is_parallel = plan.processes > 1 and protocol.probe != "quick"
-    return {
-        "protocol": protocol.probe,
-        "data_root": protocol.data_root,
-        "settings": {key: value for key, value in options.items() if key not in reading},
-        "reading": Reading.of_settings(reading).stated(),
-        "processes": plan.processes if is_parallel else None,
-    }

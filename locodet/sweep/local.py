@@ -1,14 +1,78 @@
 """Running cells on this machine, as many at once as it has GPUs or cores for."""
 
+import contextlib
+import os
 import subprocess
 import time
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
 
+from locodet.common.errors import UserError
 from locodet.common.progress import say
 from locodet.sweep.attempt import BUSY, record_end, start
 from locodet.sweep.cell import Cell
-from locodet.sweep.slots import Slots
+
+
+@dataclass(frozen=True)
+class Slots:
+    variables: list[dict[str, str]]  # of the environment, for each run that can go on at once
+    usual: int  # the others are for the last runs, so that no core idles at the end
+
+
+def gpu_slots(gpus: int, processes: int) -> Slots:
+    if gpus < processes:
+        raise UserError(f"Each run has {processes} processes, and this machine has {gpus} GPUs.")
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(gpus)))
+    names, count = [name.strip() for name in visible.split(",")], gpus // processes
+    threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, (os.cpu_count() or 1) // gpus))
+    variables = [
+        {
+            "CUDA_VISIBLE_DEVICES": ",".join(names[slot * processes : (slot + 1) * processes]),
+            "OMP_NUM_THREADS": threads,
+        }
+        for slot in range(count)
+    ]
+    return Slots(variables, count)
+
+
+def cpu_slots(cores: int, processes: int, runs: int, fitting: int) -> Slots:
+    """Share the cores among the runs, of which ``fitting`` have room in memory at once.
+
+    Much of a small step is Python, which a second thread does not speed up, and a second run does.
+    """
+    usual = max(1, min(cores // processes, runs, fitting))
+    if usual == 1:
+        return Slots([{}], 1)
+    threads = {"OMP_NUM_THREADS": str(cores // (usual * processes))}
+    return Slots([threads] * min(2 * usual - 1, fitting), usual)
+
+
+def memory_of_run(parameters: int, batch_pixels: int, processes: int) -> float:
+    """A generous estimate of a run's peak on CPUs, in bytes.
+
+    Each process holds the libraries and a few copies of the backbone. A detector at full width
+    takes 1.5 kB for each pixel of its batch, and twice that if it tunes the backbone.
+    """
+    return processes * (1.5e9 + 16 * parameters) + 4e3 * batch_pixels
+
+
+def free_memory() -> float:
+    """In bytes, within the limit of this process's container or job. 0 if it cannot be told."""
+    try:
+        lines = Path("/proc/meminfo").read_text()
+        free = 1024.0 * int(lines.split("MemAvailable:")[1].split()[0])
+        groups = Path("/proc/self/cgroup").read_text().splitlines()
+    except (OSError, IndexError):
+        return 0
+    for _, controller, name in (line.split(":", 2) for line in groups):
+        group = Path("/sys/fs/cgroup", controller, name.lstrip("/"))
+        for folder in (group, *group.parents):
+            for file in ("memory.max", "memory.limit_in_bytes"):
+                with contextlib.suppress(OSError, ValueError):  # no limit there
+                    free = min(free, int((folder / file).read_text()))
+    return free
 
 
 def run_locally(cells: list[Cell], slots: Slots, since: float) -> Iterator[Cell]:

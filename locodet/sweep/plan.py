@@ -8,12 +8,11 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from locodet.common.backbone_request import short_name
+from locodet.common.backbone_request import BackboneRequest, short_name
 from locodet.common.errors import UserError, suggest
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.settings import from_mapping, read_yaml
-
-SEGMENT = "segment:"
+from locodet.runs.request import split_prefix
 
 _VERSION = 1
 _T = TypeVar("_T")
@@ -36,6 +35,10 @@ class BackboneEntry:
     stride_on: str | None = None
 
     @property
+    def request(self) -> BackboneRequest:
+        return BackboneRequest(self.source, self.arch, self.layer)
+
+    @property
     def conversion(self) -> dict[str, Any]:
         options = vars(self).items()
         return {k: v for k, v in options if v is not None and k not in ("source", "name", "layer")}
@@ -48,7 +51,7 @@ class BackboneEntry:
 
 @dataclass(frozen=True, kw_only=True)
 class ProtocolEntry:
-    config: str = ""  # a bundled config's name, a file, segment:linear or segment:quick
+    config: str = ""  # a config's name or file, or EVALUATION:PROTOCOL
     name: str | None = None  # of its runs' folders
     data_root: str | None = None  # default: the plan's, else the config's
     split_size: int | str | None = None  # train on splits of this many images, or such as "10%"
@@ -57,13 +60,9 @@ class ProtocolEntry:
     seeds: list | None = None  # default: the plan's
 
     @property
-    def probe(self) -> str | None:
-        """The protocol of ``loco segment``, if this is one."""
-        return self.config.removeprefix(SEGMENT) if self.config.startswith(SEGMENT) else None
-
-    @property
     def folder(self) -> str:
-        usual = f"segment_{self.probe}" if self.probe else Path(self.config).stem
+        evaluation, protocol = split_prefix(self.config)
+        usual = Path(protocol).stem if protocol == self.config else f"{evaluation}_{protocol}"
         if self.split_size is not None:
             usual += f"_n{self.split_size}".replace("%", "pct")
         return _folder_name(self.name or usual)
@@ -97,23 +96,24 @@ def find_plan(name_or_path: StrPath) -> Path:
 def read_plan(name_or_path: StrPath, out: StrPath | None = None) -> Plan:
     """Read and check a plan. Its ``out`` is set, and each protocol has the plan's defaults."""
     path = find_plan(name_or_path)
-    values = read_yaml(path)
+    return parse_plan(path.read_bytes(), path, out)
+
+
+def parse_plan(content: bytes, path: Path, out: StrPath | None) -> Plan:
+    """Do the same for the ``content`` of a file, which need not have been written yet."""
+    values = read_yaml(path, content)
     check_format_version({"format_version": _VERSION, **values}, _VERSION, path)
+    if values.get("slurm", {}) is None:  # even so, the runs must not start on a login node
+        values = {**values, "slurm": {}}
     try:
-        plan = plan_of(values)
+        plan = _filled(_entry(Plan, values))
     except UserError as error:
         raise UserError(f"{path}: {error}") from error
     return replace(plan, out=str(Path(out or plan.out or Path("runs", path.stem)).expanduser()))
 
 
-def plan_of(values: dict[str, Any]) -> Plan:
-    """Check the contents of a plan's file, and give each protocol the plan's defaults."""
-    if values.get("slurm", {}) is None:  # even so, the runs must not start on a login node
-        values = {**values, "slurm": {}}
-    return _filled(_entry(Plan, values))
-
-
 def _filled(plan: Plan) -> Plan:
+    """Check a plan's entries, and give each protocol the plan's defaults."""
     if plan.processes < 1:
         raise UserError("processes must be at least 1.")
     backbones = _entries(BackboneEntry, "source", _one_for_each_layer(plan.backbones), "backbones")

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from locodet.backbones.file import read_backbone
 from locodet.common.backbone_request import (
     HUB,
     TORCHVISION,
@@ -15,8 +14,8 @@ from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import digest
 from locodet.common.progress import say
+from locodet.convert.any_backbone import OpenedBackbone, open_backbone, open_backbone_file
 from locodet.convert.checkpoints import zoo
-from locodet.convert.checkpoints.containers import read_contents
 from locodet.convert.conversion import converted
 from locodet.convert.hub.model_folder import is_fetched, open_model_folder
 from locodet.sweep.plan import BackboneEntry, Plan
@@ -25,35 +24,33 @@ BACKBONES = "backbones"
 
 
 class Staged(NamedTuple):
-    now: str  # where the backbone is while the plan is checked
-    later: str  # and where it will be when the runs start
-    layer: int | None = None  # if the runs have yet to choose it
+    request: BackboneRequest  # as the runs will make it, once they start
+    opened: OpenedBackbone | None  # None for a random one, which each run draws for itself
 
 
 def stage_backbone(entry: BackboneEntry, plan: Plan, staging: Path) -> Staged:
-    """Convert a source into ``staging``, unless the sweep has it or runs can take it as it is."""
+    """Open a source. Convert it into ``staging``, unless the sweep has it or runs can take it."""
     source, options = entry.source, entry.conversion
     if random_label(source) is not None:
         if options:
             raise UserError(f"A random backbone takes no {next(iter(options))}.")
-        return Staged(source, source, entry.layer)
-    kept = _kept_file(entry, plan)
-    if kept.exists():
-        return Staged(str(kept), str(kept))
+        return Staged(entry.request, None)
     path = Path(source).expanduser().absolute()
-    if not options and path.is_file() and read_contents(path).is_backbone_file:
-        if entry.layer is None:
-            return Staged(str(path), str(path))
-        backbone = read_backbone(path).at_layer(entry.layer)
-    else:
-        conversion = converted(
-            BackboneRequest(source, entry.arch, entry.layer),
-            **{k: v for k, v in options.items() if k != "arch"},
-        )
-        say(f"Converting {source}\n{conversion.report}")
-        backbone = conversion.backbone
-    (staging / kept.name).write_bytes(backbone.to_bytes())
-    return Staged(str(staging / kept.name), str(kept))
+    own = None if options else open_backbone_file(path)
+    if own and entry.layer is None:
+        return Staged(BackboneRequest(str(path)), own)
+    kept = _kept_file(entry, plan)
+    file = kept if kept.exists() else staging / kept.name
+    if not kept.exists():
+        if own:
+            backbone = own.backbone.at_layer(entry.layer)
+        else:
+            options.pop("arch", None)
+            conversion = converted(entry.request, **options)
+            say(f"Converting {source}\n{conversion.report}")
+            backbone = conversion.backbone
+        file.write_bytes(backbone.to_bytes())
+    return Staged(BackboneRequest(str(kept)), open_backbone(BackboneRequest(str(file))))
 
 
 def unfetched_sources(plan: Plan) -> list[str]:

@@ -5,22 +5,31 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from locodet.common.errors import RunError, UserError, counted
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.progress import say
 from locodet.data.checks.inspection import reusing_samplers
+from locodet.results.records.pooling import load_runs
 from locodet.results.records.result import SWEEP_LOG
-from locodet.results.tables.table import make_table
+from locodet.results.records.runs import Run
+from locodet.results.records.tasks import default_metrics
+from locodet.results.statistics.baselines import add_differences
+from locodet.results.statistics.summaries import Summary, summarise
+from locodet.results.tables.formats import markdown
+from locodet.results.tables.layout import measured_tables
 from locodet.sweep.cell import Cell
-from locodet.sweep.local import run_locally
+from locodet.sweep.local import cpu_slots, free_memory, gpu_slots, run_locally
 from locodet.sweep.plan import Plan, read_plan
-from locodet.sweep.slots import cpu_slots, free_memory, gpu_slots
 from locodet.sweep.slurm import job_of, make_executor, queued_jobs, run_on_slurm
 from locodet.sweep.time_left import TimeLeft
+
+if TYPE_CHECKING:
+    from locodet.sweep.check import CellGroup
 
 _ACTIONS = {
     "finished": "skip",
@@ -46,24 +55,39 @@ def run_sweep(
     writes and downloads nothing, and returns what would be done. If a run fails, the others go on,
     ``table.md`` is written, and ``RunError`` is raised at the end.
     """
-    chosen, since = read_plan(plan, out), time.time()
+    chosen = read_plan(plan, out)
+    from locodet.sweep.check import expand_plan  # imports torch
+
+    return carry_out(chosen, expand_plan(chosen), slurm, dry_run).text
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    text: str  # the table, or what a dry run would do
+    runs: list[Run] = field(default_factory=list)  # pooled, with paths below the plan's ``out``
+    summaries: list[Summary] = field(default_factory=list)  # with no baseline
+    remarks: list[str] = field(default_factory=list)
+
+
+def carry_out(
+    plan: Plan, groups: list["CellGroup"], slurm: Mapping[str, Any] | None, dry_run: bool
+) -> SweepResult:
+    """Do what ``run_sweep`` does, for a plan that has been read and expanded."""
     from locodet.convert.hub.repository import cache_only
-    from locodet.sweep.check import check_plan  # imports mmdet
+    from locodet.sweep.check import check_plan
     from locodet.sweep.sources import BACKBONES, unfetched_sources
 
-    folder = Path(str(chosen.out))
+    folder = Path(str(plan.out))
     if folder.exists() and not folder.is_dir():
         raise UserError(f"{folder} is a file. Choose another folder for the sweep.")
-    run = _runner(chosen, slurm, since)
-    unfetched = unfetched_sources(chosen) if dry_run else []
+    run = _runner(plan, slurm, since=time.time())
+    unfetched = unfetched_sources(plan) if dry_run else []
     with tempfile.TemporaryDirectory() as staging, cache_only(dry_run), reusing_samplers():
-        cells = check_plan(chosen, Path(staging), unfetched)
+        cells = check_plan(plan, groups, Path(staging), unfetched)
         actions = {cell.name: _ACTIONS[cell.state()] for cell in cells}
         if dry_run:
-            fetches = [
-                f"Would fetch {source}, so its runs are not checked.\n" for source in unfetched
-            ]
-            return "".join(fetches) + _listing(actions)
+            fetches = [f"Would fetch {name}, so its runs are not checked.\n" for name in unfetched]
+            return SweepResult("".join(fetches) + _listing(actions))
         for file in Path(staging).iterdir():
             write_atomically(folder / BACKBONES / file.name, file.read_bytes())
     say(f"{_counts(actions)} Each run's {SWEEP_LOG} is below {folder}.")
@@ -78,15 +102,15 @@ def run_sweep(
                 time_left.note_end(cell)
                 outcome = "finished." if cell.is_finished() else f"failed: {cell.failure()}"
                 say(f"[{count}/{len(cells)}] {cell.name} {outcome} {time_left.describe()}".strip())
-    return _conclude(chosen, cells)
+    return _conclude(plan, cells)
 
 
 def sweep_status(plan: StrPath, *, out: StrPath | None = None) -> str:
     """The state of each run's folder. Unlike a dry run, this does not look for changed inputs."""
     chosen = read_plan(plan, out)
-    from locodet.sweep.check import list_cells  # imports mmdet
+    from locodet.sweep.check import expand_plan  # imports torch
 
-    cells = list_cells(chosen)
+    cells = [cell for group in expand_plan(chosen) for cell in group.cells]
     queue = (queued_jobs() or set()) if any(map(job_of, cells)) else set()
     states = {}
     for cell in cells:
@@ -125,27 +149,31 @@ def _run_on_cpus(cells: list[Cell], processes: int, since: float) -> Iterator[Ce
     return run_locally(cells, slots, since)
 
 
-def _conclude(plan: Plan, cells: list[Cell]) -> str:
+def _conclude(plan: Plan, cells: list[Cell]) -> SweepResult:
+    """Write the table of the finished runs, and raise if any others failed."""
     out = Path(str(plan.out))
     failed = [cell for cell in cells if not cell.is_finished()]
-    path, table = out / "table.md", ""
+    path, result = out / "table.md", SweepResult("")
     if len(failed) < len(cells):
-        folders = [out / cell.name for cell in cells if not cell.has_changed()]
-        try:
-            table = make_table(folders, baseline=plan.baseline)
-        except UserError:  # all of the baseline's runs may have failed
-            table = make_table(folders)
+        runs, remarks = load_runs(out / cell.name for cell in cells if not cell.has_changed())
+        summaries = summarise(runs)
+        shown = [replace(each, differences={}, notes=list(each.notes)) for each in summaries]
+        if plan.baseline is not None:
+            with contextlib.suppress(UserError):  # all of the baseline's runs may have failed
+                add_differences(shown, plan.baseline)
+        table = markdown(measured_tables(shown, default_metrics(), 1), remarks)
         write_atomically(path, table)
+        result = SweepResult(table, runs, summaries, remarks)
     else:
         path.unlink(missing_ok=True)  # it would show other runs than the plan's
     if failed:
         lines = [f"{len(failed)} of {len(cells)} runs failed. Start the sweep again to retry them."]
         lines += [f"{cell.name}: {cell.failure() or 'It did not finish.'}" for cell in failed[:10]]
         message = "\n  ".join(lines)
-        if table:
+        if result.text:
             message += f"\nThe others are in {path}."
         raise RunError(message)
-    return table
+    return result
 
 
 def _counts(states: dict[str, str]) -> str:

@@ -1,19 +1,16 @@
-"""Telling how long a sweep's runs may still take, from the progress bars in their logs."""
+"""Telling how long a sweep's runs may still take."""
 
-import re
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from locodet.common.progress import say
-from locodet.results.records.result import SWEEP_LOG
+from locodet.results.records.result import PROGRESS
 from locodet.sweep.cell import Cell
 
 _SHORTEST_PAUSE = 60.0  # seconds between two messages; a tenth of the time so far, if that is more
-_TRAINING_BAR = re.compile(rb"train: .*?\| (\d+)/(\d+) \[")
 _TRAINING_SHARE = 0.9  # of a run's time; the rest is mostly evaluation
-_TAIL = 4096  # bytes of a log
 
 
 class TimeLeft:
@@ -57,12 +54,9 @@ class TimeLeft:
 
 def _share_done(cell: Cell) -> float:
     try:
-        with (cell.folder / SWEEP_LOG).open("rb") as log:
-            log.seek(max(0, log.seek(0, 2) - _TAIL))
-            bars = _TRAINING_BAR.findall(log.read())
-    except OSError:
+        return _TRAINING_SHARE * float((cell.folder / PROGRESS).read_text())
+    except (OSError, ValueError):  # it has not begun to train, or is writing the file just now
         return 0
-    return _TRAINING_SHARE * int(bars[-1][0]) / max(1, int(bars[-1][1])) if bars else 0
 
 
 def in_words(seconds: float) -> str:

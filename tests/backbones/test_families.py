@@ -10,8 +10,9 @@ from locodet.backbones.presnet import PResNet
 from locodet.backbones.resnet import ResNet
 from locodet.backbones.shufflenet import ShuffleNet
 from locodet.backbones.torchvision_shufflenet import TorchvisionShuffleNet
+from locodet.common.backbone_request import BackboneRequest
 from locodet.convert import convert
-from locodet.detection.backbone import BackboneChoice, choose_backbone
+from locodet.detection.backbone import choose_backbone
 from locodet.detection.config import load_config
 from locodet.results import make_table
 from tests.convert.support import as_detectron2, under
@@ -147,7 +148,9 @@ def test_a_foreign_checkpoints_convention_and_doubts_reach_the_run(tiny_run, tmp
 
 @pytest.mark.parametrize("label", ["resnet18-w8-cifar", "shufflenet50-w16", "presnet50-w16"])
 def test_a_random_backbone_of_each_kind_has_features_of_a_usable_size(label):
-    chosen = choose_backbone(load_config("loco_quick_frozen"), BackboneChoice(f"random:{label}"))
+    chosen = choose_backbone(
+        load_config("loco_quick_frozen"), BackboneRequest.of(f"random:{label}")
+    )
     assert chosen.backbone.architecture.label == label
     network = build_in_mmdet(chosen.backbone.architecture)
     network.load_state_dict(chosen.backbone.state_dict)
@@ -159,4 +162,4 @@ def test_a_random_backbone_of_each_kind_has_features_of_a_usable_size(label):
 @pytest.mark.parametrize("label", ["vit", "shufflenet18"])
 def test_an_unknown_random_backbone_is_refused(label):
     with pytest.raises(UserError, match="There is no"):
-        choose_backbone(load_config("loco_quick_frozen"), BackboneChoice(f"random:{label}"))
+        choose_backbone(load_config("loco_quick_frozen"), BackboneRequest.of(f"random:{label}"))

@@ -4,8 +4,9 @@ import torch
 from PIL import Image
 
 from locodet import load_backbone
+from locodet.backbones.file import read_backbone
 from locodet.backbones.profile import count_multiply_adds, draw_features, principal_colours
-from locodet.convert.profiling import profile_backbone
+from locodet.runs.life import profile_backbone
 
 
 def test_a_resnets_cost_is_torchvisions_published_one():
@@ -37,5 +38,7 @@ def test_a_picture_changes_where_the_photo_does():
 
 
 def test_a_picture_that_cannot_be_drawn_does_not_fail_the_run(backbone, tmp_path, capsys):
-    assert profile_backbone(backbone, [tmp_path / "gone.jpg"], None, tmp_path) == {}
+    assert (
+        profile_backbone(read_backbone(backbone), [tmp_path / "gone.jpg"], None, tmp_path) is None
+    )
     assert "gone.jpg" in capsys.readouterr().err

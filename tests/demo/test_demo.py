@@ -5,6 +5,7 @@ from PIL import Image
 from locodet.data.scenes import generate_scenes
 from locodet.demo import chain, run_demo
 from locodet.results import read_result
+from locodet.runs.request import RunRequest
 from tests.support import load, loco
 
 
@@ -13,7 +14,8 @@ def test_the_demos_detector_learns_the_scenes(tmp_path):
     root = tmp_path / "scenes"
     generate_scenes(root, **chain._SCENES)
     photos = sorted((root / "train").iterdir())
-    chain._train_with_loco(photos, None, {"config": chain._CONFIG, "data_root": root}, tmp_path)
+    request = RunRequest(evaluation="detect", protocol=chain._CONFIG, data_root=str(root))
+    chain._train_with_loco(photos, None, request, tmp_path)
 
     metrics = read_result(tmp_path / "loco")["metrics"]
     assert min(metrics["bbox_ap50"], metrics["mask_ap50"]) >= 85

@@ -19,7 +19,8 @@ from mmengine.structures import InstanceData
 from benchmarks.measure import Flops
 from locodet import load_backbone
 from locodet.cli import main
-from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
+from locodet.common.backbone_request import BackboneRequest
+from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.fast import folded, speed_up
 from locodet.detection.fast.assigner import use_vectorised_assigner
@@ -38,7 +39,7 @@ BOXES = [[0, 0, 30, 22], [70, 40, 128, 96], [5, 3, 125, 90], [60, 50, 75, 61]]
 def detector(backbone="random", **options):
     init_default_scope("mmdet")
     cfg = load_config("loco_quick_frozen", {"model.train_cfg.rcnn.sampler.num": 24, **options})
-    cfg = with_backbone(cfg, choose_backbone(cfg, BackboneChoice(backbone)).backbone.meta, None)
+    cfg = with_backbone(cfg, choose_backbone(cfg, BackboneRequest.of(backbone)).backbone.meta, None)
     return randomise_norms(revert_sync_batchnorm(MODELS.build(cfg.model))).double().train()
 
 

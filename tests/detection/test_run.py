@@ -2,7 +2,6 @@ import copy
 import hashlib
 import json
 import shutil
-from dataclasses import replace
 
 import pytest
 import torch
@@ -11,13 +10,14 @@ from mmengine.hooks import Hook
 
 from locodet import UserError
 from locodet.backbones.resnet import ResNet
+from locodet.common.backbone_request import BackboneRequest
 from locodet.common.folders import claimed
 from locodet.data.images.decoding import read_rgb
 from locodet.detection import train
-from locodet.detection.backbone import BackboneChoice, choose_backbone
-from locodet.detection.data import with_data
-from locodet.detection.preparation import read_request, resolve
+from locodet.detection.run import Detection
 from locodet.results import read_result
+from locodet.runs.life import prepare
+from locodet.runs.request import RunRequest
 from tests.support import LOCO, ROOT, TINY_RUN, assignments, edit_json, load, signal_once_written
 
 SEEN = []
@@ -64,18 +64,20 @@ def test_the_run_folder_and_its_record(finished_run, backbone, scenes):
 
 
 def test_preparing_a_run_changes_none_of_its_arguments(scenes, tmp_path):
-    request = read_request("loco_coco_1k_finetune", scenes, {"split.size": 4, **OWN_DATA}, 1)
-    asked = request.cfg.to_dict()
-    cfg, data = with_data(request.cfg)
-    chosen = choose_backbone(cfg, BackboneChoice("random:resnet18-w4"))
-    before = copy.deepcopy((cfg.to_dict(), request.own_settings, data))
+    options = {"split.size": 4, **OWN_DATA}
+    asked = dict(protocol="loco_coco_1k_finetune", data_root=str(scenes), split_seed=1)
+    detection = Detection(RunRequest(evaluation="detect", options=options, **asked))
+    backbone = detection.open_backbone(BackboneRequest("random:resnet18-w4"), 0)
+    data = copy.deepcopy(detection.data)
+    other = detection.open_backbone(BackboneRequest("random:resnet18-w8"), 1)
 
-    run = resolve(replace(request, cfg=cfg), chosen, data, tmp_path / "run")
+    run = prepare(detection, backbone, 0, str(tmp_path / "run"))
+    prepare(detection, other, 1, str(tmp_path / "other"))
 
-    assert (cfg.to_dict(), request.own_settings, data) == before
-    assert request.cfg.to_dict() == asked
-    assert (run.cfg.model.backbone.frozen_stages, run.record["tuned"]) == (-1, True)
-    assert {path.name for path in run.files} == {"random_backbone.pth", "n4_seed1.json"}
+    assert prepare(detection, backbone, 0, str(tmp_path / "run")) == run
+    assert (detection.data, options) == (data, {"split.size": 4, **OWN_DATA})
+    assert (run.setup.config["model"]["backbone"]["frozen_stages"], run.record.tuned) == (-1, True)
+    assert (run.backbone_file.name, *run.setup.files) == ("random_backbone.pth", "n4_seed1.json")
     assert not (tmp_path / "run").exists()
 
 

@@ -5,17 +5,18 @@ import fnmatch
 import functools
 import re
 from collections import Counter
-from dataclasses import replace
 
 import pytest
 import torch
 from mmengine import Config
 
 from locodet import UserError
-from locodet.detection.backbone import BackboneChoice, choose_backbone
-from locodet.detection.config import flatten
-from locodet.detection.data import with_data
-from locodet.detection.preparation import check_settings, read_request, resolve
+from locodet.common.backbone_request import BackboneRequest
+from locodet.common.settings import require_seed
+from locodet.detection.config import flatten, load_config
+from locodet.detection.run import Detection
+from locodet.runs import life
+from locodet.runs.request import RunRequest
 from tests.support import ROOT, load
 
 PAGE = (ROOT / "docs/detection.md").read_text()
@@ -77,19 +78,19 @@ def prepare(scenes, backbone, tmp_path, monkeypatch):
     def prepare(settings):
         nonlocal chosen
         monkeypatch.setattr(Config, "fromfile", lambda path: Config(copy.deepcopy(settings)))
-        request = read_request("loco_quick_frozen", None, None, None)
-        check_settings(request.cfg, 1)
-        chosen = chosen or choose_backbone(request.cfg, BackboneChoice(backbone))
-        cfg, data = with_data(request.cfg)
-        return resolve(replace(request, cfg=cfg), chosen, data, tmp_path)
+        detection = Detection(RunRequest(evaluation="detect", protocol="loco_quick_frozen"))
+        seed = require_seed(detection.request.seed)
+        detection.check_processes(1)
+        chosen = chosen or detection.open_backbone(BackboneRequest.of(backbone), seed)
+        return life.prepare(detection, chosen, seed, str(tmp_path))
 
     return prepare
 
 
 def test_every_edit_of_a_config_is_refused_or_recorded_or_listed(prepare, scenes):
-    settings = read_request("loco_quick_frozen", scenes, None, None).cfg.to_dict()
+    settings = load_config("loco_quick_frozen", {"data_root": str(scenes)}).to_dict()
     original = prepare(settings)
-    before, outcomes = flatten(original.cfg), Counter()
+    before, outcomes = flatten(original.setup.config), Counter()
     for path, value in edits(settings):
         key = ".".join(map(str, path))
         try:
@@ -97,13 +98,13 @@ def test_every_edit_of_a_config_is_refused_or_recorded_or_listed(prepare, scenes
         except UserError:
             outcomes["refused"] += 1
             continue
-        after = flatten(run.cfg)
+        after = flatten(run.setup.config)
         # An edit vanishes if the backbone or the data fill that setting in, or if it was empty.
         changed = [k for k in {*before, *after} if stated(before, k) != stated(after, k)]
         if path[-1] == "added" and len(path) > 1 and key in after:
             changed.append(key)
-        if run.record["departures"] or run.record["protocol"] != original.record["protocol"]:
-            assert run.record["fingerprint"] != original.record["fingerprint"] or "expected" in key
+        if run.record.departures or run.record.protocol != original.record.protocol:
+            assert run.record.fingerprint != original.record.fingerprint or "expected" in key
             outcomes["recorded"] += 1
         else:
             assert all(map(is_listed, changed)), (key, value, changed)

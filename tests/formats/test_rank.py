@@ -4,7 +4,9 @@ import json
 import shutil
 from pathlib import Path
 
+from locodet.common.plain_data import from_plain
 from locodet.rank import rank_plan
+from locodet.results.comparison.ranking import Ranking
 from locodet.results.comparison.ranking_table import describe_rankings
 from tests.results.test_report import Page
 
@@ -21,7 +23,7 @@ def test_a_stored_ranking_is_made_again_without_training(tmp_path, monkeypatch, 
 
     assert "2 runs: skip 2" in capsys.readouterr().err
     assert stored.items() <= ranking.items()
-    assert stored["backbones"][0]["name"] in describe_rankings([stored])
+    assert stored["backbones"][0]["name"] in describe_rankings([from_plain(Ranking, stored)])
     page = Page(tmp_path / "rank/report.html")
     assert len(page.images("png")) == 2
     assert any(

@@ -19,8 +19,9 @@ from locodet.data import make_splits
 from locodet.data.annotations import read_annotations
 from locodet.detection import train
 from locodet.results import make_table, read_result
-from locodet.results.records.evaluated import read_evaluated
+from locodet.results.records.result import read_run
 from locodet.sweep import run_sweep
+from locodet.tasks.detection import Detections
 from tests.support import load
 
 RECIPE = {"width": 1, "projection_dim": 4, "image_size": 32, "batch_size": 2, "epochs": 2}
@@ -111,5 +112,5 @@ def test_a_plan_passes_its_check(stored, monkeypatch):
 
 
 def test_a_run_folder_says_what_it_was_scored_on(stored):
-    found = read_evaluated(stored / "run", read_result(stored / "run"), stored / "scenes")
-    assert (found.image_ids, found.image_folder) == ([1], stored / "scenes/val")
+    found = Detections(read_run(stored / "run/result.json"), stored / "scenes")
+    assert (found.images, found.classes) == (1, ["disc", "triangle", "star"])

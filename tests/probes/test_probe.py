@@ -4,31 +4,18 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from PIL import Image
 from sklearn.neighbors import KNeighborsClassifier
 
 import pretrain
 from locodet.cli import main
+from locodet.common.backbone_request import BackboneRequest
 from locodet.probes import classifiers
-from locodet.probes.classifiers import accuracy, knn_votes, linear_rate
+from locodet.probes.classifiers import accuracy, hits, knn_votes, linear_rate
 from locodet.probes.encoders import FrozenEncoder, open_encoder
 from pretrain import UserError
+from tests.probes.conftest import COLOURS
 from tests.results.support import rows
 from tests.support import TINY_RECIPE, load
-
-COLOURS = {"blue": (0, 0, 200), "green $x^": (0, 200, 0), "red": (200, 0, 0)}
-
-
-@pytest.fixture(scope="module")
-def colours(tmp_path_factory):
-    root, noise = tmp_path_factory.mktemp("colours"), np.random.default_rng(0)
-    for split, count in (("train", 24), ("test", 4)):
-        for name, colour in COLOURS.items():
-            (root / split / name).mkdir(parents=True)
-            for index in range(count):
-                pixels = (colour + noise.integers(8, size=(36, 40, 3))).astype(np.uint8)
-                Image.fromarray(pixels).save(root / split / name / f"{index}.png")
-    return root
 
 
 def test_knn_equals_scikit_learns_across_chunks(monkeypatch):
@@ -47,7 +34,7 @@ def test_the_papers_schedule_and_top_k():
     rates = [linear_rate(epoch, 100, 30) for epoch in (0, 29, 30, 59, 60, 89, 90, 99)]
     assert rates == pytest.approx([30, 30, 3, 3, 0.3, 0.3, 0.03, 0.03])
     scores, labels = torch.tensor([[3.0, 2, 1]] * 4), torch.tensor([0, 1, 1, 2])
-    assert [accuracy(scores, labels, top) for top in (1, 2, 5)] == [25, 75, 100]
+    assert [accuracy(hits(scores, labels, top)) for top in (1, 2, 5)] == [25, 75, 100]
 
 
 @pytest.mark.parametrize("augment", [True, False])
@@ -114,7 +101,8 @@ def test_labels_follow_names_and_bad_files_are_counted(checkpoint, colours, tmp_
 
 
 def test_the_encoder_is_the_checkpoints_and_stays_frozen(checkpoint):
-    trained, untrained = open_encoder(checkpoint), open_encoder(checkpoint, untrained=True)
+    request = BackboneRequest.of(checkpoint)
+    trained, untrained = open_encoder(request), open_encoder(request, untrained=True)
     images = torch.rand(4, 3, 32, 32)
     assert not torch.allclose(trained(images), untrained(images))
     found = trained.network.cpu().state_dict()

@@ -2,15 +2,16 @@ import shutil
 
 import pytest
 
+from locodet.common.progress import transcribed
 from locodet.data.reading import Reading
-from locodet.rank import choice
-from locodet.rank.choice import choose_protocol
+from locodet.rank.run import choose_protocol
 from tests.support import ROOT, edit_json
 
 
 def chosen(root, gpus):
-    protocol, lines = choose_protocol(root, Reading(), gpus)
-    assert protocol in lines[1]
+    with transcribed() as lines:
+        protocol = choose_protocol(root, Reading(), gpus)
+    assert f"Protocol: {protocol}, because" in " ".join(lines)
     return protocol, " ".join(lines)
 
 
@@ -35,7 +36,7 @@ def test_masks_decide_the_task_and_the_device_and_size_the_protocol(
     assert protocol == f"loco_quick_{ending}"
     assert reason in said and "no GPU" in said and "Warning" not in said
     assert chosen(root, 1)[0] == f"loco_small_{ending}"
-    monkeypatch.setattr(choice, "LARGE_SET", 8)
+    monkeypatch.setattr("locodet.detection.run.LARGE_SET", 8)
     assert chosen(root, 8)[0] == f"loco_custom_{ending}"
     assert "hours or days" in chosen(root, 0)[1]
 

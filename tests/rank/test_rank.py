@@ -9,7 +9,7 @@ from locodet import UserError
 from locodet.cli import main
 from locodet.data.scenes import generate_scenes
 from locodet.rank import rank_backbones
-from locodet.rank.plan_file import backbone_entries
+from locodet.rank.run import backbone_entries
 from locodet.results import compare, read_result
 from tests.results.support import rendered
 from tests.results.test_report import Page

@@ -9,8 +9,9 @@ import zipfile
 import pytest
 
 from locodet import UserError
+from locodet.common.backbone_request import BackboneRequest
 from locodet.common.json_files import digest
-from locodet.detection.backbone import BackboneChoice, choose_backbone
+from locodet.detection.backbone import choose_backbone
 from locodet.detection.config import load_config
 from locodet.detection.released import RELEASED, add_protocols, expand, released_protocols
 
@@ -63,6 +64,8 @@ def test_the_file_of_protocols_only_grows(tmp_path):
 )
 def test_a_random_backbones_file_keeps_its_form(label, expected):
     """The pickle holds all but the values, which may depend on the processor."""
-    chosen = choose_backbone(load_config("loco_quick_frozen"), BackboneChoice(f"random:{label}"))
+    chosen = choose_backbone(
+        load_config("loco_quick_frozen"), BackboneRequest.of(f"random:{label}")
+    )
     with zipfile.ZipFile(io.BytesIO(chosen.backbone.to_bytes())) as archive:
         assert hashlib.sha256(archive.read("archive/data.pkl")).hexdigest()[:16] == expected

@@ -9,11 +9,13 @@ from locodet.common.files import sha256_of
 from locodet.data.annotations import parse_annotations, read_annotations
 from locodet.data.predictions import read_predictions
 from locodet.results import compare
-from locodet.results.comparison.verdict import verdict
-from locodet.results.records.evaluated import write_evaluated
-from locodet.results.statistics.bootstrap import by_class, resampling_weights, weighted_ap
+from locodet.results.comparison.verdict import MetricGap, verdict
+from locodet.results.records.tasks import metric_named
+from locodet.results.statistics.bootstrap import resampling_weights
 from locodet.results.statistics.intervals import combined
 from locodet.scoring.coco import coco_matches, coco_scores
+from locodet.tasks.detection import write_evaluated
+from locodet.tasks.weighted_ap import by_class, weighted_ap
 from tests.results.support import rendered
 from tests.support import edit_json
 
@@ -146,8 +148,8 @@ def test_a_gap_outside_each_noise_but_inside_their_sum_is_not_called_real(add_sc
     assert value - gap["over_both"][0] == pytest.approx(np.hypot(*(value - x[0] for x in alone)))
 
     ends = [0.2, 1.8]
-    close = {"difference": 1, "over_images": ends, "over_seeds": ends}
-    assert "seeds together" in verdict({**close, "over_both": combined(1, ends, ends)})
+    close = MetricGap(1, 0, 1, ends, over_seeds=ends, over_both=combined(1, ends, ends))
+    assert "seeds together" in verdict(close, metric_named("mask_ap"))
 
 
 def test_what_cannot_be_compared_is_refused(add_scored, add_run, tmp_path):

@@ -5,14 +5,15 @@ from benchmarks.interval_coverage import in_rankings
 from locodet import UserError
 from locodet.results.comparison.ranking import (
     RESAMPLES,
-    Scores,
+    BackboneScores,
     gap_interval,
     ranking_of,
     repeats_of,
     summary_of,
 )
 from locodet.results.comparison.ranking_table import describe_rankings
-from locodet.results.statistics.simultaneous import half_width_over_seeds, widened_for_all_pairs
+from locodet.results.records.pooling import load_runs
+from locodet.results.statistics.intervals import half_width_over_seeds, widened_for_all_pairs
 from tests.results.support import AWKWARD, rendered
 
 
@@ -24,9 +25,9 @@ def rank(add_run):
         summaries, scores = {}, {}
         for index, (name, values) in enumerate(aps.items()):
             runs = [add_run(f"{index}/{s}", ap + 1, seed=s) for s, ap in enumerate(values)]
-            summaries[name] = summary_of(name, runs)
+            summaries[name] = summary_of(name, load_runs(runs)[0])
             noise = np.random.default_rng(index).normal(0, 0.2, RESAMPLES)
-            scores[name] = Scores(
+            scores[name] = BackboneScores(
                 repeats_of(summaries[name]), np.mean(values) + noise, np.ones(images)
             )
         return ranking_of(summaries, scores)
@@ -47,7 +48,7 @@ def test_the_best_comes_first_and_only_a_clear_gap_is_called_behind(rank):
 
 def test_too_few_images_decide_nothing(rank):
     ranking = rank({"a": [10, 10.1], "b": [50, 50.1]}, images=19)
-    assert [(row["interval"], row["behind"]) for row in ranking["backbones"]] == [(None, False)] * 2
+    assert [(row.interval, row.behind) for row in ranking.backbones] == [(None, False)] * 2
     assert "fewer than 20" in describe_rankings([ranking])
 
 
@@ -72,7 +73,7 @@ def test_backbones_with_other_seeds_are_not_ranked(rank):
 def test_the_runs_of_a_split_count_once(add_run):
     aps = {(0, 0): 11, (0, 1): 13, (1, 0): 21, (1, 1): 23}
     runs = [add_run(f"{key}", ap, split=key[0], seed=key[1]) for key, ap in aps.items()]
-    assert repeats_of(summary_of("a", runs)) == [11, 21]
+    assert repeats_of(summary_of("a", load_runs(runs)[0])) == [11, 21]
 
 
 def test_the_factors_are_those_of_printed_tables_of_the_studentised_range():
@@ -87,7 +88,7 @@ def test_the_factors_are_those_of_printed_tables_of_the_studentised_range():
 
 def test_more_rivals_widen_an_interval():
     rng = np.random.default_rng(0)
-    a, b = (Scores([1, 1.1, 0.9], rng.normal(1, 1, RESAMPLES), np.ones(50)) for _ in "ab")
+    a, b = (BackboneScores([1, 1.1, 0.9], rng.normal(1, 1, RESAMPLES), np.ones(50)) for _ in "ab")
     widths = [np.ptp(gap_interval(a, b, backbones)) for backbones in (2, 3, 10)]
     assert widths[0] < widths[1] < widths[2]
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.interval_coverage import DESIGNS, in_comparisons, in_tables
-from locodet.results.records.seeds import Seeds
+from locodet.results.records.runs import Seeds
 from locodet.results.statistics.bootstrap import interval_over_images
 from locodet.results.statistics.intervals import estimate, paired_difference
 

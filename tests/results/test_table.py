@@ -258,7 +258,7 @@ def test_each_recipe_of_the_paper_has_the_name_of_its_published_row():
         (lambda r: r.update(seed="0"), "seed"),
         (lambda r: r["metrics"].update(bbox_ap=-1), "bbox_ap is -1"),
         (lambda r: r["metrics"].update(bbox_ap75=float("nan")), "bbox_ap75 is nan"),
-        (lambda r: r.update(departures=["x"]), "not a departure"),
+        (lambda r: r.update(departures=["x"]), "departures"),
         (lambda r: r.update(annotations={}), "no hash"),
         (lambda r: r.update(per_class={}), "by class"),
         (lambda r: r["annotations"]["train"].pop("images"), "no 'images'"),

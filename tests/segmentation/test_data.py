@@ -90,7 +90,7 @@ def test_the_hash_follows_the_labels_and_not_the_way_of_saving(root):
     path.with_name("._000.png").write_bytes(b"from a Mac")
     assert described(root) == before
     edit_map(path, lambda values: values[:, ::-1])
-    assert described(root)["val"]["sha256"] != before["val"]["sha256"]
+    assert described(root)["val"].sha256 != before["val"].sha256
 
 
 @pytest.mark.parametrize(

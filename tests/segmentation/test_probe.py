@@ -16,7 +16,7 @@ from locodet.results import read_result
 from locodet.segmentation import features, segment
 from locodet.segmentation.crops import Crops
 from locodet.segmentation.prediction import best_classes, in_windows
-from locodet.segmentation.protocols import PROTOCOLS, Linear, protocol_settings
+from locodet.segmentation.protocols import INCIDENTAL, PROTOCOLS, Linear
 from locodet.segmentation.quick import labels_by_patch
 from tests.data.frames import generate_frames
 from tests.segmentation.support import COLOURS, TINY, tiny_probe
@@ -38,7 +38,10 @@ def test_a_probe_learns_colours_and_records_its_departures(protocol, stripes, tm
 
 
 def test_the_protocols_have_their_released_values():
-    assert {name: [*protocol_settings(kind()).values()] for name, kind in PROTOCOLS.items()} == {
+    def values(kind):
+        return [value for name, value in vars(kind()).items() if name not in INCIDENTAL]
+
+    assert {name: values(kind) for name, kind in PROTOCOLS.items()} == {
         "linear": [40_000, 16, 1e-3, 1e-3, 1500, 0.1, 512, 0.5, 2, 512, 341],
         "quick": [600, 2048, 3e-3, 1e-2, 0, 256, 2000, 200_000],
     }

@@ -4,10 +4,9 @@ import re
 import runpy
 
 import pytest
-import yaml
 
 from locodet.results import read_result
-from locodet.sweep.plan import plan_of
+from locodet.sweep.plan import read_plan
 from tests.support import ROOT
 
 FOLDER = ROOT / "docs/reference-results"
@@ -37,13 +36,13 @@ def test_the_readme_has_the_ranking_of_its_command_and_the_records_figures(show)
 
     nuclei = show["rows_of"]("nuclei")
     third = read_result(FOLDER / "records/unplanned/dinov2-small_layer3")["metrics"]["mask_ap"]
-    means = [nuclei[show["SOURCES"][f]]["mean"] for f in ("dinov2-small", "resnet18.a1_in1k")]
+    means = [nuclei[show["SOURCES"][f]].mean for f in ("dinov2-small", "resnet18.a1_in1k")]
     quoted = README.partition("In the [reference results]")[2].partition("\n- ")[0]
     assert re.findall(r"\d+\.\d+", quoted) == [f"{value:.1f}" for value in (*means, third)]
 
 
 def test_the_records_are_the_plans_first_backbones_with_every_run_and_no_departure(show):
-    plan = plan_of(yaml.safe_load((FOLDER / "plan.yaml").read_text()))
+    plan = read_plan(FOLDER / "plan.yaml")
     assert [(b.folder, b.source) for b in plan.backbones] == list(show["SOURCES"].items())
     assert show["RECORDED"] == list(show["SOURCES"])[: len(show["RECORDED"])]
     for protocol in plan.protocols:

@@ -8,21 +8,43 @@ from hypothesis import strategies as st
 import pretrain
 from locodet import UserError
 from locodet.sweep import run_sweep
-from locodet.sweep.check import list_cells
+from locodet.sweep.check import expand_plan
+from locodet.sweep.local import Slots, cpu_slots, free_memory, gpu_slots
 from locodet.sweep.plan import BackboneEntry, read_plan
-from locodet.sweep.slots import Slots, cpu_slots, free_memory, gpu_slots
+from locodet.tasks.classification import CLASSIFICATION
+from pretrain.recipe import architecture_of, method_label
 from tests.support import ROOT
 
 TEXT = "backbones: [random]\nprotocols: loco_quick_frozen\nseeds: 3\noptions: {lr: 1e-4} # é\n"
 
 
-@pytest.mark.parametrize(("name", "runs"), [("table2", 26), ("table3", 80), ("small", 12)])
+@pytest.mark.parametrize(
+    ("name", "runs"),
+    [
+        ("table1", 6),
+        ("table2", 26),
+        ("table3", 80),
+        ("table4", 12),
+        ("table5", 8),
+        ("table7", 3),
+        ("small", 12),
+    ],
+)
 def test_the_bundled_plans(name, runs):
     plan = read_plan(name)
-    assert len({cell.folder for cell in list_cells(plan)}) == runs
+    assert len({cell.folder for group in expand_plan(plan) for cell in group.cells}) == runs
     for entry in plan.backbones:
         if entry.source.startswith("runs/pretraining"):
-            assert f"_{pretrain.load_recipe(entry.folder).epochs}ep" in entry.folder
+            epochs = pretrain.load_recipe(entry.folder).epochs
+            assert f"_{epochs}ep" in entry.folder or (entry.folder[:5], epochs) == ("table", 100)
+
+
+@pytest.mark.parametrize("table", CLASSIFICATION.paper, ids=lambda table: f"table{table.number}")
+def test_a_plan_of_probes_has_the_rows_that_the_paper_measured(table):
+    recipes = [pretrain.load_recipe(e.folder) for e in read_plan(f"table{table.number}").backbones]
+    rows = [(method_label(r), architecture_of(r).label, r.epochs) for r in recipes]
+    quoted = 5 if table.number == 1 else 0
+    assert rows == [row[:3] for row in table.rows[quoted:]]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -9,7 +9,7 @@ import pytest
 from locodet import UserError
 from locodet.results.records.result import FAILURE
 from locodet.sweep.cell import Cell
-from locodet.sweep.check import check_plan
+from locodet.sweep.check import check_plan, expand_plan
 from locodet.sweep.plan import read_plan
 from locodet.sweep.slurm import CellJob, make_executor, queued_jobs, run_on_slurm
 
@@ -33,7 +33,7 @@ def slurm(tmp_path, monkeypatch):
 
     def submit(**settings):
         executor = make_executor(tmp_path, settings, processes=8)
-        list(run_on_slurm([Cell(str(tmp_path), "cell", {})], executor, since=0))
+        list(run_on_slurm([Cell(str(tmp_path), "cell", None)], executor, since=0))
         return (tmp_path / "script").read_text()
 
     return submit
@@ -46,7 +46,8 @@ def test_a_job_on_a_hidden_partition_is_seen_past_the_users_filters(slurm, tmp_p
 
 
 def test_a_job_trains_even_if_the_sweep_took_it_for_lost(write_plan, tmp_path):
-    [cell] = check_plan(read_plan(write_plan(backbones=["random:resnet18-w8"])), tmp_path)
+    plan = read_plan(write_plan(backbones=["random:resnet18-w8"]))
+    [cell] = check_plan(plan, expand_plan(plan), tmp_path)
     cell.make_folder()
     (cell.folder / FAILURE).write_text("Slurm job 7 ended without a result.")
     os.utime(cell.folder / FAILURE, (time.time() - 5,) * 2)

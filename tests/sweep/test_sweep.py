@@ -11,7 +11,7 @@ import submitit
 from locodet import RunError
 from locodet.results import compare, read_result
 from locodet.sweep import run_sweep, sweep_status
-from locodet.sweep.check import check_plan
+from locodet.sweep.check import check_plan, expand_plan
 from locodet.sweep.plan import read_plan
 from locodet.sweep.slurm import CellJob
 from tests.results.support import rows
@@ -100,7 +100,7 @@ def test_two_sweeps_share_the_runs_and_go_on_after_a_failure(write_plan):
 def test_a_job_that_is_warned_of_preemption_is_queued_again_and_resumes(write_plan, tmp_path):
     """Through submitit's local executor, which requeues as Slurm does."""
     plan = write_plan(options={**TINY_RUN, "train_cfg.max_epochs": 12}, **ONLY_RANDOM)
-    [cell] = check_plan(read_plan(plan), tmp_path)
+    [cell] = check_plan(read_plan(plan), expand_plan(read_plan(plan)), tmp_path)
     executor = submitit.LocalExecutor(tmp_path / "jobs")
     executor.update_parameters(timeout_min=60)
     job = executor.submit(CellJob(), cell, time.time())

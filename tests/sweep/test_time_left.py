@@ -1,7 +1,7 @@
-import contextlib
 import time
 
 from locodet.common.progress import progress_bar
+from locodet.results.records.result import PROGRESS
 from locodet.sweep import time_left
 from locodet.sweep.cell import Cell
 from locodet.sweep.time_left import TimeLeft, in_words
@@ -9,12 +9,11 @@ from locodet.sweep.time_left import TimeLeft, in_words
 
 def train_until(cell, step):
     cell.folder.mkdir(exist_ok=True)
-    with (cell.folder / "sweep.log").open("a") as log, contextlib.redirect_stderr(log):
-        progress_bar("train", 90, step).close()
+    progress_bar("train", 90, step, share_file=cell.folder / PROGRESS).close()
 
 
-def test_the_estimate_follows_the_logs_and_leaves_out_earlier_work(tmp_path, capsys, monkeypatch):
-    cells = [Cell(str(tmp_path), name, {}) for name in "abc"]
+def test_the_estimate_follows_the_runs_and_leaves_out_earlier_work(tmp_path, capsys, monkeypatch):
+    cells = [Cell(str(tmp_path), name, None) for name in "abc"]
     train_until(cells[0], 50)
     left = TimeLeft(cells)
     assert left.describe() == ""

@@ -1,5 +1,6 @@
 """Where a job runs: in this process, in the user's torchrun, or in one that it starts."""
 
+import importlib
 import logging
 import os
 import signal
@@ -11,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 import torch
 from torch.distributed import run as torchrun
@@ -20,6 +21,7 @@ from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
 from locodet.common.errors import RunError, UserError, message_of
 from locodet.common.files import write_atomically
+from locodet.common.plain_data import as_plain, from_plain
 from locodet.common.processes.devices import gpu_count
 from locodet.common.processes.distributed import LONGEST_WAIT, joined, on_first, processes, rank
 from locodet.common.processes.orphans import end_with
@@ -51,28 +53,26 @@ def open_cluster(to_start: int | None) -> Iterator[Cluster]:
         yield Cluster(nodes * to_start, node == 0, to_start, nodes, node)
 
 
-def launch(work: Callable[[Any], None], job: Any, cluster: Cluster, worker: str) -> None:
-    """Call ``work(job)`` in each process of the cluster. ``job`` is a dataclass of plain values.
+def launch(work: Callable[[Any], None], job: object, cluster: Cluster) -> None:
+    """Call ``work(job)`` in each process of the cluster.
 
-    New processes run the module ``worker``, which must pass ``work`` to ``work_as_launched``.
+    ``work`` is a module's function, and ``job`` the dataclass that its argument ``job`` declares.
     """
     if cluster.to_start is None:
         work(job)
         return
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, _JOB_FILE).write_bytes(to_bytes(vars(job)))
-        start_processes([worker, work.__name__, folder], cluster, Path(folder))
+        Path(folder, _JOB_FILE).write_bytes(to_bytes(as_plain(job)))
+        start_processes([__name__, work.__module__, work.__name__, folder], cluster, Path(folder))
 
 
-def work_as_launched(kind: type, known: list[Callable[[Any], None]]) -> int:
-    """In a process of ``launch``: do that one of the ``known`` works, on a job of this kind."""
-    [work] = [each for each in known if each.__name__ == sys.argv[1]]
-    folder = Path(sys.argv[2])
+def _work_as_launched(module: str, function: str, folder: str) -> int:
+    work = getattr(importlib.import_module(module), function)
 
-    def read_job() -> Any:
-        return kind(**load_tensors(folder / _JOB_FILE))
+    def read_job() -> object:
+        return from_plain(get_type_hints(work)["job"], load_tensors(Path(folder, _JOB_FILE)))
 
-    return work_in_started_process(folder, lambda: work(on_first(read_job)))
+    return work_in_started_process(Path(folder), lambda: work(on_first(read_job)))
 
 
 def work_in_started_process(folder: Path, work: Callable[[], object]) -> int:
@@ -157,3 +157,7 @@ def start_processes(command: list[str], cluster: Cluster, folder: Path) -> None:
             raise _first_error(folder) or RunError(f"{cause} --resume continues a run.") from error
         except torch.distributed.DistError as error:
             raise RunError(f"The processes could not meet: {error}") from error
+
+
+if __name__ == "__main__":
+    sys.exit(_work_as_launched(*sys.argv[1:]))

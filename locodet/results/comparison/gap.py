@@ -1,6 +1,7 @@
 """``loco compare``: is the gap between two backbones real, or noise?"""
 
 from collections.abc import Callable
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ import numpy as np
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
 from locodet.common.progress import progress_bar
-from locodet.results.comparison.resampled import Detections, PixelCounts, Resampled, scorer_for
-from locodet.results.comparison.verdict import verdict
-from locodet.results.records.runs import Run
-from locodet.results.records.seeds import name_seeds
+from locodet.results.comparison.verdict import Comparison, Gap, MetricGap, Side, verdict
+from locodet.results.records.predictions import Predictions, Resampled, open_predictions
+from locodet.results.records.runs import Run, name_seeds
+from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.baselines import contrasts
 from locodet.results.statistics.bootstrap import (
     interval_over_images,
@@ -32,7 +33,7 @@ def compare(
     seed: int = 0,
     data_root: StrPath | None = None,
 ) -> dict[str, Any]:
-    """The APs or the mIoU of ``a`` minus those of ``b``, with 95% intervals and a verdict.
+    """The scores of ``a`` minus those of ``b``, with 95% intervals and a verdict.
 
     Each is a run's folder, or a folder of runs that differ only in their seeds, which may include
     the pretraining seed. ``seed`` is the bootstrap's. ``data_root`` names the data if they have
@@ -41,45 +42,43 @@ def compare(
     if resamples < 100 or seed < 0:
         raise UserError("An interval needs at least 100 resamples, and a seed of 0 or more.")
     (first, remarks), (second, more) = _one_summary(a), _one_summary(b)
-    common = [m for m in first.condition.task.by_class if m in second.condition.task.by_class]
+    common = [m for m in first.condition.task.resampled if m in second.condition.task.resampled]
     if not common:
-        raise UserError(f"{a} and {b} have no metric in common: one is detection, one is not.")
+        tasks = f"{first.condition.task.name} and {second.condition.task.name}"
+        raise UserError(f"{a} and {b} have no metric in common. Their tasks are {tasks}.")
     pairs = _pairs(first, second)
     shares_a, shares_b = _shares(first, second, pairs)
-    scorer = scorer_for([run for run, _ in (*shares_a, *shares_b)], data_root)
-    weights = resampling_weights(scorer.images, resamples, seed)
+    predictions = open_predictions([run for run, _ in (*shares_a, *shares_b)], data_root)
+    weights = resampling_weights(predictions.images, resamples, seed)
     names = Names([first, second])
 
     metrics, files = {}, (len(shares_a) + len(shares_b)) * len(common)
     with progress_bar("bootstrap", files, unit="file") as bar:
         for metric in common:
-            of_a, of_b = (
-                _resample(shares, metric, scorer, weights, bar.update)
-                for shares in (shares_a, shares_b)
-            )
-            gap = _over_images(of_a, of_b, scorer.classes)
-            gap.update(_over_seeds(gap, metric, pairs, first, second))
-            metrics[metric] = {**gap, "verdict": verdict(gap)}
-    return {
-        "a": {"name": names.subject(first.subject), "runs": [str(x.path) for x, _ in shares_a]},
-        "b": {"name": names.subject(second.subject), "runs": [str(y.path) for y, _ in shares_b]},
-        "images": scorer.images,
-        "resamples": resamples,
-        "metrics": metrics,
-        "remarks": [*remarks, *more, *_remarks(first, second, pairs, names)],
-    }
+            of_a = _resample(shares_a, metric, predictions, weights, bar.update)
+            of_b = _resample(shares_b, metric, predictions, weights, bar.update)
+            gap = _over_images(of_a, of_b, predictions.classes)
+            gap = _with_seeds(gap, metric, pairs, first, second)
+            metrics[metric] = replace(gap, verdict=verdict(gap, metric_named(metric)))
+    comparison = Comparison(
+        Side(names.subject(first.subject), [str(run.path) for run, _ in shares_a]),
+        Side(names.subject(second.subject), [str(run.path) for run, _ in shares_b]),
+        predictions.images,
+        resamples,
+        metrics,
+        [*remarks, *more, *_remarks(first, second, pairs, names)],
+    )
+    return asdict(comparison)
 
 
 def _one_summary(place: StrPath) -> tuple[Summary, list[str]]:
     summaries, remarks = load_summaries(place, None)
     if len(summaries) > 1:
-        folders = [summary.runs[0].path.parent for summary in summaries]
+        folders = [summary.runs[0].folder for summary in summaries]
         raise UserError(
             f"{place} holds runs of {len(summaries)} backbones or protocols: "
             f"{first_few(folders)}. Name a folder with one."
         )
-    if not summaries[0].condition.task.by_class:  # no predictions to resample
-        raise UserError(f"{place} holds probe records. Compare those with `loco table --baseline`.")
     return summaries[0], remarks
 
 
@@ -129,45 +128,46 @@ def _remarks(a: Summary, b: Summary, pairs: list[Pair], names: Names) -> list[st
 def _resample(
     shares: list[tuple[Run, float]],
     metric: str,
-    scorer: Detections | PixelCounts,
+    predictions: Predictions,
     weights: np.ndarray,
     on_each_run: Callable[[], object],
 ) -> Resampled:
     """One side's scores, averaged over its runs."""
-    mean, by_class = np.zeros(len(weights)), np.zeros((len(weights), len(scorer.classes)))
+    mean, by_class = np.zeros(len(weights)), np.zeros((len(weights), len(predictions.classes)))
     for run, share in shares:
-        scored = scorer.resample(run, metric, weights)
+        scored = predictions.resample(run, metric, weights)
         mean += share * scored.mean
         by_class += share * scored.by_class
         on_each_run()
-    return Resampled(mean, by_class, scored.labelled)
+    return replace(scored, mean=mean, by_class=by_class)
 
 
-def _over_images(a: Resampled, b: Resampled, classes: list[str]) -> dict[str, Any]:
-    def described(first: np.ndarray, second: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
-        values = {"a": float(first[0]), "b": float(second[0])}
+def _over_images(a: Resampled, b: Resampled, classes: list[str]) -> MetricGap:
+    def gap_of(first: np.ndarray, second: np.ndarray, shares: np.ndarray) -> Gap:
         interval = interval_over_images((first - second)[1:], shares)
-        return {**values, "difference": values["a"] - values["b"], "over_images": interval}
+        return Gap(float(first[0]), float(second[0]), float(first[0] - second[0]), interval)
 
     shares = a.labelled / np.maximum(a.labelled.sum(0), 1)  # each image's, of each class
     per_class = {
-        name: described(a.by_class[:, index], b.by_class[:, index], shares[:, index])
+        name: gap_of(a.by_class[:, index], b.by_class[:, index], shares[:, index])
         for index, name in enumerate(classes)
         if shares[:, index].any()
     }
-    return {**described(a.mean, b.mean, shares.sum(1)), "per_class": per_class}
+    return MetricGap(**vars(gap_of(a.mean, b.mean, a.shares)), per_class=per_class)
 
 
-def _over_seeds(
-    gap: dict[str, Any], metric: str, pairs: list[Pair], a: Summary, b: Summary
-) -> dict[str, Any]:
-    """The intervals over seeds, and over seeds and images together, with what each covers."""
-    keys = ("over_seeds", "over_seeds_covers", "over_both", "over_both_covers")
-    found: dict[str, Any] = dict.fromkeys(keys)
+def _with_seeds(
+    gap: MetricGap, metric: str, pairs: list[Pair], a: Summary, b: Summary
+) -> MetricGap:
+    """Add the intervals over seeds, and over seeds and images together, if there are any."""
     seeds, task = difference_over(pairs, a.values[metric], b.values[metric]), a.condition.task
-    if seeds.interval and seeds.noise:
-        found.update(over_seeds=list(seeds.interval), over_seeds_covers=seeds.noise.covered(task))
-        if gap["over_images"]:
-            found["over_both"] = combined(gap["difference"], gap["over_images"], seeds.interval)
-            found["over_both_covers"] = seeds.noise.covered(task, with_images=True)
-    return found
+    if not seeds.interval or not seeds.noise:
+        return gap
+    gap = replace(gap, over_seeds=list(seeds.interval), over_seeds_covers=seeds.noise.covered(task))
+    if not gap.over_images:
+        return gap
+    return replace(
+        gap,
+        over_both=combined(gap.difference, gap.over_images, seeds.interval),
+        over_both_covers=seeds.noise.covered(task, with_images=True),
+    )

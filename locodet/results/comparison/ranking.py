@@ -1,28 +1,31 @@
 """Backbones in the order of their scores, each with its gap to the best and an interval."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from locodet.common.errors import UserError
 from locodet.common.progress import progress_bar
-from locodet.results.comparison.resampled import Detections, PixelCounts, scorer_for
+from locodet.results.records.predictions import Predictions, open_predictions
+from locodet.results.records.runs import Run
+from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.bootstrap import interval_over_images, resampling_weights
-from locodet.results.statistics.intervals import combined, estimate
-from locodet.results.statistics.simultaneous import half_width_over_seeds, widened_for_all_pairs
-from locodet.results.statistics.summaries import Summary
+from locodet.results.statistics.intervals import (
+    combined,
+    estimate,
+    half_width_over_seeds,
+    widened_for_all_pairs,
+)
+from locodet.results.statistics.summaries import Summary, summarise
 from locodet.results.tables.names import Names
-from locodet.results.tables.table import load_summaries
 
 RESAMPLES = 1000
 
 
 @dataclass(frozen=True)
-class Scores:
+class BackboneScores:
     """What a ranking needs of one backbone."""
 
     repeats: list[float]  # its score under each seed or, if there are several splits, each split
@@ -30,34 +33,60 @@ class Scores:
     shares: np.ndarray  # (images,): the weight of each image in the score
 
 
-def rank_runs(runs: Mapping[str, Sequence[Path]]) -> dict[str, Any]:
-    """Rank backbones, given each one's name and run folders. See docs/file-formats.md."""
-    summaries = {name: summary_of(name, folders) for name, folders in runs.items()}
-    scorer = scorer_for([run for summary in summaries.values() for run in summary.runs], None)
-    with progress_bar("intervals", sum(map(len, runs.values())), unit="run") as bar:
-        scores = {name: scores_of(own, scorer, bar.update) for name, own in summaries.items()}
+@dataclass(frozen=True)
+class RankedBackbone:
+    name: str
+    mean: float
+    sd: float | None
+    gap: float  # its score minus the best one's
+    interval: list[float] | None  # of the gap
+    behind: bool  # whether the whole interval is on the worse side of zero
+    parameters: int | None
+    multiply_adds: int | None
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """docs/file-formats.md describes the fields."""
+
+    benchmark: str
+    protocol: str
+    metric: str
+    repeats: int
+    repeated_over: str
+    images: int
+    backbones: list[RankedBackbone]  # the best first
+
+
+def rank_runs(runs: Mapping[str, list[Run]]) -> Ranking:
+    """Rank backbones, given each one's name and runs."""
+    summaries = {name: summary_of(name, own) for name, own in runs.items()}
+    every_run = [run for own in runs.values() for run in own]
+    predictions = open_predictions(every_run, None)
+    with progress_bar("intervals", len(every_run), unit="run") as bar:
+        scores = {name: scores_of(own, predictions, bar.update) for name, own in summaries.items()}
     return ranking_of(summaries, scores)
 
 
-def summary_of(name: str, folders: Sequence[Path]) -> Summary:
-    summaries, _ = load_summaries(folders, None)
-    if len(summaries) != 1 or len(summaries[0].runs) != len(folders):
+def summary_of(name: str, runs: list[Run]) -> Summary:
+    summaries = summarise(runs)
+    if len(summaries) != 1:
         raise UserError(f"The runs of {name} are unfinished, or differ in more than their seeds.")
     return summaries[0]
 
 
 def scores_of(
-    summary: Summary, scorer: Detections | PixelCounts, on_each_run: Callable[[], object]
-) -> Scores:
+    summary: Summary, predictions: Predictions, on_each_run: Callable[[], object]
+) -> BackboneScores:
     metric = summary.condition.task.ranked_by
-    weights = resampling_weights(scorer.images, RESAMPLES, seed=0)
+    weights = resampling_weights(predictions.images, RESAMPLES, seed=0)
     total = np.zeros(RESAMPLES)
     for run in summary.runs:
-        scored = scorer.resample(run, metric, weights)
+        scored = predictions.resample(run, metric, weights)
         total += scored.mean[1:]
         on_each_run()
-    shares = (scored.labelled / np.maximum(scored.labelled.sum(0), 1)).sum(1)
-    return Scores(repeats_of(summary), total / len(summary.runs), shares)
+    return BackboneScores(repeats_of(summary), total / len(summary.runs), scored.shares)
 
 
 def repeats_of(summary: Summary) -> list[float]:
@@ -71,7 +100,7 @@ def repeats_of(summary: Summary) -> list[float]:
     return [estimate(own).mean for own in by_split.values()]
 
 
-def gap_interval(a: Scores, b: Scores, backbones: int) -> list[float] | None:
+def gap_interval(a: BackboneScores, b: BackboneScores, backbones: int) -> list[float] | None:
     """The interval of ``a`` minus ``b`` over images and seeds, among this many backbones.
 
     There is none on too few images. With one run each, it covers the images alone.
@@ -87,7 +116,7 @@ def gap_interval(a: Scores, b: Scores, backbones: int) -> list[float] | None:
     return combined(gap, over_images, [gap - half, gap + half])
 
 
-def ranking_of(summaries: Mapping[str, Summary], scores: Mapping[str, Scores]) -> dict[str, Any]:
+def ranking_of(summaries: Mapping[str, Summary], scores: Mapping[str, BackboneScores]) -> Ranking:
     first = next(iter(summaries.values()))
     seeds = [run.seeds[:2] for run in first.runs]  # of the split and of the run
     for name, summary in summaries.items():
@@ -96,34 +125,35 @@ def ranking_of(summaries: Mapping[str, Summary], scores: Mapping[str, Scores]) -
                 f"{name} had another protocol, other data or other seeds than the rest."
             )
 
+    task = first.condition.task
+    metric = metric_named(task.ranked_by)
     means = {name: estimate(own.repeats) for name, own in scores.items()}
-    order = sorted(means, key=lambda name: -means[name].mean)
+    order = sorted(means, key=lambda name: -metric.merit(means[name].mean))
     best, rows = order[0], []
     for name in order:
         interval = None if name == best else gap_interval(scores[name], scores[best], len(order))
-        rows.append(
-            {
-                "name": name,
-                "mean": means[name].mean,
-                "sd": means[name].sd,
-                "gap": means[name].mean - means[best].mean,
-                "interval": interval,
-                "behind": interval is not None and interval[1] < 0,
-                "parameters": summaries[name].parameters,
-                "multiply_adds": summaries[name].multiply_adds,
-                "notes": summaries[name].notes,
-            }
+        row = RankedBackbone(
+            name=name,
+            mean=means[name].mean,
+            sd=means[name].sd,
+            gap=means[name].mean - means[best].mean,
+            interval=interval,
+            behind=interval is not None and all(metric.merit(end) < 0 for end in interval),
+            parameters=summaries[name].parameters,
+            multiply_adds=summaries[name].multiply_adds,
+            notes=summaries[name].notes,
         )
+        rows.append(row)
     names = Names(list(summaries.values()))
     protocol = names.describe(first.condition)
     if len({summary.neck for summary in summaries.values()}) > 1:
-        protocol += " The necks differ too: a plain ViT has a simple pyramid in place of the FPN."
-    return {
-        "benchmark": names.condition(first.condition),
-        "protocol": protocol,
-        "metric": first.condition.task.ranked_by,
-        "repeats": len(scores[best].repeats),
-        "repeated_over": "splits" if len({split for split, _ in seeds}) > 1 else "seeds",
-        "images": len(scores[best].shares),
-        "backbones": rows,
-    }
+        protocol += f" {task.other_necks}"
+    return Ranking(
+        benchmark=names.condition(first.condition),
+        protocol=protocol,
+        metric=metric.key,
+        repeats=len(scores[best].repeats),
+        repeated_over="splits" if len({split for split, _ in seeds}) > 1 else "seeds",
+        images=len(scores[best].shares),
+        backbones=rows,
+    )

@@ -1,1 +1,1 @@
-"""Charts of results, and pictures of predictions."""
+"""Charts of results."""

@@ -9,7 +9,6 @@ import textwrap
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -18,8 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from locodet.common.figures import PLAIN_TEXT, thinned
-from locodet.results.records.result import LOSSES
-from locodet.results.records.runs import Subject
+from locodet.results.records.runs import Run, Subject
 from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import one_line
 from locodet.results.tables.names import Names, metric_name
@@ -120,7 +118,7 @@ class Plots:
         axes, marks = _axes(3 + 0.22 * len(summaries)), {}
         for summary in summaries:
             for run in summary.runs:
-                if points := _logged_losses(run.path.parent):
+                if points := _logged_losses(run):
                     x, y = thinned(points)
                     style = {**self._styles[summary.subject], "marker": "." if len(x) < 20 else ""}
                     marks[summary.subject] = axes.plot(x, y, linewidth=1, **style)[0]
@@ -147,10 +145,10 @@ def _svg(axes: Axes) -> bytes:
     return file.getvalue()
 
 
-def _logged_losses(folder: Path) -> list[tuple[float, float]]:
+def _logged_losses(run: Run) -> list[tuple[float, float]]:
     """Read the loss by step from a run's logs. A later start replaces the steps it repeats."""
     losses = {}
-    for file in sorted([*folder.glob("*/vis_data/scalars.json"), *folder.glob(LOSSES)]):
+    for file in sorted(run.folder.glob(run.condition.task.loss_logs)):
         for line in file.read_text("utf-8", "replace").splitlines():
             with contextlib.suppress(ValueError, KeyError, TypeError):  # scores, or a cut line
                 entry = json.loads(line)

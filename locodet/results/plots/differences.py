@@ -12,7 +12,7 @@ from locodet.common.figures import figure_path, save_figure
 from locodet.common.files import StrPath
 from locodet.common.progress import say
 from locodet.results.plots.charts import WIDTH, Plots, plot_style
-from locodet.results.records.tasks import DEFAULT_METRICS
+from locodet.results.records.tasks import default_metrics
 from locodet.results.statistics.baselines import add_differences
 from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import one_line
@@ -21,7 +21,7 @@ from locodet.results.tables.table import load_summaries, require_metrics
 
 
 @dataclass(frozen=True)
-class Panel:
+class DifferencePanel:
     """The summaries of one benchmark that have a difference in one metric."""
 
     metric: str
@@ -38,8 +38,13 @@ class Panel:
         return " ".join(sentences)
 
 
-def panels_of(summaries: list[Summary], metrics: Sequence[str] = DEFAULT_METRICS) -> list[Panel]:
-    panels = (Panel(name, [c for c in summaries if name in c.differences]) for name in metrics)
+def panels_of(
+    summaries: list[Summary], metrics: Sequence[str] | None = None
+) -> list[DifferencePanel]:
+    panels = [
+        DifferencePanel(metric, [summary for summary in summaries if metric in summary.differences])
+        for metric in metrics or default_metrics()
+    ]
     return [panel for panel in panels if panel.summaries]
 
 
@@ -75,7 +80,7 @@ def plot_differences(
     rows = {
         name: panels
         for name, own in names.by_condition(summaries).items()
-        if (panels := panels_of(own, metrics or DEFAULT_METRICS))
+        if (panels := panels_of(own, metrics))
     }
     if not rows:
         raise UserError(
@@ -93,7 +98,7 @@ def plot_differences(
     return path
 
 
-def _draw(rows: dict[str, list[Panel]], plots: Plots) -> Figure:
+def _draw(rows: dict[str, list[DifferencePanel]], plots: Plots) -> Figure:
     columns = max(map(len, rows.values()))
     heights = [
         0.6 + max(plots.height_of_differences(panel.summaries) for panel in panels)

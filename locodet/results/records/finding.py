@@ -1,4 +1,4 @@
-"""Finding run folders and probe records."""
+"""Finding run folders, and records that are files of their own."""
 
 import os
 from collections.abc import Iterable
@@ -8,9 +8,9 @@ from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
 from locodet.common.folders import walk_visible
 from locodet.results.records.result import CONFIG, FAILURE, RESULT, SETTINGS, SWEEP_LOG, has_started
+from locodet.results.records.tasks import all_tasks
 
-PROBE_FORMAT = "loco-probe"
-_MOST_PROBE_BYTES = 100_000
+_MOST_RECORD_BYTES = 100_000
 
 
 def find_records(places: StrPath | Iterable[StrPath]) -> tuple[list[Path], list[str]]:
@@ -54,11 +54,13 @@ def _below(place: Path) -> tuple[list[Path], list[Path]]:
             started.append(parent)
         else:
             paths = (Path(parent, name) for name in sorted(files) if name.endswith(".json"))
-            records += filter(_is_probe, paths)
+            records += filter(_is_record, paths)
     return records, started
 
 
-def _is_probe(path: Path) -> bool:
-    """Whether a file is a probe's record. It is not parsed, so a damaged one is found too."""
-    small = path.is_file() and path.stat().st_size < _MOST_PROBE_BYTES
-    return small and f'"{PROBE_FORMAT}"'.encode() in path.read_bytes().replace(b"\0", b"")
+def _is_record(path: Path) -> bool:
+    """Whether a file is a record. It is not parsed, so a damaged one is found too."""
+    if not path.is_file() or path.stat().st_size >= _MOST_RECORD_BYTES:
+        return False
+    text = path.read_bytes().replace(b"\0", b"")
+    return any(f'"{task.file_format}"'.encode() in text for task in all_tasks() if task.file_format)

@@ -7,9 +7,8 @@ from dataclasses import replace
 from locodet.common.errors import UserError, first_lines
 from locodet.common.files import StrPath
 from locodet.results.records.finding import find_records
-from locodet.results.records.reading import read_run
-from locodet.results.records.runs import Condition, Run, Subject
-from locodet.results.records.seeds import Seeds
+from locodet.results.records.result import read_run
+from locodet.results.records.runs import Condition, Run, Seeds, Subject
 
 
 def load_runs(places: StrPath | Iterable[StrPath]) -> tuple[list[Run], list[str]]:
@@ -23,19 +22,15 @@ def load_runs(places: StrPath | Iterable[StrPath]) -> tuple[list[Run], list[str]
             faults.append(str(error))
     if faults:
         raise UserError("\n".join(first_lines(faults)))
-    runs.sort(key=lambda run: (_finished_at(run), run.path))
+    runs.sort(key=lambda run: (str(run.record.training.finished_at), run.path))
     runs = _with_labels(_with_pretraining_seeds(_apart_if_seeds_repeat(_with_known_recipes(runs))))
     kept: dict[tuple[Subject, Condition, Seeds], Run] = {}
     for run in runs:
         first = kept.setdefault((run.subject, run.condition, run.seeds), run)
-        if first.record["metrics"] != run.record["metrics"]:
+        if first.record.metrics != run.record.metrics:
             remarks.append(f"Left out: {run.path}, which repeats {first.path} with other figures.")
     _require_equal_splits(runs)
     return sorted(kept.values(), key=lambda run: run.path), remarks
-
-
-def _finished_at(run: Run) -> str:
-    return str(run.record.get("training", {}).get("finished_at"))
 
 
 def _with_known_recipes(runs: list[Run]) -> list[Run]:
@@ -85,7 +80,7 @@ def _with_pretraining_seeds(runs: list[Run]) -> list[Run]:
 
 
 def _with_labels(runs: list[Run]) -> list[Run]:
-    """Part the probes of the same images under different labels.
+    """Part the runs on the same images under different labels.
 
     A record without a hash of its labels joins the others only if those all agree.
     """
@@ -113,8 +108,8 @@ def _require_equal_splits(runs: list[Run]) -> None:
     first: dict[tuple[Condition, int | None], Run] = {}
     for run in (run for run in runs if run.condition.is_split):
         other = first.setdefault((run.condition, run.seeds.split), run)
-        a, b = (each.record["annotations"]["train"] for each in (run, other))
-        if a["image_fingerprint"] != b["image_fingerprint"]:
+        a, b = (each.record.annotations["train"] for each in (run, other))
+        if a.image_fingerprint != b.image_fingerprint:
             raise UserError(
                 f"{other.path} and {run.path} name the same split, but their training images "
                 "differ. Tabulate them apart, or run one again."

@@ -1,83 +1,112 @@
-"""``result.json``. docs/file-formats.md describes it."""
+"""The files of a run's folder, and reading and writing its ``result.json``."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.json_files import read_json, write_json
-from locodet.results.records.tasks import BOXES, MASKS, SEMANTIC, task_of
+from locodet.common.plain_data import as_plain, from_plain
+from locodet.results.records.record import RunRecord
+from locodet.results.records.runs import Run
+from locodet.results.records.tasks import Task, all_tasks, metric_named, task_named
 
 RESULT = "result.json"
-CONFIG = "resolved_config.py"  # a run writes this first, and RESULT last
-SETTINGS = "resolved_settings.json"  # a segmentation probe writes this in its place
+CONFIG = "resolved_config.py"  # a run writes this or SETTINGS first, and RESULT last
+SETTINGS = "resolved_settings.json"
 CHECKPOINT = "last.pth"
-LOSSES = "losses.jsonl"  # of a segmentation probe
+LOSSES = "losses.jsonl"
+PREDICTIONS = "predictions"  # a folder, or the start of files' names
+PROGRESS = ".progress"  # the share of its training that an unfinished run has done
 SWEEP_LOG = "sweep.log"  # a sweep starts this for every run that it plans
 FAILURE = "failure.txt"  # and says here why one failed
-RUN_TASKS = (MASKS, BOXES, SEMANTIC)  # that a run folder can hold
+
+# A table needs only a backbone's hashes, so a record may leave out the rest of its ``meta``.
+BARE_BACKBONE: dict[str, object] = dict(
+    arch={}, mean=[], std=[], channel_order="", method="", epochs=None, assumed=[]
+)
 
 _VERSION = 1
-_FIELDS: dict[str, Any] = {
-    "method": str,
-    "arch": str,
-    "pretrain_epochs": int | None,
-    "protocol": str,
-    "dataset": str,
-    "split": str,
-    "seed": int,
-    "metrics": dict,
-    "departures": list,
-    "backbone": dict,
-    "annotations": dict,
-    "settings_sha256": str,
-    "fingerprint": str,
-    "training": dict,
-}
-_FIGURE_TYPES = {int, float, type(None)}
+_LEADING = ("task", "method", "arch", "pretrain_epochs", "protocol", "dataset", "seed", "metrics")
 
 
 def has_started(folder: Path) -> bool:
     return (folder / CONFIG).exists() or (folder / SETTINGS).exists()
 
 
-def write_result(folder: Path, record: dict[str, Any]) -> None:
-    leading = {key: record[key] for key in ("task", *_FIELDS)}
-    write_json(folder / RESULT, {"format_version": _VERSION, **leading, **record}, indent=2)
+def write_result(folder: Path, record: RunRecord, added_meta: Mapping[str, object]) -> None:
+    """Mark a run as finished. ``added_meta`` is the user's own keys of the backbone file."""
+    content = as_plain(record)
+    content["backbone"] = {**added_meta, **content["backbone"]}
+    leading = {key: content[key] for key in _LEADING}
+    write_json(folder / RESULT, {"format_version": _VERSION, **leading, **content}, indent=2)
 
 
 def read_result(run: StrPath) -> dict[str, Any]:
     """The checked record of a run, given its folder or its ``result.json``."""
     path = Path(run, RESULT) if Path(run).is_dir() else Path(run)
-    return check_result(read_json(path), path)
+    content = read_json(path)
+    with _as_damage(path):
+        task, _ = _parse_result(content, path)
+    return {**content, "task": task.name}
 
 
-def check_result(record: Any, path: Path) -> dict[str, Any]:
-    """Raise unless a parsed ``result.json`` is whole. Returns it, with its ``task`` filled in."""
-    if not isinstance(record, dict):
+def read_run(path: Path) -> Run:
+    """Read a ``result.json``, or a record that is a file of its own."""
+    content = read_json(path)
+    stated = content.get("format") if isinstance(content, dict) else None
+    with _as_damage(path):
+        for task in all_tasks():
+            if stated and stated == task.file_format:
+                record = task.read_file(content, path)
+                break
+        else:
+            task, record = _parse_result(content, path)
+        check_bounds(record)
+        run = task.place(path, record)
+        if run.pretraining and {type(run.pretraining.seed), type(run.pretraining.images)} != {int}:
+            raise ValueError("a seed or a count is not a whole number")
+    return run
+
+
+def _parse_result(content: object, path: Path) -> tuple[Task, RunRecord]:
+    if not isinstance(content, dict):
         raise UserError(f"{path} is not a result record.")
-    check_format_version(record, _VERSION, path)
-    task = task_of(record, path, RUN_TASKS)
-    for key, kind in _FIELDS.items():
-        if key not in record or not isinstance(record[key], kind):
-            raise UserError(f"{path} is damaged: {key} is missing or has the wrong type.")
-    for key in task.headline_metrics:
-        value = record["metrics"].get(key)
-        if type(value) not in (int, float) or not 0 <= value <= 100:
-            raise UserError(f"{path} is damaged: {key} is {value!r}, not a figure from 0 to 100.")
-    hashed = [(record["backbone"], "sha256")]
-    for role in ("train", "val"):
-        hashed += [
-            (record["annotations"].get(role), key) for key in ("sha256", "image_fingerprint")
-        ]
-    if not all(isinstance(part, dict) and isinstance(part.get(key), str) for part, key in hashed):
-        raise UserError(f"{path} is damaged: it has no hash of the backbone or of the data.")
-    per_class = record.get("per_class")
-    for key in task.by_class:
-        values = per_class.get(key) if isinstance(per_class, dict) else None
-        if not isinstance(values, dict) or not {*map(type, values.values())} <= _FIGURE_TYPES:
-            raise UserError(f"{path} is damaged: it has no {key} by class.")
-    for departure in record["departures"]:
-        if not isinstance(departure, dict) or not {"setting", "protocol", "run"} <= {*departure}:
-            raise UserError(f"{path} is damaged: {departure!r} is not a departure.")
-    return {**record, "task": task.name}
+    check_format_version(content, _VERSION, path)
+    task = task_named(content.get("task"), path)
+    if isinstance(content.get("backbone"), dict):
+        content = {**content, "backbone": {**BARE_BACKBONE, **content["backbone"]}}
+    record = from_plain(RunRecord, content)
+    check_record(record, task)
+    return task, record
+
+
+def check_record(record: RunRecord, task: Task) -> None:
+    """Raise ``ValueError`` unless the record has all that its task requires."""
+    if not {"train", "val"} <= {*record.annotations}:
+        raise ValueError("it has no hash of the data")
+    for key in (task.ranked_by, *task.resampled, *task.required):
+        if record.metrics.get(key) is None:
+            raise ValueError(f"it has no {key}")
+    for key in task.resampled:
+        if record.classes and key not in record.per_class:
+            raise ValueError(f"it has no {key} by class")
+    check_bounds(record)
+
+
+def check_bounds(record: RunRecord) -> None:
+    for key, value in record.metrics.items():
+        low, high = metric_named(key).bounds
+        if value is not None and not low <= value <= high:
+            raise ValueError(f"{key} is {value:g}, not a figure from {low:g} to {high:g}")
+
+
+@contextmanager
+def _as_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise UserError(f"{path} is damaged: {cause}.") from error

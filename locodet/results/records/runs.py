@@ -1,15 +1,50 @@
-"""Detection and probe records in one form: what was evaluated, how, and with which seeds."""
+"""A record's place in a table: what was evaluated, how, and with which seeds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from locodet.common.backbone_meta import Pretraining
 from locodet.common.errors import counted
-from locodet.results.records.seeds import Seeds, name_seeds
-from locodet.results.records.tasks import Task
+from locodet.common.json_files import digest
+from locodet.results.records.record import RecordedBackbone, RunDescription, RunRecord
 
-PROBE_PROTOCOL = "probe"  # as tables call it, since a probe's record names none
+if TYPE_CHECKING:
+    from locodet.results.records.tasks import Task
+
+_ASSUMPTIONS = {
+    "mean": "input normalisation",
+    "std": "input normalisation",
+    "channel_order": "channel order",
+    "stride_on": "place of the strides",
+}
+
+
+class Seeds(NamedTuple):
+    """The seeds that tell apart the runs of one row."""
+
+    split: int | None  # None for a run on all labels
+    run: int  # of the run's own training
+    pretraining: int | None = None  # None if it is unknown, or goes without saying
+
+
+def in_seed_order(seeds: Iterable[Seeds]) -> list[Seeds]:
+    return sorted(seeds, key=lambda each: (each.pretraining or 0, each.split or 0, each.run))
+
+
+def name_seeds(seeds: Seeds, task: "Task") -> str:
+    """Name a run by its seeds, as in "split 3 seed 0"."""
+    parts = []
+    if seeds.pretraining is not None:
+        parts.append(f"pretraining seed {seeds.pretraining}")
+    if seeds.split is not None:
+        parts.append(f"split {seeds.split}")
+    if not parts:
+        return f"seed {seeds.run}"
+    if seeds.run != task.usual_run_seed:
+        parts.append(f"{task.run_seed} {seeds.run}")
+    return " ".join(parts)
 
 
 @dataclass(frozen=True)
@@ -34,7 +69,7 @@ class Subject:
 class Condition:
     """How a backbone was evaluated: a table's group of columns. Runs pool only within one."""
 
-    task: Task
+    task: "Task"
     protocol: str
     dataset: str = field(compare=False)  # a folder's name, which proves nothing
     images: int = 0  # with labels, for training; 0 for a published figure
@@ -47,30 +82,96 @@ class Condition:
 @dataclass(frozen=True)
 class Run:
     path: Path
-    record: dict[str, Any]
+    record: RunRecord
     subject: Subject
     condition: Condition
     seeds: Seeds
-    warnings: tuple[str, ...]  # of its backbone
+    warnings: tuple[str, ...]  # of its backbone and its training
     data_warnings: tuple[str, ...] = ()
     checkpoint: str = ""  # a hash of the pretrained weights' file; empty for random ones
     pretraining: Pretraining | None = None
-    labels: str | None = None  # a hash of a probe's, if its record has one
+    labels: str | None = None  # a hash of them, where the condition's hashes leave them out
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent
 
     @property
     def seeds_name(self) -> str:
         return name_seeds(self.seeds, self.condition.task)
 
-    @property
-    def parameters(self) -> int | None:
-        """The number of the backbone's, which records without the field do not tell."""
-        return self.record.get("parameters")
 
-    @property
-    def multiply_adds(self) -> int | None:
-        """Of the backbone on a 224x224 image, if the record tells."""
-        return self.record.get("multiply_adds")
+def usage_of(backbone: RecordedBackbone) -> list[object]:
+    """What decides a backbone's features, besides its weights."""
+    return [backbone.mean, backbone.std, backbone.channel_order, backbone.arch]
 
-    @property
-    def neck(self) -> str | None:
-        return self.record.get("neck") or self.record.get("settings", {}).get("model.neck.type")
+
+def subject_of(record: RunDescription, task: "Task") -> Subject:
+    """The row of a run, which need not have its scores yet."""
+    backbone = record.backbone
+    pretraining = None if backbone.is_random else backbone.pretraining
+    stopped_at = pretraining.stopped_at if pretraining else None
+    identity = task.identify(backbone)
+    return Subject(record.method, record.arch, record.pretrain_epochs, identity, stopped_at)
+
+
+def place_run(path: Path, record: RunRecord, task: "Task") -> Run:
+    """Find a record's row, its columns and its seeds."""
+    backbone, train = record.backbone, record.annotations["train"]
+    split_seed = train.split_seed
+    if split_seed is not None and train.images == train.source_images:
+        split_seed = 0  # every seed draws the whole set, so these are not different splits
+    warnings = [*(backbone.warnings or []), *record.training.warnings]
+    assumed = dict.fromkeys(_ASSUMPTIONS[name] for name in backbone.assumed if name in _ASSUMPTIONS)
+    if assumed:
+        names = ", ".join(assumed)
+        warnings.append(f"its conversion assumed what its source does not state: {names}")
+    return Run(
+        path,
+        record,
+        subject_of(record, task),
+        _condition_of(record, task),
+        Seeds(split_seed, record.seed),
+        tuple(warnings),
+        _data_warnings(record),
+        "" if backbone.is_random else backbone.hash_for_fingerprint,
+        None if backbone.is_random else backbone.pretraining,
+    )
+
+
+def _condition_of(record: RunRecord, task: "Task") -> Condition:
+    def shown(value: object) -> object:
+        return "not set" if value is None else value
+
+    train, val = record.annotations["train"], record.annotations["val"]
+    is_split = train.split_seed is not None
+    if is_split and train.source_sha256 is None:
+        raise ValueError("its split has no 'source_sha256'")
+    labels = [train.source_sha256] if is_split else [train.sha256, train.image_fingerprint]
+    hashes = (
+        ("settings", record.settings_sha256),
+        ("training data", digest(labels)),
+        ("validation data", digest([val.sha256, val.image_fingerprint])),
+    )
+    departures = tuple(
+        f"{item.setting} = {shown(item.run)} (protocol: {shown(item.protocol)})"
+        for item in sorted(record.departures, key=lambda item: item.setting)
+        if (item.setting, item.protocol) != ("split.size", None)  # the name says so
+    )
+    protocol, tuned = record.protocol, bool(record.tuned)
+    return Condition(
+        task, protocol, record.dataset, train.images, is_split, departures, hashes, tuned
+    )
+
+
+def _data_warnings(record: RunRecord) -> tuple[str, ...]:
+    found = []
+    for role, name in (("train", "training"), ("val", "validation")):
+        facts = record.annotations[role]
+        if facts.unreadable:
+            found.append(f"{facts.unreadable} {name} images could not be read, and were left out")
+        for text in facts.warnings or []:
+            # Records up to 1573f36 have this warning as text, beside the count ``also_in_train``.
+            if "are also training images" not in text:
+                found.append(f"in the {name} data, {text}")
+    return tuple(found)

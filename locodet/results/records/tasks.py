@@ -1,90 +1,132 @@
-"""What a record can measure. Tables, intervals and plots work from these descriptions."""
+"""What an evaluation measures. Tables, intervals, plots and the report work from this alone.
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+The bundled tasks are in ``locodet.tasks``.
+"""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from locodet.common.errors import UserError
+from locodet.common.json_files import digest
+from locodet.common.lazy import import_modules_in
+from locodet.common.plain_data import from_plain
+from locodet.results.records.record import RecordedBackbone, RunRecord
+from locodet.results.records.runs import Run, place_run, usage_of
+
+if TYPE_CHECKING:
+    from locodet.results.records.predictions import Predictions
+
+PLUGINS = "LOCO_EVALUATIONS"  # names the modules that register further evaluations
+
+_ADDED: dict[str, "Task"] = {}
+
+
+@dataclass(frozen=True)
+class Metric:
+    key: str  # in a record's ``metrics``. It means the same in every task.
+    label: str  # in tables and plots
+    bounds: tuple[float, float] = (0, 100)  # a record with a figure outside them is damaged
+    higher_is_better: bool = True
+    floor: float | None = None  # a model that scores worse has learned next to nothing
+    seeded: bool = True  # whether it depends on the run's own seed
+    note: str = ""  # below each table of runs that have it
+
+    def merit(self, value: float) -> float:
+        """A score or a gap, with the sign at which more is better."""
+        return value if self.higher_is_better else -value
+
+
+class PaperTable(NamedTuple):
+    """Published figures, to print beside measured ones."""
+
+    number: int
+    note: str
+    metrics: tuple[str, ...]
+    protocols: dict[str, str]  # by the benchmark's name
+    rows: list[tuple[Any, ...]]  # method, backbone, epochs, then each benchmark's metrics
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
-    """A kind of evaluation: its metrics, and the words for its runs."""
+    """A kind of result: its metrics, its stored predictions, and the words for its runs."""
 
     name: str  # a record's ``task``
     title: str  # completes "Measured ..." above a table
+    metrics: tuple[Metric, ...]  # a figure that is not listed is taken to be from 0 to 100
+    ranked_by: str  # the one metric by which backbones are put in order
+    predictions: type["Predictions"]  # tells what each validation image adds to a score
+    shown: tuple[str, ...] = ()  # the metrics that tables show; default: the ranked one
+    resampled: tuple[str, ...] = ()  # those with intervals over images; default: the same
+    required: tuple[str, ...] = ()  # any further ones that every run must have
+
     benchmark_suffix: str = ""  # after the data set's name
-    metrics: tuple[str, ...]  # that tables show by default
-    headline_metrics: tuple[str, ...] = ()  # that every record must have
-    by_class: tuple[str, ...] = ()  # those that are means over classes, and can be resampled
-    ranked_by: str  # the one figure by which backbones are put in order
-    # The metrics that are scored from stored detections, with their IoU types.
-    iou_types: Mapping[str, str] = field(default_factory=dict)
-    unseeded_metrics: tuple[str, ...] = ()  # that do not depend on the run's own seed
+    plain_names: Mapping[str, str] = field(default_factory=dict)  # of protocols and necks
+    other_necks: str = ""  # a ranking's note, if its backbones have different necks
+    paper: tuple[PaperTable, ...] = ()
+    loss_logs: str = "losses.jsonl"  # a pattern in the run's folder; lines of step and loss
+    file_format: str | None = None  # of records that are single files; see ``read_file``
 
     # How the run's own seed is named after its others, and a value at which it goes unnamed.
-    run_seed: str
+    run_seed: str = "seed"
     usual_run_seed: int | None = None
-    run_noise: str  # what that seed decides, as in "the interval covers ..."
+    run_noise: str = "the probe's training"  # what that seed decides: "the interval covers ..."
     names_pretraining_seed: bool = False  # even in a row with a single checkpoint
 
+    def __post_init__(self) -> None:
+        for name in ("shown", "resampled"):
+            object.__setattr__(self, name, getattr(self, name) or (self.ranked_by,))
 
-MASKS = Task(
-    name="masks",
-    title="with Mask R-CNN",
-    metrics=("bbox_ap", "mask_ap", "cityscapes_mask_ap"),
-    headline_metrics=("bbox_ap", "bbox_ap50", "mask_ap", "mask_ap50"),
-    by_class=("bbox_ap", "mask_ap"),
-    ranked_by="mask_ap",
-    iou_types={"bbox_ap": "bbox", "mask_ap": "segm"},
-    run_seed="seed",
-    run_noise="the detector's training",
-)
-BOXES = replace(
-    MASKS,
-    name="boxes",
-    title="with Faster R-CNN",
-    benchmark_suffix=" boxes",
-    metrics=("bbox_ap",),
-    headline_metrics=("bbox_ap", "bbox_ap50"),
-    by_class=("bbox_ap",),
-    ranked_by="bbox_ap",
-    iou_types={"bbox_ap": "bbox"},
-)
-SEMANTIC = Task(
-    name="semantic",
-    title="with a linear probe",
-    benchmark_suffix=" segmentation",
-    metrics=("miou",),
-    headline_metrics=("miou",),
-    by_class=("miou",),
-    ranked_by="miou",
-    run_seed="seed",
-    run_noise="the probe's training",
-)
-CLASSIFICATION = Task(
-    name="classification",
-    title="accuracy",
-    benchmark_suffix=" probe",
-    metrics=("linear_top1", "knn_top1"),
-    ranked_by="linear_top1",
-    unseeded_metrics=("knn_top1",),
-    run_seed="with probe seed",
-    usual_run_seed=0,
-    run_noise="the probe's training",
-    names_pretraining_seed=True,
-)
-TASKS = (MASKS, BOXES, SEMANTIC, CLASSIFICATION)  # in the order of their tables
-DEFAULT_METRICS = tuple(dict.fromkeys(metric for task in TASKS for metric in task.metrics))
+    def identify(self, backbone: RecordedBackbone) -> str:
+        """A hash that backbones share if their runs belong in one row."""
+        if backbone.is_random:  # each seed draws one of its own
+            return digest(usage_of(backbone))
+        if backbone.pretraining:
+            return digest([backbone.pretraining.identity(), usage_of(backbone)])
+        return backbone.sha256
+
+    def place(self, path: Path, record: RunRecord) -> Run:
+        """Find a record's row and columns. A task overrides this to pool its older records."""
+        return place_run(path, record, self)
+
+    def read_file(self, content: dict[str, Any], path: Path) -> RunRecord:
+        """Turn a parsed file of ``file_format`` into a record. Raise ``ValueError`` if damaged."""
+        return from_plain(RunRecord, content)
 
 
-def task_of(record: Mapping[str, Any], path: Path, allowed: tuple[Task, ...]) -> Task:
-    """The task that a record names. Without the field, it has the first that its format allows."""
-    name = record.get("task", allowed[0].name)
-    for task in allowed:
-        if task.name == name:
+def register_task(task: Task) -> None:
+    """Make a task known that is not bundled."""
+    bundled = importlib.import_module("locodet.tasks").TASKS
+    for other in (*bundled, *(added for added in _ADDED.values() if added.name != task.name)):
+        theirs = {metric.key: metric for metric in other.metrics}
+        if other.name == task.name or any(theirs.get(m.key, m) != m for m in task.metrics):
+            raise UserError(f"The task {other.name} has the name of {task.name}, or of its metric.")
+    _ADDED[task.name] = task
+
+
+def all_tasks() -> Sequence[Task]:
+    """The tasks, in the order of their tables."""
+    import_modules_in(PLUGINS)
+    return (*importlib.import_module("locodet.tasks").TASKS, *_ADDED.values())
+
+
+def task_named(name: object, path: Path) -> Task:
+    """The task that the record at ``path`` names. A record without a name has the first."""
+    for task in all_tasks():
+        if name in (None, task.name):
             return task
     raise UserError(
-        f"{path} has the task {name!r}, which this release cannot read. Upgrade locodet."
+        f"{path} has the task {name!r}, which this release cannot read. Upgrade locodet or, if it "
+        f"is your own, name the module that registers it in the variable {PLUGINS}."
     )
+
+
+def metric_named(key: str) -> Metric:
+    known = {metric.key: metric for task in all_tasks() for metric in task.metrics}
+    return known.get(key, Metric(key, key))
+
+
+def default_metrics() -> list[str]:
+    return list(dict.fromkeys(key for task in all_tasks() for key in task.shown))

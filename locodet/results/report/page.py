@@ -13,16 +13,15 @@ import jinja2
 from locodet import __version__
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
+from locodet.common.plain_data import as_plain
 from locodet.common.progress import say
+from locodet.results.comparison.ranking import Ranking
 from locodet.results.comparison.ranking_table import ranking_table
 from locodet.results.plots.charts import COSTS, Plots, plot_style
 from locodet.results.plots.differences import load_compared, panels_of
-from locodet.results.plots.drawing import MIN_SCORE
-from locodet.results.records.evaluated import read_evaluated
-from locodet.results.records.tasks import DEFAULT_METRICS
-from locodet.results.report.errors import error_table
+from locodet.results.records.runs import Run
+from locodet.results.records.tasks import default_metrics, metric_named
 from locodet.results.report.pictures import Sheet, feature_sheet, prediction_sheet
-from locodet.results.report.provenance import provenance
 from locodet.results.statistics.intervals import estimate
 from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import Table, one_line
@@ -39,7 +38,7 @@ def make_report(
     paper: bool = False,
     data_root: StrPath | None = None,
 ) -> Path:
-    """Write tables, plots, predicted masks and provenance of ``runs`` to the page ``out``.
+    """Write tables, plots, predictions and provenance of ``runs`` to the page ``out``.
 
     ``baseline`` and ``paper`` are as in ``make_table``, but the baseline defaults to simclr, else
     to the first row. ``data_root`` names the data if they have moved since the runs.
@@ -58,24 +57,28 @@ def write_report(
     summaries: list[Summary],
     remarks: list[str],
     *,
-    rankings: Sequence[dict[str, Any]] = (),
+    rankings: Sequence[Ranking] = (),
     quoted: Sequence[Table] = (),
     data_root: StrPath | None = None,
 ) -> None:
     """Write the page. It leaves out each section that has nothing to show."""
     names = Names(summaries)
     groups = names.by_condition(summaries)
-    dense = {name: own for name, own in groups.items() if own[0].condition.task.by_class}
+    in_folders = {  # and not those of records that are single files
+        name: own
+        for name, own in groups.items()
+        if all(run.record.fingerprint for summary in own for run in summary.runs)
+    }
     plots = Plots(summaries, names)
     with plot_style():
         figures = {
             "differences": _differences(plots, groups),
             "against_cost": _against_cost(plots, groups),
-            "against_labels": _against_labels(plots, dense),
-            "losses": [(name, svg) for name, own in dense.items() if (svg := plots.losses(own))],
+            "against_labels": _against_labels(plots, in_folders),
+            "losses": [(n, svg) for n, own in in_folders.items() if (svg := plots.losses(own))],
         }
-    per_class = [_per_class(name, own, names) for name, own in dense.items()]
-    drawn = _from_run_folders(dense, names, data_root)
+    per_class = [_per_class(name, own, names) for name, own in in_folders.items()]
+    drawn = _from_run_folders(in_folders, names, data_root)
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -87,15 +90,15 @@ def write_report(
     page = environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
         **figures,
         version=__version__,
-        tables=measured_tables(summaries, DEFAULT_METRICS, 1),
+        tables=measured_tables(summaries, default_metrics(), 1),
         rankings=[ranking_table(ranking) for ranking in rankings],
         published=quoted,
         remarks=[*remarks, *drawn.faults],
         per_class=[table for table in per_class if len(table.blocks[0][1]) > 1],
         drawn=drawn,
-        min_score=MIN_SCORE,
+        in_points=all(metric_named(key).bounds == (0, 100) for s in summaries for key in s.values),
         runs=[
-            (f"{names.subject(run.subject)} on {name}, {run.seeds_name}", provenance(run))
+            (f"{names.subject(run.subject)} on {name}, {run.seeds_name}", _provenance(run))
             for name, own in groups.items()
             for summary in own
             for run in summary.runs
@@ -135,7 +138,7 @@ def _against_cost(plots: Plots, groups: dict[str, list[Summary]]) -> list[tuple[
 
 
 def _against_labels(plots: Plots, groups: dict[str, list[Summary]]) -> list[tuple[str, bytes]]:
-    """Plot AP against labels, for benchmarks with one validation set and one kind of training."""
+    """Plot scores against labels, for benchmarks with one validation set and kind of training."""
     series = defaultdict(list)
     for name, summaries in groups.items():
         condition = summaries[0].condition
@@ -151,20 +154,21 @@ def _against_labels(plots: Plots, groups: dict[str, list[Summary]]) -> list[tupl
                 "Bars are standard deviations."
             )
             figures += [
-                (caption, plots.against_labels(summaries, metric)) for metric in task.by_class
+                (caption, plots.against_labels(summaries, metric)) for metric in task.resampled
             ]
     return figures
 
 
 def _per_class(name: str, summaries: list[Summary], names: Names) -> Table:
     def mean(summary: Summary, metric: str, label: str) -> str:
-        values = [run.record["per_class"][metric].get(label) for run in summary.runs]
-        return "-" if None in values else f"{estimate(values).mean:.1f}"
+        found = [run.record.per_class[metric].get(label) for run in summary.runs]
+        values = [value for value in found if value is not None]
+        return f"{estimate(values).mean:.1f}" if values == found else "-"
 
-    metrics = list(summaries[0].condition.task.by_class)
+    metrics = list(summaries[0].condition.task.resampled)
     rows = [
         [label, *(mean(summary, metric, label) for summary in summaries for metric in metrics)]
-        for label in summaries[0].runs[0].record["per_class"][metrics[0]]
+        for label in summaries[0].runs[0].record.per_class.get(metrics[0], ())
     ]
     groups = [
         (names.subject(summary.subject), [*map(metric_name, metrics)]) for summary in summaries
@@ -200,15 +204,35 @@ def _from_run_folders(
     for name, summaries in groups.items():
         shown = [summary.runs[0] for summary in summaries]
         runs = [(f"{names.subject(run.subject)}, {run.seeds_name}", run) for run in shown]
-        first, data = shown[0], None
+        predictions = None
         with drawn.or_without(f"predictions for {name}"):
-            if first.condition.task.iou_types:
-                data = read_evaluated(first.path.parent, first.record, root)
-            drawn.predictions.append(prediction_sheet(name, runs, data))
-        if data:
-            with drawn.or_without(f"errors by kind for {name}"):
-                drawn.errors.append(error_table(name, runs, data))
+            predictions = shown[0].condition.task.predictions(shown[0], root)
+            if gallery := predictions.gallery(runs):
+                drawn.predictions.append(prediction_sheet(name, gallery))
+        with drawn.or_without(f"errors by kind for {name}"):
+            if predictions and (table := predictions.error_table(name, runs)):
+                drawn.errors.append(table)
         with drawn.or_without(f"features for {name}"):
             if sheet := feature_sheet(name, runs):
                 drawn.features.append(sheet)
     return drawn
+
+
+def _provenance(run: Run) -> list[tuple[str, str]]:
+    """Where a run's figures came from."""
+    record = as_plain(run.record)
+    lines = [
+        ("record", str(run.path)),
+        ("protocol", run.condition.protocol),
+        ("departures", "; ".join(run.condition.departures) or "none"),
+    ]
+    parts = ["metrics", "backbone", "annotations", "training", "versions", "hardware"]
+    parts += ["fingerprint", "parameters", "multiply_adds"]
+    return lines + [(key, _text(record[key])) for key in parts if record.get(key)]
+
+
+def _text(value: Any, nested: bool = False) -> str:
+    if isinstance(value, dict):
+        text = ", ".join(f"{key}: {_text(item, nested=True)}" for key, item in value.items())
+        return f"({text})" if nested else text
+    return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from locodet.results.records.seeds import Seeds
+from locodet.results.records.runs import Seeds
 from locodet.results.records.tasks import Task
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 from locodet.common.backbone_meta import Pretraining
 from locodet.common.errors import first_few
-from locodet.results.records.runs import Condition, Run, Subject
-from locodet.results.records.seeds import Seeds, in_seed_order, name_seeds
+from locodet.results.records.runs import Condition, Run, Seeds, Subject, in_seed_order, name_seeds
+from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.intervals import Difference, Estimate, estimate
 
 REFERENCES = ("random", "supervised")  # baselines for any number of pretraining epochs
@@ -29,15 +29,15 @@ class Summary:
 
     @property
     def parameters(self) -> int | None:
-        return next((run.parameters for run in self.runs if run.parameters), None)
+        return next(filter(None, (run.record.parameters for run in self.runs)), None)
 
     @property
     def multiply_adds(self) -> int | None:
-        return next((run.multiply_adds for run in self.runs if run.multiply_adds), None)
+        return next(filter(None, (run.record.multiply_adds for run in self.runs)), None)
 
     @property
     def neck(self) -> str | None:
-        return self.runs[0].neck if self.runs else None
+        return self.runs[0].record.neck if self.runs else None
 
     @property
     def pretraining(self) -> Pretraining | None:
@@ -78,14 +78,14 @@ def summarise(runs: list[Run]) -> list[Summary]:
 def _values(runs: list[Run]) -> dict[str, dict[Seeds, float]]:
     """The metrics that all the runs have. One that ignores a run's seed counts once."""
     values = {}
-    for metric in runs[0].record["metrics"]:
-        if any(run.record["metrics"].get(metric) is None for run in runs):
+    for metric in runs[0].record.metrics:
+        figures = {run.seeds: run.record.metrics.get(metric) for run in runs}
+        known = {seeds: figure for seeds, figure in figures.items() if figure is not None}
+        if len(known) < len(figures):
             continue
-        unseeded = metric in runs[0].condition.task.unseeded_metrics
-        repeats = defaultdict(list)
-        for run in runs:
-            seeds = run.seeds._replace(run=0) if unseeded else run.seeds
-            repeats[seeds].append(float(run.record["metrics"][metric]))
+        repeats, seeded = defaultdict(list), metric_named(metric).seeded
+        for seeds, figure in known.items():
+            repeats[seeds if seeded else seeds._replace(run=0)].append(figure)
         values[metric] = {seeds: estimate(found).mean for seeds, found in repeats.items()}
     return values
 
@@ -112,8 +112,8 @@ def _notes(summary: Summary) -> list[str]:
     seeds = summary.pretraining_seeds
     if len(seeds) > 1 and (len(summary.runs) > len(seeds) or not task.names_pretraining_seed):
         notes.append(f"Pools the checkpoints of pretraining seeds {first_few(seeds, 10)}.")
-    for metric in task.unseeded_metrics:
-        if 0 < len(summary.values.get(metric, ())) < len(summary.runs):
+    for metric, values in summary.values.items():
+        if len(values) < len(summary.runs):
             notes.append(f"{metric} counts once for each checkpoint, as it has no seed of its own.")
     if summary.missing:
         names = [name_seeds(seeds, task) for seeds in summary.missing]

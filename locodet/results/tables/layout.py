@@ -5,21 +5,20 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from locodet.results.records.runs import Condition, Subject
-from locodet.results.records.tasks import TASKS
+from locodet.results.records.tasks import all_tasks, metric_named
 from locodet.results.statistics.baselines import RECIPES_UNKNOWN
 from locodet.results.statistics.intervals import Difference
 from locodet.results.statistics.summaries import REFERENCES, Summary
 from locodet.results.tables.formats import Table
 from locodet.results.tables.names import Names, metric_name
 
-_NECKS = {"SimpleFeaturePyramid": "simple pyramid"}
-
 
 def measured_tables(summaries: list[Summary], metrics: Sequence[str], decimals: int) -> list[Table]:
     """Lay out the tables. Conditions share one if their task, splitting and tuning agree."""
     names, kinds = Names(summaries), defaultdict(list)
     for condition in names.conditions:
-        kinds[TASKS.index(condition.task), condition.is_split, condition.tuned].append(condition)
+        place = all_tasks().index(condition.task)
+        kinds[place, condition.is_split, condition.tuned].append(condition)
     tables = []
     for _, conditions in sorted(kinds.items(), key=lambda item: item[0]):
         gaps = [
@@ -79,7 +78,8 @@ def _about_backbones(summaries: list[Summary]) -> list[tuple[str, dict[Subject, 
     necks: dict[Subject, list[str]] = defaultdict(list)
     for summary in summaries:
         if counts and summary.neck:
-            necks[summary.subject].append(_NECKS.get(str(summary.neck), str(summary.neck)))
+            plain_names = summary.condition.task.plain_names
+            necks[summary.subject].append(plain_names.get(summary.neck, summary.neck))
     named = {subject: ", ".join(dict.fromkeys(own)) for subject, own in necks.items()}
     return [column for column in [("Parameters", counts), ("Neck", named)] if column[1]]
 
@@ -176,6 +176,10 @@ def _reading_aids(summaries: list[Summary], metrics: Sequence[str]) -> list[str]
         )
     if any(summary.recipes_unknown for summary in summaries):
         sentences.append(RECIPES_UNKNOWN)
-    if any("cityscapes_mask_ap" in summary.values for summary in summaries):
-        sentences.append("Box AP and mask AP are in COCO's style.")
+    for key in dict.fromkeys(key for summary in summaries for key in summary.values):
+        metric = metric_named(key)
+        if metric.note:
+            sentences.append(metric.note)
+        if key in metrics and not metric.higher_is_better:
+            sentences.append(f"{metric.label}: lower is better.")
     return sentences

@@ -4,37 +4,12 @@ from collections import defaultdict
 
 from locodet.common.errors import first_lines
 from locodet.results.records.runs import Condition, Subject
-from locodet.results.records.tasks import TASKS
+from locodet.results.records.tasks import all_tasks, metric_named
 from locodet.results.statistics.summaries import REFERENCES, Summary
-
-_METRICS = {
-    "bbox_ap": "Box AP",
-    "bbox_ap50": "Box AP50",
-    "bbox_ap75": "Box AP75",
-    "mask_ap": "Mask AP",
-    "mask_ap50": "Mask AP50",
-    "mask_ap75": "Mask AP75",
-    "cityscapes_mask_ap": "Official mask AP",
-    "miou": "mIoU",
-    "miou_present": "mIoU, labelled classes",
-    "pixel_accuracy": "Pixel accuracy",
-    "linear_top1": "Linear top-1",
-    "linear_top5": "Linear top-5",
-    "knn_top1": "kNN top-1",
-}
-# Only a run with no departure gets the paper's name for its benchmark.
-_BENCHMARKS = {
-    "loco_coco_frozen": "COCO",
-    "loco_cityscapes_frozen": "Cityscapes",
-    "loco_coco_10k_finetune": "COCO-10K",
-    "loco_coco_1k_finetune": "COCO-1K",
-    "loco_coco_10k_frozen": "COCO-10K frozen",
-    "loco_coco_1k_frozen": "COCO-1K frozen",
-}
 
 
 def metric_name(metric: str) -> str:
-    return _METRICS.get(metric, metric)
+    return metric_named(metric).label
 
 
 class Names:
@@ -49,12 +24,22 @@ class Names:
         self._several_archs = len({subject.arch for subject in subjects}) > 1
         lengths = {s.epochs for s in subjects if s.method not in REFERENCES and not s.unfinished}
         self._several_lengths = len(lengths) > 1
+        tasks = all_tasks()
         self.conditions = sorted(
             {summary.condition: None for summary in summaries},
-            key=lambda c: (TASKS.index(c.task), -c.images, c.protocol, c.departures, c.hashes),
+            key=lambda c: (tasks.index(c.task), -c.images, c.protocol, c.departures, c.hashes),
         )
         self._data_warnings: dict[Condition, dict[str, None]] = defaultdict(dict)
-        for run in (run for summary in summaries for run in summary.runs):
+        runs = [run for summary in summaries for run in summary.runs]
+        for run in runs:  # the gravest warning comes first, since a long list is cut
+            val = run.record.annotations["val"]
+            if val.also_in_train:
+                text = (
+                    f"{val.also_in_train} of the {val.images} validation images are also training "
+                    "images, which inflates the scores"
+                )
+                self._data_warnings[run.condition][text] = None
+        for run in runs:
             self._data_warnings[run.condition].update(dict.fromkeys(run.data_warnings))
         self._namesakes = defaultdict(list)
         for condition in self.conditions:
@@ -105,13 +90,14 @@ class Names:
 
     def data_warnings(self, condition: Condition) -> list[str]:
         """What the checks of a condition's data found, the overlap with training first."""
-        found = sorted(self._data_warnings[condition], key=lambda text: "inflates" not in text)
+        found = list(self._data_warnings[condition])
         return [f"Warning: {text.rstrip('.')}." for text in first_lines(found, limit=6)]
 
 
 def _plain_name(condition: Condition) -> str:
-    if not condition.departures and condition.protocol in _BENCHMARKS:
-        return _BENCHMARKS[condition.protocol]
+    # Only a run with no departure gets the paper's name for its benchmark.
+    if not condition.departures and condition.protocol in condition.task.plain_names:
+        return condition.task.plain_names[condition.protocol]
     name = condition.dataset
     if condition.is_split:
         name += f"-{condition.images}"

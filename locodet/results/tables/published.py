@@ -1,131 +1,14 @@
-"""The figures of Xiong, Ren and Urtasun, "LoCo: Local Contrastive Representation Learning" (2020).
-
-Methods have the names that our recipes give them. Differences are computed, not copied: the paper
-prints two of them swapped in its Table 3.
-"""
+"""The paper's tables, laid out as measured ones are."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
-from locodet.results.records.runs import PROBE_PROTOCOL, Condition, Subject
-from locodet.results.records.seeds import Seeds
-from locodet.results.records.tasks import CLASSIFICATION, DEFAULT_METRICS, MASKS, TASKS, Task
+from locodet.results.records.runs import Condition, Seeds, Subject
+from locodet.results.records.tasks import all_tasks, default_metrics
 from locodet.results.statistics.baselines import add_differences, find_method
 from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import Table
 from locodet.results.tables.layout import arrange
 from locodet.results.tables.names import Names
-
-_R, _S, _P = "resnet50", "shufflenet50", "presnet50"
-
-
-class _Benchmarks(NamedTuple):
-    task: Task
-    metrics: tuple[str, ...]
-    protocols: dict[str, str]  # by the benchmark's name
-
-
-class _PaperTable(NamedTuple):
-    note: str
-    benchmarks: _Benchmarks
-    rows: list[tuple[Any, ...]]  # method, backbone, epochs, then each benchmark's metrics
-
-
-_APS = ("bbox_ap", "mask_ap")
-_IMAGENET = _Benchmarks(CLASSIFICATION, ("linear_top1",), {"ImageNet": PROBE_PROTOCOL})
-_TABLES = {
-    1: _PaperTable(
-        "The paper quotes the first five rows from other work.",
-        _IMAGENET,
-        [
-            ("Local Aggregation", _R, None, 60.2),
-            ("MoCo", _R, None, 60.6),
-            ("PIRL", _R, None, 63.6),
-            ("CPC v2", _R, None, 63.8),
-            ("simclr", _R, 1000, 69.3),
-            ("simclr", _R, 800, 69.8),
-            ("gim", _R, 800, 64.7),
-            ("loco", _R, 800, 69.5),
-            ("simclr", _S, 800, 69.1),
-            ("gim", _S, 800, 63.5),
-            ("loco", _S, 800, 69.3),
-        ],
-    ),
-    2: _PaperTable(
-        "Frozen backbones. The paper does not say which of Cityscapes' two mask APs it gives.",
-        _Benchmarks(
-            MASKS, _APS, {"COCO": "loco_coco_frozen", "Cityscapes": "loco_cityscapes_frozen"}
-        ),
-        [
-            ("supervised", _R, None, 33.9, 31.3, 33.2, 27.1),
-            ("simclr", _R, 100, 32.2, 29.9, 33.2, 28.6),
-            ("gim", _R, 100, 27.7, 25.7, 30.0, 24.6),
-            ("loco", _R, 100, 32.6, 30.1, 33.2, 28.4),
-            ("simclr", _S, 100, 32.5, 30.1, 33.3, 28.0),
-            ("gim", _S, 100, 27.3, 25.4, 29.1, 23.9),
-            ("loco", _S, 100, 31.8, 29.4, 33.1, 27.7),
-            ("simclr", _R, 800, 34.8, 32.2, 34.8, 30.1),
-            ("gim", _R, 800, 29.3, 27.0, 30.7, 26.0),
-            ("loco", _R, 800, 34.5, 32.0, 34.2, 29.5),
-            ("simclr", _S, 800, 33.4, 30.9, 33.9, 28.7),
-            ("gim", _S, 800, 28.9, 26.9, 29.6, 23.9),
-            ("loco", _S, 800, 33.6, 31.2, 33.0, 28.1),
-        ],
-    ),
-    3: _PaperTable(
-        "Tuned backbones; means of five splits.",
-        _Benchmarks(
-            MASKS, _APS, {"COCO-10K": "loco_coco_10k_finetune", "COCO-1K": "loco_coco_1k_finetune"}
-        ),
-        [
-            ("random", _R, 0, 23.5, 22.0, 2.5, 2.5),
-            ("supervised", _R, None, 26.0, 23.8, 10.4, 10.1),
-            ("simclr", _R, 100, 25.6, 23.9, 11.3, 11.4),
-            ("gim", _R, 100, 22.6, 20.8, 9.7, 9.6),
-            ("loco", _R, 100, 26.1, 24.2, 11.7, 11.8),
-            ("simclr", _R, 800, 27.2, 25.2, 13.9, 14.1),
-            ("gim", _R, 800, 24.4, 22.4, 11.5, 11.7),
-            ("loco", _R, 800, 27.8, 25.6, 13.9, 13.8),
-        ],
-    ),
-    4: _PaperTable(
-        "Decoders.",
-        _IMAGENET,
-        [
-            ("simclr", _R, 100, 65.7),
-            ("gim", _R, 100, 60.9),
-            ("simclr (decoder=block)", _R, 100, 65.6),
-            ("gim (decoder=block_no_downsampling)", _R, 100, 63.6),
-            ("gim (decoder=block)", _R, 100, 65.1),
-            ("gim (decoder=two_blocks)", _R, 100, 65.8),
-            ("gim (decoder=stage)", _R, 100, 65.8),
-            ("gim (decoder=full)", _R, 100, 65.8),
-            ("simclr (mlp_layers=4)", _R, 100, 67.1),
-            ("gim (mlp_layers=4)", _R, 100, 62.3),
-            ("loco", _R, 100, 66.2),
-            ("loco (mlp_layers=4)", _R, 100, 67.5),
-        ],
-    ),
-    5: _PaperTable(
-        'Sharing. The first row is the paper\'s "no sharing".',
-        _IMAGENET,
-        [
-            ("gim (decoder=block)", _R, 100, 65.1),
-            ("loco (sharing=upper_only)", _R, 100, 65.3),
-            ("loco (sharing=soft, tying=0.0001)", _R, 100, 65.5),
-            ("loco (sharing=soft, tying=0.001)", _R, 100, 66.0),
-            ("loco (sharing=soft, tying=0.01)", _R, 100, 65.9),
-            ("loco (sharing=one_block)", _R, 100, 64.8),
-            ("loco (sharing=two_blocks)", _R, 100, 65.3),
-            ("loco", _R, 100, 66.2),
-        ],
-    ),
-    7: _PaperTable(
-        "The paper's memory savings are 4.56 times for GIM and 2.76 for LoCo.",
-        _IMAGENET,
-        [("simclr", _P, 100, 66.8), ("gim", _P, 100, 52.6), ("loco", _P, 100, 66.6)],
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -139,26 +22,24 @@ class Published:
         title = f"{self.source[0].upper()}{self.source[1:]}"
         notes = [f"These figures were not measured here. {self.note}"]
         return arrange(
-            title, self.summaries, shown, Names(self.summaries), DEFAULT_METRICS, 1, notes
+            title, self.summaries, shown, Names(self.summaries), default_metrics(), 1, notes
         )
 
 
 def published(measured: list[Summary], baseline: str | None) -> list[Published]:
     """The paper's tables for the tasks that were ``measured``, or all of them if none was."""
-    tasks = {summary.condition.task for summary in measured} or TASKS
+    tasks = {summary.condition.task for summary in measured} or all_tasks()
+    tables = {table.number: (task, table) for task in tasks for table in task.paper}
     found = []
-    for number, (note, benchmarks, rows) in _TABLES.items():
-        if benchmarks.task not in tasks:
-            continue
+    for number, (task, table) in sorted(tables.items()):
         summaries = []
-        for method, arch, epochs, *figures in rows:
-            for name, protocol in benchmarks.protocols.items():
-                condition = Condition(benchmarks.task, protocol, name)
-                values = {metric: {Seeds(None, 0): figures.pop(0)} for metric in benchmarks.metrics}
+        for method, arch, epochs, *figures in table.rows:
+            for name, protocol in table.protocols.items():
+                condition = Condition(task, protocol, name)
+                values = {metric: {Seeds(None, 0): figures.pop(0)} for metric in table.metrics}
                 summaries.append(Summary(Subject(method, arch, epochs), condition, values))
-        if method := find_method(baseline or "simclr", {row[0] for row in rows}):
+        if method := find_method(baseline or "simclr", {row[0] for row in table.rows}):
             add_differences(summaries, method)
-        found.append(
-            Published(f"published in Table {number} of Xiong et al. (2020)", note, summaries)
-        )
+        source = f"published in Table {number} of Xiong et al. (2020)"
+        found.append(Published(source, table.note, summaries))
     return found

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from locodet.common.errors import UserError, first_few, suggest
 from locodet.common.files import StrPath
 from locodet.results.records.pooling import load_runs
-from locodet.results.records.tasks import DEFAULT_METRICS
+from locodet.results.records.tasks import default_metrics
 from locodet.results.statistics.baselines import add_differences, find_baseline
 from locodet.results.statistics.summaries import Summary, summarise
 from locodet.results.tables.export import as_csv, as_json, export_rows
@@ -25,7 +25,7 @@ def make_table(
     metrics: Sequence[str] | None = None,
     decimals: int = 1,
 ) -> str:
-    """The runs and probe records in or below ``runs``, as "md", "latex", "csv" or "json".
+    """The runs and other records in or below ``runs``, as "md", "latex", "csv" or "json".
 
     Runs that differ only in their seeds are averaged. ``baseline`` names the method to subtract,
     or one row, as in "simclr, resnet18". ``paper`` adds the published figures. ``metrics`` are keys
@@ -46,7 +46,7 @@ def make_table(
             raise UserError("The paper's tables take a method as their baseline, not one row.")
 
     if format in ("md", "latex"):
-        tables = measured_tables(summaries, metrics or DEFAULT_METRICS, decimals)
+        tables = measured_tables(summaries, metrics or default_metrics(), decimals)
         write = markdown if format == "md" else latex
         return write([*tables, *(part.table() for part in quoted)], remarks)
     rows = export_rows(summaries, metrics, "measured")

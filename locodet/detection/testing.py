@@ -1,22 +1,24 @@
 """``loco test``: score a trained detector, and draw its predictions."""
 
-import copy
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mmengine import Config
+from torch import Tensor
 
 from locodet.backbones.families import architecture_from_meta
 from locodet.backbones.file import BackboneFile
-from locodet.common.backbone_meta import BackboneMeta, FeatureDigest
+from locodet.common.backbone_request import BackboneRequest
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.folders import claimed
 from locodet.common.json_files import read_json, write_json
-from locodet.common.plain_data import from_plain
-from locodet.common.processes.distributed import on_first
+from locodet.common.plain_data import as_plain, from_plain
+from locodet.common.processes.distributed import from_all, on_first
+from locodet.common.processes.environment import hardware, versions
 from locodet.common.processes.launch import launch, open_cluster
 from locodet.common.progress import say
 from locodet.compat.runner import detector_of
@@ -24,19 +26,32 @@ from locodet.data.annotations import read_annotations
 from locodet.data.checks.images import with_found_images
 from locodet.data.drawing import Painter
 from locodet.data.reading import Reading
-from locodet.detection import run_folder
-from locodet.detection.backbone import BackboneChoice, choose_backbone, with_backbone
+from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import load_config, require_kept, task_of_config
 from locodet.detection.data import with_validation_data
 from locodet.detection.empty_values import EMPTY_TEXTS
-from locodet.detection.job import WORKER, Job, environment, evaluated_images, open_job
 from locodet.detection.protocol import departures, protocol_settings, stated_settings
-from locodet.results.plots.drawing import MIN_SCORE, draw_each_image
-from locodet.results.records.evaluated import PREDICTIONS
+from locodet.detection.run import Detection
+from locodet.detection.runner import as_config, evaluated_images, hardware_used, open_detector
+from locodet.results.records.record import RunDescription
+from locodet.results.records.result import PREDICTIONS
+from locodet.runs.trial import read_checkpoint
+from locodet.tasks.detection import IOU_TYPES
+from locodet.tasks.detection_pictures import MIN_SCORE, draw_each_image
 
+_FILE = "evaluation.json"
 _FORMAT = {"format": "loco-evaluation", "format_version": 1}
 _TRAINING_ONLY = ("model.train_cfg", "model.backbone.frozen_stages", "model.backbone.norm_")
 _OF_EVALUATION = ("model.test_cfg", "val_")
+
+
+@dataclass(frozen=True)
+class DetectorTest:
+    """An evaluation that has been checked, in plain values for any number of processes."""
+
+    detector: str  # the checkpoint
+    settings: dict[str, Any]  # the resolved config
+    record: dict[str, object]  # the part of the result that is known beforehand
 
 
 def evaluate(
@@ -67,28 +82,27 @@ def evaluate(
 
     with ExitStack() as claim, open_cluster(processes) as cluster:
 
-        def prepare() -> Job:
-            job = _resolve(cfg, checkpoint, BackboneChoice(backbone, arch, layer), folder)
+        def prepare() -> DetectorTest:
+            job = _resolve(cfg, checkpoint, BackboneRequest.of(backbone, arch, layer), folder)
             require_kept(Config(job.settings), cfg_options or {})
             if cluster.leads:
                 claim.enter_context(claimed(folder))
-                (folder / run_folder.EVALUATION).unlink(missing_ok=True)
+                (folder / _FILE).unlink(missing_ok=True)
             return job
 
         job = on_first(prepare)
-        launch(evaluate_and_record, job, cluster, WORKER)
+        launch(evaluate_and_record, job, cluster)
     if not cluster.leads:
         return {}
-    record = read_json(folder / run_folder.EVALUATION)
+    record = read_json(folder / _FILE)
     if show_dir is not None:
         cfg = Config(job.settings)
-        dataset = cfg.val_dataloader.dataset
+        task, dataset = task_of_config(cfg), cfg.val_dataloader.dataset
         reading, images = Reading.of(cfg.reading), Path(dataset.data_root, dataset.data_prefix.img)
         truth = read_annotations(Path(cfg.val_evaluator.ann_file), masks=False, reading=reading)
         draw_each_image(
             Painter(with_found_images(truth, images), images, reading.pixel_range),
-            task_of_config(cfg),
-            folder / PREDICTIONS,
+            [folder / f"{PREDICTIONS}.{IOU_TYPES[key]}.json" for key in task.resampled],
             record["image_ids"],
             Path(show_dir).expanduser(),
             show_score,
@@ -96,12 +110,12 @@ def evaluate(
     return record
 
 
-def evaluate_and_record(job: Job) -> None:
+def evaluate_and_record(job: DetectorTest) -> None:
     """Do the part of an evaluation that every process takes."""
-    cfg = job.config("evaluation_config.py")
-    saved = run_folder.read_detector(Path(str(job.detector)))
+    cfg = as_config(job.settings, "evaluation_config.py")
+    saved = read_checkpoint(Path(job.detector), Detection.checkpoint_format)
     architecture = architecture_from_meta(saved["run"]["backbone"]["arch"])
-    with open_job(cfg, architecture, None) as opened:
+    with open_detector(cfg, architecture, None) as opened:
         runner, metric = opened.runner, opened.metric
         try:  # mmengine's own loading would only log a mismatch
             detector_of(runner).load_state_dict(saved["state_dict"])
@@ -109,20 +123,31 @@ def evaluate_and_record(job: Job) -> None:
             raise UserError(f"{job.detector} does not fit this config: {error}") from error
         runner.val()
         ids = evaluated_images(runner)
-    record = {**_FORMAT, **job.record, **metric.scores, **environment()}
-    record.update(warnings=opened.warnings(), image_ids=ids)
-    on_first(lambda: write_json(job.folder / run_folder.EVALUATION, record, indent=2))
+    record = {
+        **_FORMAT,
+        **job.record,
+        "metrics": metric.scores,
+        "per_class": metric.per_class,
+        "versions": versions(),
+        "hardware": {**hardware(), **hardware_used()},
+        "warnings": list(dict.fromkeys(from_all(opened.warnings))),
+        "image_ids": ids,
+    }
+    on_first(lambda: write_json(Path(cfg.work_dir, _FILE), record, indent=2))
 
 
-def _resolve(cfg: Config, path: Path, choice: BackboneChoice, folder: Path) -> Job:
+def _resolve(cfg: Config, path: Path, named: BackboneRequest, folder: Path) -> DetectorTest:
     """Check that the config and the data fit the detector in ``path``, and make the job."""
-    saved = run_folder.read_detector(path)
-    run = saved["run"]
-    _check_backbone(cfg, saved, choice, path)
-    cfg = with_backbone(cfg, from_plain(BackboneMeta, run["backbone"]), None)
+    saved = read_checkpoint(path, Detection.checkpoint_format)
+    try:
+        run = from_plain(RunDescription, saved.get("run"))
+    except ValueError as error:
+        raise UserError(f"{path} is damaged: {error}.") from error
+    _check_backbone(cfg, run, saved["state_dict"], named, path)
+    cfg = with_backbone(cfg, run.backbone, None)
     # Settings such as the anchors leave the weights' shapes alone, and would only lower the AP.
-    now, then = protocol_settings(stated_settings(cfg)), run["settings"]
-    if "task" not in run:  # a detector of format version 1 from before empty values were recorded
+    now, then = protocol_settings(stated_settings(cfg)), run.settings
+    if run.task is None:  # a detector of format version 1 from before empty values were recorded
         now = {key: value for key, value in now.items() if key in then or value not in EMPTY_TEXTS}
     if changed := [
         f"{key} was {then.get(key)}, not {now.get(key)}"
@@ -141,48 +166,43 @@ def _resolve(cfg: Config, path: Path, choice: BackboneChoice, folder: Path) -> J
     # The data are read as they were in training, unless an option says otherwise.
     stated = {name: value for name, value in cfg.reading.items() if value is not None}
     cfg.reading = {**Reading.of_settings(then).stated(), **stated}
-    cfg, data = with_validation_data(cfg, run["classes"])
+    cfg, data = with_validation_data(cfg, run.classes)
     cfg.update(train_dataloader=None, train_cfg=None, optim_wrapper=None, param_scheduler=None)
     cfg.update(load_from=None, work_dir=str(folder))
     cfg.val_evaluator.outfile_prefix = str(folder / PREDICTIONS)
-    listed = [d for d in run["departures"] if not d["setting"].startswith(_OF_EVALUATION)]
+    listed = [d for d in run.departures if not d.setting.startswith(_OF_EVALUATION)]
     listed += [
-        d for d in departures(cfg.protocol, now, data) if d["setting"].startswith(_OF_EVALUATION)
+        d for d in departures(cfg.protocol, now, data) if d.setting.startswith(_OF_EVALUATION)
     ]
-    record = {
+    record: dict[str, object] = {
         "task": task_of_config(cfg).name,
-        **{key: run[key] for key in ("method", "arch", "pretrain_epochs", "protocol", "seed")},
+        **{
+            key: getattr(run, key)
+            for key in ("method", "arch", "pretrain_epochs", "protocol", "seed")
+        },
         "dataset": data.name,
-        "departures": listed,
+        "departures": as_plain(listed),
         "reading": dict(cfg.reading),
-        "detector": {"sha256": sha256_of(path), "steps": steps, "fingerprint": run["fingerprint"]},
-        "annotations": data.annotations,
+        "detector": {"sha256": sha256_of(path), "steps": steps, "fingerprint": run.fingerprint},
+        "annotations": as_plain(data.annotations),
     }
-    return Job(cfg.to_dict(), record, detector=str(path))
+    return DetectorTest(str(path), cfg.to_dict(), record)
 
 
-def _check_backbone(cfg: Config, saved: dict[str, Any], choice: BackboneChoice, path: Path) -> None:
+def _check_backbone(
+    cfg: Config, run: RunDescription, weights: dict[str, Tensor], named: BackboneRequest, path: Path
+) -> None:
     """The detector's backbone must give the features that it gave, and be the one that is named."""
-    run = saved["run"]
-    trained_on = run["backbone"]
-    if "features" in trained_on:
-        weights = {
+    if run.backbone.features:
+        own = {
             key.removeprefix("backbone."): tensor
-            for key, tensor in saved["state_dict"].items()
+            for key, tensor in weights.items()
             if key.startswith("backbone.")
         }
-        BackboneFile(
-            weights,
-            from_plain(BackboneMeta, trained_on),
-            from_plain(FeatureDigest, trained_on["features"]),
-        ).build()
-    if choice.source is not None:
-        cfg = copy.deepcopy(cfg)
-        cfg.randomness.seed = run["seed"]
-        named = choose_backbone(cfg, choice).hash_for_fingerprint
-        if named != trained_on.get("plain_sha256", trained_on["sha256"]):
-            raise UserError(
-                f"{path} was not trained on the backbone {choice.source}. Leave it out."
-            )
-    elif choice.arch is not None or choice.layer is not None:
+        BackboneFile(own, run.backbone, run.backbone.features).build()
+    if named.source is not None:
+        found = choose_backbone(cfg, named, run.seed)
+        if found.hash_for_fingerprint != run.backbone.hash_for_fingerprint:
+            raise UserError(f"{path} was not trained on the backbone {named.source}. Leave it out.")
+    elif named.arch is not None or named.layer is not None:
         raise UserError(f"{path} knows its backbone. Leave out --arch and --layer.")

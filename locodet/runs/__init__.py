@@ -1,0 +1,1 @@
+"""The contract of an evaluation (``contract.py``), and the one life of a run (``life.py``)."""

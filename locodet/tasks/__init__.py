@@ -1,0 +1,7 @@
+"""What the bundled evaluations measure, and how their results are read. No torch is imported."""
+
+from locodet.tasks.classification import CLASSIFICATION
+from locodet.tasks.detection import BOXES, MASKS
+from locodet.tasks.segmentation import SEMANTIC
+
+TASKS = (MASKS, BOXES, SEMANTIC, CLASSIFICATION)  # in the order of their tables

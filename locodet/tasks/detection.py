@@ -1,0 +1,176 @@
+"""The tasks of detectors, and the detections that their runs store."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from locodet.common.errors import UserError
+from locodet.common.files import StrPath, check_format_version, sha256_of
+from locodet.common.json_files import read_json, write_json
+from locodet.data.annotations import read_annotations
+from locodet.data.checks.dataset import MAX_DETECTIONS
+from locodet.data.checks.images import with_found_images
+from locodet.data.drawing import Painter
+from locodet.data.fields import Id, Record
+from locodet.data.predictions import read_predictions
+from locodet.data.reading import Reading
+from locodet.results.records.predictions import Gallery, Predictions, Resampled
+from locodet.results.records.record import RunRecord
+from locodet.results.records.result import PREDICTIONS
+from locodet.results.records.runs import Run
+from locodet.results.records.tasks import Metric, Task
+from locodet.results.tables.formats import Table
+from locodet.scoring.coco import coco_matches, error_gains
+from locodet.tasks import paper
+from locodet.tasks.detection_pictures import make_gallery
+from locodet.tasks.weighted_ap import by_class, weighted_ap
+
+IOU_TYPES = {"bbox_ap": "bbox", "mask_ap": "segm"}
+
+_EVALUATED = "evaluated.json"
+_VERSION = 1
+_ERROR_NOTES = [
+    "How much box AP50 would rise if one kind of error were put right, as in TIDE (Bolya et al. "
+    "2020). The gains do not add up to the AP50 that is lacking.",
+    "Class: the box fits an object of another class. Place: the class is right, but the IoU is "
+    "only between 0.1 and 0.5. Both: the class and the place are wrong. Duplicate: a detection "
+    "with a higher score has found that object. Missed: an object is not found, even with the "
+    "wrong class or place. Background: no object has an IoU of 0.1 with the box.",
+]
+
+
+def write_evaluated(folder: Path, data_root: str, image_ids: list[Id]) -> None:
+    """Save what a run was scored on, so that its detections can be used again."""
+    content = {"format_version": _VERSION, "data_root": data_root, "image_ids": image_ids}
+    write_json(folder / _EVALUATED, content)
+
+
+class Detections(Predictions):
+    """Scores runs by their detections, against the validation annotations."""
+
+    def __init__(self, run: Run, data_root: StrPath | None) -> None:
+        folder, val = run.folder, run.record.annotations["val"]
+        content = read_json(folder / _EVALUATED)
+        if not isinstance(content, dict) or not isinstance(content.get("image_ids"), list):
+            raise UserError(f"{folder / _EVALUATED} is damaged: it lists no images.")
+        check_format_version(content, _VERSION, folder / _EVALUATED)
+        root = Path(data_root or str(content.get("data_root"))).expanduser()
+        file, self._image_folder = root / str(val.file), root / str(val.image_folder)
+        if not file.is_file():
+            raise UserError(f"{folder} was scored on {file}, which is not there. Pass --data-root.")
+        if sha256_of(file) != val.sha256:
+            raise UserError(
+                f"{file} is not the file that {folder} was scored on: its hash differs."
+            )
+        self._first, self._reading = run, Reading.of_settings(run.record.settings)
+        truth = read_annotations(file, masks=False, reading=self._reading)
+        self._truth = with_found_images(truth, self._image_folder)
+        self._ids: list[Id] = content["image_ids"]
+        self._limit = _rules(run)[1]
+        self.images, self.classes = len(self._ids), list(truth.categories)
+
+    def file_of(self, run: Run, metric: str) -> Path:
+        return run.folder / f"{PREDICTIONS}.{IOU_TYPES[metric]}.json"
+
+    def score(self, run: Run, metric: str, weights: np.ndarray) -> Resampled:
+        found = self._read(run, metric)
+        matches = coco_matches(self._truth, found, IOU_TYPES[metric], self._ids, self._limit)
+        scores = np.full((len(weights), len(self.classes)), np.nan)
+        labelled = np.zeros((self.images, len(self.classes)))
+        for position, of_class in by_class(matches, self.images).items():
+            scores[:, position] = weighted_ap(of_class, weights)
+            labelled[:, position] = of_class.objects
+        return Resampled.over_classes(scores, labelled)
+
+    def gallery(self, runs: list[tuple[str, Run]]) -> Gallery:
+        metric = self._first.condition.task.ranked_by
+        files = [(title, self.file_of(run, metric)) for title, run in runs]
+        painter = Painter(self._truth, self._image_folder, self._reading.pixel_range)
+        return make_gallery(painter, self._ids, files, masks=IOU_TYPES[metric] == "segm")
+
+    def error_table(self, title: str, runs: list[tuple[str, Run]]) -> Table:
+        rows = []
+        for name, run in runs:
+            boxes = self._read(run, "bbox_ap")
+            ap50, gains = error_gains(self._truth, boxes, self._ids, self._limit)
+            recorded = run.record.metrics["bbox_ap50"] or 0
+            if abs(ap50 - recorded) > 1e-4:
+                path = self.file_of(run, "bbox_ap")
+                raise UserError(f"{path} scores {ap50:.4f}, but {run.path} says {recorded:.4f}.")
+            rows.append([name, f"{ap50:.1f}", *(f"{gain:.1f}" for gain in gains.values())])
+        groups = [("", ["Box AP50"]), ("Gain without errors of this kind", list(gains))]
+        return Table(title, ["Run"], groups, [("", rows)], _ERROR_NOTES)
+
+    def _read(self, run: Run, metric: str) -> list[Record]:
+        if _rules(run) != _rules(self._first):
+            raise UserError(
+                f"{self._first.path} and {run.path} read their annotations differently, or had "
+                "different limits of detections."
+            )
+        path = self.file_of(run, metric)
+        found = read_predictions(path, self._truth, masks=IOU_TYPES[metric] == "segm")
+        if not {item["image_id"] for item in found} <= {*self._ids}:
+            raise UserError(f"{path} has detections on images that were not scored.")
+        return found
+
+
+def _rules(run: Run) -> tuple[Reading, int]:
+    """How a run read its annotations, and its limit of detections."""
+    settings = run.record.settings
+    reading = replace(Reading.of_settings(settings), pixel_range=None)
+    return reading, settings.get("val_evaluator.max_detections", MAX_DETECTIONS)
+
+
+class DetectionTask(Task):
+    def place(self, path: Path, record: RunRecord) -> Run:
+        """Fill in what the first release did not write."""
+        tuned = record.protocol.endswith("finetune") if record.tuned is None else record.tuned
+        neck = record.neck or record.settings.get("model.neck.type")
+        return super().place(path, replace(record, tuned=tuned, neck=neck))
+
+
+MASKS = DetectionTask(
+    name="masks",
+    title="with Mask R-CNN",
+    metrics=(
+        Metric("bbox_ap", "Box AP", floor=1),
+        Metric("bbox_ap50", "Box AP50"),
+        Metric("bbox_ap75", "Box AP75"),
+        Metric("mask_ap", "Mask AP", floor=1),
+        Metric("mask_ap50", "Mask AP50"),
+        Metric("mask_ap75", "Mask AP75"),
+        Metric(
+            "cityscapes_mask_ap", "Official mask AP", note="Box AP and mask AP are in COCO's style."
+        ),
+    ),
+    ranked_by="mask_ap",
+    predictions=Detections,
+    shown=("bbox_ap", "mask_ap", "cityscapes_mask_ap"),
+    resampled=("bbox_ap", "mask_ap"),
+    required=("bbox_ap50", "mask_ap50"),
+    plain_names={
+        "loco_coco_frozen": "COCO",
+        "loco_cityscapes_frozen": "Cityscapes",
+        "loco_coco_10k_finetune": "COCO-10K",
+        "loco_coco_1k_finetune": "COCO-1K",
+        "loco_coco_10k_frozen": "COCO-10K frozen",
+        "loco_coco_1k_frozen": "COCO-1K frozen",
+        "SimpleFeaturePyramid": "simple pyramid",
+    },
+    other_necks="The necks differ too: a plain ViT has a simple pyramid in place of the FPN.",
+    paper=(paper.TABLE_2, paper.TABLE_3),
+    loss_logs="*/vis_data/scalars.json",
+    run_noise="the detector's training",
+)
+BOXES = replace(
+    MASKS,
+    name="boxes",
+    title="with Faster R-CNN",
+    ranked_by="bbox_ap",
+    shown=("bbox_ap",),
+    resampled=("bbox_ap",),
+    required=("bbox_ap50",),
+    benchmark_suffix=" boxes",
+    paper=(),
+)

@@ -1,5 +1,6 @@
 """The pretraining checkpoint, ``last.pth``. docs/file-formats.md describes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -23,9 +24,9 @@ class Checkpoint:
     encoder: dict[str, Tensor]
     decoders: dict[str, Tensor]
     optimizer: dict[str, Any]
-    scaler: dict[str, Any]  # the loss scale, for float16
+    scaler: dict[str, float]  # the loss scale, for float16
     unreadable: list[int]  # positions in the list of images
-    input: dict[str, Any]  # mean, std and channel order that the encoder expects
+    input: dict[str, Sequence[float] | str]  # mean, std and channel order that the encoder expects
     data: dict[str, Any]  # count and fingerprint of the images
 
     def save(self, path: Path) -> None:

@@ -1,6 +1,6 @@
 """Computation and memory by stage, as in the paper's Table 6."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -11,16 +11,19 @@ from pretrain.recipe import Recipe, architecture_of, sharing_of
 _VIEWS = 2  # batch norm cannot train on one
 
 
-def stage_costs(recipe: Recipe) -> list[dict[str, Any]]:
-    """Count what each stage of the recipe's encoder costs, for one view in single precision.
+class StageCost(TypedDict, total=False):
+    stage: str
+    multiply_adds: int  # of its convolutions
+    activation_bytes: int  # that autograd keeps for the backward pass
+    output: list[int]  # the shape
 
-    Each row has ``stage``, the ``output`` shape, the ``multiply_adds`` of its convolutions, and
-    the ``activation_bytes`` that autograd keeps for the backward pass.
-    """
+
+def stage_costs(recipe: Recipe) -> list[StageCost]:
+    """Count what each stage of the recipe's encoder costs, for one view in single precision."""
     x = torch.zeros(_VIEWS, 3, recipe.image_size, recipe.image_size)
     counted: set[int] = set()  # a stage's input was counted as the output of the one below
     kept: list[Tensor] = []  # alive to the end, so that no address is used twice
-    rows: list[dict[str, Any]] = []
+    rows: list[StageCost] = []
 
     def count_convolution(module: nn.Module, inputs: Any, output: Tensor) -> None:
         rows[-1]["multiply_adds"] += output[0].numel() * module.get_parameter("weight")[0].numel()

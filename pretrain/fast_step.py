@@ -4,18 +4,19 @@ The encoder is cut into pieces wherever a unit starts or ends. Each piece runs f
 activations are freed as soon as the last unit that contains it has been trained.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from pretrain.learner import LocalLearner
-from pretrain.loss import info_nce
 from pretrain.pipeline import Pipeline
-from pretrain.recompute import with_recomputation
-from pretrain.step import LossScale
+from pretrain.recipe import Recipe
+from pretrain.step import LossScale, info_nce
 from pretrain.units import Unit
 
 
@@ -160,3 +161,56 @@ class _StartBackward(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
         return ctx.slot.take(), None
+
+
+def with_recomputation(blocks: list[nn.Module], recipe: Recipe) -> list[nn.Module]:
+    """Wrap the stem, or every block too, in gradient checkpointing, as the recipe asks."""
+    stem, first = blocks[0].children()
+    others = blocks[1:]
+    if recipe.low_memory or (recipe.recompute_stem and recipe.stem != "cifar"):
+        stem = Recomputed(stem)
+    if recipe.low_memory:
+        first = Recomputed(first)
+        others = [Recomputed(block) for block in others]
+    return [nn.Sequential(stem, first), *others]
+
+
+class Recomputed(nn.Module):
+    """Runs a module again in the backward pass, and keeps only its input until then.
+
+    BN's running statistics still move once a step.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, x: Tensor) -> Tensor:
+        def contexts() -> tuple[AbstractContextManager, AbstractContextManager]:
+            return nullcontext(), _SpareBuffers(self.module)
+
+        return checkpoint(
+            self.module, x, use_reentrant=False, preserve_rng_state=False, context_fn=contexts
+        )
+
+
+class _SpareBuffers:
+    """Inside this context, a module updates copies of its buffers, which are then discarded.
+
+    It is a class, since a shared stage enters it once for each of its two backward passes.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self._buffers = [
+            (owner, name, buffer)
+            for owner in module.modules()
+            for name, buffer in owner.named_buffers(recurse=False)
+        ]
+
+    def __enter__(self) -> None:
+        for owner, name, buffer in self._buffers:
+            setattr(owner, name, buffer.clone())
+
+    def __exit__(self, *_: object) -> None:
+        for owner, name, buffer in self._buffers:
+            setattr(owner, name, buffer)

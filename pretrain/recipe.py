@@ -169,7 +169,7 @@ def architecture_of(recipe: Recipe) -> "StagedArchitecture":
     return family(recipe.depth, recipe.width, recipe.stem)
 
 
-def as_stored(recipe: Recipe) -> dict[str, Any]:
+def as_stored(recipe: Recipe) -> dict[str, str | bool | float]:
     """The recipe as checkpoints and records hold it.
 
     ``plain_step`` is left out unless it is set. A checkpoint's hash goes into the fingerprint of

@@ -1,8 +1,9 @@
-"""Everything that changes during pretraining, and the step that changes it."""
+"""Everything that changes during pretraining, and the step and the optimiser that change it."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -21,12 +22,21 @@ from locodet.common.processes.sync_norm import synchronise_norms
 from pretrain.checkpoint import Checkpoint
 from pretrain.fast_step import fast_step
 from pretrain.learner import LocalLearner
-from pretrain.optimizer import Lars, rate_factor
 from pretrain.pipeline import Pipeline
 from pretrain.recipe import Recipe, as_stored
 from pretrain.step import LossScale, plain_step
 
 _ADVICE = "Any last.pth is from before this. Start a new run with a lower learning_rate."
+_MOMENTUM = 0.9
+_TRUST = 0.001
+
+
+class ImageFacts(TypedDict, total=False):
+    """What a checkpoint keeps of its images."""
+
+    images: int
+    fingerprint: str
+    pixel_range: list[float]
 
 
 class StepReport(NamedTuple):
@@ -67,7 +77,7 @@ def _memory_format(model: LocalLearner, device: torch.device) -> torch.memory_fo
 class TrainingState:
     """The model, its optimiser and the step count of this process."""
 
-    def __init__(self, recipe: Recipe, data: dict[str, Any], device: torch.device) -> None:
+    def __init__(self, recipe: Recipe, data: ImageFacts, device: torch.device) -> None:
         self.recipe, self._data = recipe, data
         self.steps_per_epoch = data["images"] // recipe.batch_size
         self.total_steps = recipe.epochs * self.steps_per_epoch
@@ -132,7 +142,9 @@ class TrainingState:
             weights, optimizer["state"] = self._gather_stages(optimizer["state"])
         on_first(lambda: self._write(path, weights, optimizer))
 
-    def _gather_stages(self, velocities: dict[int, Any]) -> tuple[dict[str, Any], dict[int, Any]]:
+    def _gather_stages(
+        self, velocities: dict[int, Any]
+    ) -> tuple[dict[str, Tensor], dict[int, Any]]:
         """Collect each weight and its optimiser state from the process that trains it."""
         own = {id(tensor) for tensor in self._own.state_dict(keep_vars=True).values()}
         weights = [
@@ -164,7 +176,7 @@ class TrainingState:
             scaler=self._scaler.state_dict(),
             unreadable=sorted(self.unreadable),
             input=PRETRAINING_INPUT,
-            data=self._data,
+            data=dict(self._data),
         ).save(path)
 
     def _own_modules(self) -> nn.Module:
@@ -183,3 +195,38 @@ class TrainingState:
         self._optimizer.load_state_dict(saved.optimizer)
         self._scaler.load_state_dict(saved.scaler)
         self.step, self.unreadable = saved.step, set(saved.unreadable)
+
+
+class Lars(torch.optim.Optimizer):
+    """SimCLR's LARS: momentum SGD in which a layer's step is proportional to its weights' norm.
+
+    Biases and norm parameters get neither weight decay nor that adaptation. The learning rate is
+    applied before the momentum, so a change in it does not rescale past steps.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float) -> None:
+        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            for weight in group["params"]:
+                if (update := weight.grad) is None:  # another process has this stage
+                    continue
+                if weight.ndim > 1:
+                    update = update + group["weight_decay"] * weight
+                    weight_norm, update_norm = weight.norm(), update.norm()
+                    defined = (weight_norm > 0) & (update_norm > 0)
+                    update *= torch.where(defined, _TRUST * weight_norm / update_norm, 1.0)
+                state = self.state[weight]
+                if not state:
+                    state["velocity"] = torch.zeros_like(weight)
+                state["velocity"].mul_(_MOMENTUM).add_(update, alpha=group["lr"])
+                weight.sub_(state["velocity"])
+
+
+def rate_factor(step: int, warmup_steps: int, total_steps: int) -> float:
+    """The share of the peak learning rate at ``step``, from 0: a linear rise, then a cosine."""
+    if step < warmup_steps:
+        return (step + 1) / warmup_steps
+    return (1 + math.cos(math.pi * (step - warmup_steps) / (total_steps - warmup_steps))) / 2

@@ -1,9 +1,11 @@
-"""The pretraining loop."""
+"""The pretraining loop and its log. It saves on SIGTERM, which schedulers send before a kill."""
 
+import json
 import os
 import signal
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,9 +15,9 @@ from torch.backends import cudnn
 from torch.utils.data import DataLoader
 
 from locodet.common.errors import RunError, UserError
-from locodet.common.files import StrPath, remove_leftovers
+from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
-from locodet.common.pretrainer import EXECUTION_FIELDS
+from locodet.common.pretrainer import EXECUTION_FIELDS, PRETRAINING_LOG
 from locodet.common.processes.cores import sharing_cores
 from locodet.common.processes.distributed import (
     from_all,
@@ -25,21 +27,21 @@ from locodet.common.processes.distributed import (
     rank,
     sum_over_processes,
 )
-from locodet.common.progress import say
+from locodet.common.progress import TENSORBOARD, progress_bar, require_tensorboard, say
 from locodet.data.images.files import ImageList, find_images, fingerprint
 from locodet.data.images.pixel_range import range_for_training
 from pretrain.checkpoint import Checkpoint
 from pretrain.cost import peak_activation_bytes
-from pretrain.log import open_log
 from pretrain.recipe import Recipe
-from pretrain.state import TrainingState
-from pretrain.termination import deferred_sigterm, outlast_sigterm
+from pretrain.state import ImageFacts, StepReport, TrainingState
 from pretrain.views import Batch, Batches, batch_keys
 
 _MEMORY_ADVICE = (
     "Use more processes, a smaller batch_size, or --set low_memory=true precision=bfloat16."
 )
 _PIPELINE_STEPS = 10  # between reports, each of which makes all its processes wait for the last
+_WORKER_GRACE_SECONDS = 60
+_Log = Callable[[StepReport], None]
 
 
 def train(
@@ -105,13 +107,9 @@ def _run(
 ) -> None:
     """Train from ``state.step`` to the end or to SIGTERM, and save after each epoch."""
     with ExitStack() as stack:
-        terminated = stack.enter_context(deferred_sigterm())
+        terminated = stack.enter_context(_deferred_sigterm())
         fit_threads = stack.enter_context(sharing_cores())
-        log = None
-        if rank() == 0:
-            log = stack.enter_context(
-                open_log(path.parent, state.step, state.total_steps, tensorboard)
-            )
+        log = stack.enter_context(_open_log(path.parent, state, tensorboard))
         unreadable: list[int] = []
         for batch in load_batches(state, images, device):
             fit_threads()
@@ -124,9 +122,8 @@ def _run(
             ends_epoch = state.step % state.steps_per_epoch == 0
             if state.pipeline and state.step % _PIPELINE_STEPS and not ends_epoch:
                 continue
-            for entry in state.report():
-                if log:
-                    log(*entry)
+            for report in state.report():
+                log(report)
 
             # All processes must save or stop together, whichever of them saw the cause.
             flags = torch.tensor([len(unreadable), terminated.is_set()], device=device)
@@ -153,14 +150,14 @@ def load_batches(
         batch_size=None,
         sampler=batch_keys(len(images), state.recipe, state.step, rank(), sharers),
         num_workers=state.recipe.workers,
-        worker_init_fn=outlast_sigterm,
+        worker_init_fn=_outlast_sigterm,
         pin_memory=device.type == "cuda",
     )
 
 
 def _list_images(
     data: StrPath | Sequence[StrPath], batch_size: int, stated_range: Any
-) -> tuple[ImageList, dict[str, Any]]:
+) -> tuple[ImageList, ImageFacts]:
     """The images, and what a checkpoint keeps of them."""
     if isinstance(data, str | os.PathLike):
         paths = find_images(Path(data))
@@ -171,14 +168,14 @@ def _list_images(
             f"There are {len(paths)} images, fewer than one batch of {batch_size}. "
             "Add images, or lower the batch with --set batch_size=N."
         )
-    described = {"images": len(paths), "fingerprint": fingerprint(paths)}
+    described: ImageFacts = {"images": len(paths), "fingerprint": fingerprint(paths)}
     pixel_range = range_for_training(paths, stated_range)
     if pixel_range:
         described["pixel_range"] = list(pixel_range)
     return ImageList(paths, pixel_range), described
 
 
-def _saved_run(path: Path, recipe: Recipe, data: dict[str, Any]) -> Checkpoint | None:
+def _saved_run(path: Path, recipe: Recipe, data: ImageFacts) -> Checkpoint | None:
     """Read the checkpoint to resume from, if there is one. It must be of this same run."""
     remove_leftovers(path)
     if not path.exists():
@@ -211,3 +208,63 @@ def _tell(message: str) -> None:
     """Print a message once, however many processes there are."""
     if rank() == 0:
         say(message)
+
+
+@contextmanager
+def _deferred_sigterm() -> Iterator[threading.Event]:
+    """Inside the block, SIGTERM only sets the event."""
+    received = threading.Event()
+    if threading.current_thread() is not threading.main_thread():  # only that one may listen
+        yield received
+        return
+    previous = signal.signal(signal.SIGTERM, lambda *_: received.set())
+    try:
+        yield received
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _outlast_sigterm(worker_id: int) -> None:
+    """Let a loader process live on for a while after SIGTERM.
+
+    It gets the signal too, and its death would abort the step under way.
+    """
+    signal.signal(signal.SIGTERM, lambda *_: signal.alarm(_WORKER_GRACE_SECONDS))
+
+
+@contextmanager
+def _open_log(folder: Path, state: TrainingState, tensorboard: bool) -> Iterator[_Log]:
+    """Yield a function that logs a step to metrics.jsonl, a progress bar and any TensorBoard.
+
+    Only the first process logs. Lines after ``state.step`` are dropped, as those steps run again.
+    """
+    if rank() > 0:
+        yield lambda report: None
+        return
+    path, done = folder / PRETRAINING_LOG, state.step
+    with ExitStack() as stack:
+        board = stack.enter_context(_board(folder, done)) if tensorboard else None
+        lines = path.read_bytes().splitlines(keepends=True) if path.exists() else []
+        write_atomically(path, b"".join(line for line in lines[:done] if line.endswith(b"\n")))
+        file = stack.enter_context(path.open("a", buffering=1))
+        bar = stack.enter_context(progress_bar("pretrain", state.total_steps, done))
+
+        def log(report: StepReport) -> None:
+            step, rate, losses = report
+            record = {"step": step, "lr": rate, "loss": losses}
+            file.write(json.dumps(record) + "\n")
+            bar.set_postfix(losses, refresh=False)
+            bar.update()
+            if board:
+                board.add_scalar("lr", rate, step)
+                for name, loss in losses.items():
+                    board.add_scalar(f"loss/{name}", loss, step)
+
+        yield log
+
+
+def _board(folder: Path, done: int) -> Any:
+    require_tensorboard()
+    from torch.utils.tensorboard import SummaryWriter
+
+    return SummaryWriter(str(folder / TENSORBOARD), purge_step=done + 1)

@@ -1,4 +1,4 @@
-"""The contract that every backbone keeps, and one module for each family of them.
+"""The contract that every backbone keeps, and the families of them.
 
 Start with ``architecture.py``. Only ``in_mmdet.py`` imports the mm packages.
 """

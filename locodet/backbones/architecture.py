@@ -107,7 +107,7 @@ class Architecture(ABC):
 
     def as_meta(self) -> dict[str, Any]:
         """The family, and each field that differs from its default."""
-        meta: dict[str, Any] = {"family": self.family}
+        meta = {"family": self.family}
         for field in fields(self):
             value = getattr(self, field.name)
             if value != field.default:

@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from locodet.backbones.architecture import Architecture
-from locodet.backbones.presnet import PResNet
-from locodet.backbones.resnet import ResNet
-from locodet.backbones.shufflenet import ShuffleNet
+from locodet.backbones.resnet import PResNet, ResNet
+from locodet.backbones.shufflenet import ShuffleNet, TorchvisionShuffleNet
 from locodet.backbones.timm_models import TimmModel
-from locodet.backbones.torchvision_shufflenet import TorchvisionShuffleNet
 from locodet.backbones.transformers_models import TransformersModel
 from locodet.common.errors import UserError
 from locodet.common.lazy import import_modules_in

@@ -1,9 +1,14 @@
-"""The backbone file. docs/file-formats.md describes it."""
+"""The backbone file, and its digest of the network's features. See docs/file-formats.md.
+
+A file holds weights, but a library may hold the network. If an upgrade changes what that computes,
+the weights still load, and only the digest, a few numbers from a fixed image, shows it.
+"""
 
 import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +17,6 @@ from torch import Tensor, nn
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.families import architecture_from_meta
-from locodet.backbones.feature_digest import advice, check_digest, make_digest
 from locodet.backbones.library import LibraryArchitecture
 from locodet.common.backbone_meta import BackboneMeta, FeatureDigest, Pretraining
 from locodet.common.errors import UserError, first_few
@@ -23,6 +27,8 @@ from locodet.common.tensor_files import load_tensors, to_bytes
 
 FORMAT = "loco-backbone"
 _NEWEST_VERSION = 2  # which only files with a digest of their features have
+_PROJECTIONS = 4
+_TOLERANCE = 1e-3  # of a map's typical value; processors differ by about 1e-5
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class BackboneFile:
     # With ``meta.pretraining``: the hash that the file would have without it. Fingerprints
     # hold this one, so that a run resumes on a checkpoint that another release converted.
     plain_sha256: str | None = None
-    added_meta: dict[str, Any] = field(default_factory=dict)  # a user's own keys; hashes cover them
+    added_meta: dict[str, object] = field(default_factory=dict)  # a user's own keys, only hashed
 
     @property
     def architecture(self) -> Architecture:
@@ -93,10 +99,10 @@ class BackboneFile:
             faults = [line.strip()[:200] for line in str(error).splitlines()[1:]]
             message = f"The weights do not fit a {architecture.label}: {first_few(faults)}"
             if self.features:
-                message += f" {advice(architecture, self.features)}"
+                message += f" {_advice(architecture, self.features)}"
             raise UserError(message) from error
         if self.features:
-            check_digest(architecture, network, self.features)
+            _check_digest(architecture, network, self.features)
         return network.eval()
 
     def with_digest(self) -> "BackboneFile":
@@ -104,7 +110,7 @@ class BackboneFile:
         architecture = self.architecture
         if self.features or not isinstance(architecture, LibraryArchitecture):
             return self
-        features = make_digest(architecture, self.build())
+        features = FeatureDigest(_library(architecture), _figures(architecture, self.build()))
         if not all(math.isfinite(value) for level in features.maps for value in level):
             raise UserError(f"The features of this {architecture.label} are not finite.")
         return replace(self, features=features)
@@ -169,3 +175,51 @@ def _without_pretraining(backbone: BackboneFile) -> BackboneFile:
     warnings = [*(backbone.meta.warnings or []), warning]
     meta = replace(backbone.meta, warnings=warnings, pretraining=None)
     return replace(backbone, meta=meta, plain_sha256=None)
+
+
+def _check_digest(architecture: Architecture, network: nn.Module, stored: FeatureDigest) -> None:
+    """Raise unless the network gives the features that it gave when ``stored`` was made."""
+    for found, expected in zip(_figures(architecture, network), stored.maps, strict=True):
+        allowed = _TOLERANCE * expected[0]
+        if not all(abs(a - b) <= allowed for a, b in zip(found, expected, strict=True)):
+            raise UserError(
+                f"This {architecture.label} no longer gives the features that it was saved with. "
+                f"{_advice(architecture, stored)}"
+            )
+
+
+def _library(architecture: Architecture) -> str:
+    return f"{architecture.family} {metadata.version(architecture.family)}"
+
+
+def _advice(architecture: Architecture, stored: FeatureDigest) -> str:
+    now = _library(architecture)
+    if now == stored.library:
+        return "The file is damaged or was edited. Convert its source again."
+    return (
+        f"It was saved with {stored.library}, and this is {now}. Install that version, or "
+        "convert the source again."
+    )
+
+
+@torch.no_grad()
+@torch.autocast("cpu", enabled=False)
+def _figures(architecture: Architecture, network: nn.Module) -> list[list[float]]:
+    """For each map: its root mean square, and its projections on a few fixed directions."""
+    height, width = (side + -side % architecture.pad_multiple for side in (96, 128))
+    image = _pattern(3 * height * width, 0).view(1, 3, height, width).float()
+    figures = []
+    for level in network.eval()(image):
+        values = level.double().flatten()
+        scale = math.sqrt(len(values))
+        projections = [values @ _pattern(len(values), k + 1) / scale for k in range(_PROJECTIONS)]
+        figures.append([float(value) for value in (values.norm() / scale, *projections)])
+    return figures
+
+
+def _pattern(length: int, variant: int) -> Tensor:
+    """Noise of unit variance from integer arithmetic, since generators may change."""
+    prime = 1_000_003
+    index = torch.arange(length) % prime
+    residues = (index * index % prime * (7919 + 104_729 * variant) + index) % prime
+    return (residues.double() / prime - 0.5) * math.sqrt(12)

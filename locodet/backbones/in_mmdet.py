@@ -52,7 +52,7 @@ class LocoBackbone(BaseModule):
         arch: Mapping[str, Any],
         out_indices: Sequence[int] = (0, 1, 2, 3),
         frozen_stages: int = -1,
-        norm_cfg: dict[str, Any] | None = None,
+        norm_cfg: dict[str, str | bool | float] | None = None,
         norm_eval: bool = True,
         init_cfg: dict[str, Any] | None = None,
     ) -> None:
@@ -136,7 +136,7 @@ def _note_image_sizes(detector: Any, args: tuple[Any, ...], keywords: dict[str, 
     detector.backbone.image_sizes = [tuple(sample.img_shape[:2]) for sample in samples]
 
 
-def _apply_norm_cfg(network: nn.Module, norm_cfg: dict[str, Any]) -> None:
+def _apply_norm_cfg(network: nn.Module, norm_cfg: dict[str, str | bool | float]) -> None:
     """Replace each ordinary BN layer by one of ``norm_cfg``'s kind, with the same values."""
     for parent in list(network.modules()):
         for name, child in list(parent.named_children()):

@@ -1,11 +1,14 @@
-"""ResNet, wide ResNet and ResNeXt, with torchvision's blocks and key names."""
+"""ResNet, wide ResNet, ResNeXt and Progressive ResNet, with torchvision's blocks and key names."""
 
+import math
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torchvision
 from torch import Tensor, nn
+from torch.nn import functional
 from torchvision.models.resnet import BasicBlock, Bottleneck
 
 from locodet.backbones.architecture import Architecture
@@ -17,7 +20,7 @@ from locodet.backbones.four_maps import (
     has_shuffle_units,
     read_stem,
 )
-from locodet.backbones.staged import StagedArchitecture, StagedEncoder, initialise
+from locodet.backbones.staged import StagedArchitecture, StagedEncoder, initialise, scaled
 from locodet.common.errors import UserError
 
 # By depth: the kind of block, and the number of blocks in each stage.
@@ -42,6 +45,7 @@ class ResNet(StagedArchitecture):
     family = "resnet"
     depths = tuple(_BLOCKS)
     mmdet_type = "ResNet"
+    stages = (STEM, ("layer1",), ("layer2",), ("layer3",), ("layer4",))
 
     @property
     def label(self) -> str:
@@ -59,10 +63,6 @@ class ResNet(StagedArchitecture):
         block_type, _ = _BLOCKS[self.depth]
         return tuple(self.width * 2**stage * block_type.expansion for stage in range(4))
 
-    @property
-    def stages(self) -> tuple[tuple[str, ...], ...]:
-        return STEM, ("layer1",), ("layer2",), ("layer3",), ("layer4",)
-
     def build_encoder(self) -> StagedEncoder:
         return ResNetEncoder(self)
 
@@ -78,7 +78,7 @@ class ResNet(StagedArchitecture):
                 _stride_on_1x1(layer[0])
         return FourMaps({name: getattr(network, name) for name in (*STEM, *_LAYERS)}, _LAYERS)
 
-    def mmdet_options(self) -> dict[str, Any]:
+    def mmdet_options(self) -> dict[str, str | int]:
         options = super().mmdet_options()
         if self.stride_on == "1x1":
             options["style"] = "caffe"
@@ -124,7 +124,7 @@ class ResNetEncoder(StagedEncoder):
         super().__init__(resnet.stem, 7, resnet.width, list(resnet.channels), counts)
 
     def _new_block(self, stage: int, inputs: int, first: bool, downsample: bool) -> nn.Module:
-        block = residual_block(
+        block = _residual_block(
             self._block_type,
             inputs,
             self.widths[stage],
@@ -134,10 +134,10 @@ class ResNetEncoder(StagedEncoder):
         )
         if downsample and self._resnet.stride_on == "1x1":
             _stride_on_1x1(block)
-        return initialised(block)
+        return _initialised(block)
 
 
-def residual_block(
+def _residual_block(
     block_type: type[nn.Module], inputs: int, outputs: int, stride: int, **options: int
 ) -> nn.Module:
     """Build one of torchvision's blocks, with a projection as its shortcut if it needs one."""
@@ -149,7 +149,7 @@ def residual_block(
     return block_type(inputs, planes, stride, shortcut, **options)
 
 
-def initialised(block: nn.Module) -> nn.Module:
+def _initialised(block: nn.Module) -> nn.Module:
     """Initialise a block as SimCLR does: with a last BN scale of zero, it starts as a shortcut."""
     block.apply(initialise)
     nn.init.zeros_(block.get_parameter("bn3.weight" if hasattr(block, "bn3") else "bn2.weight"))
@@ -158,3 +158,93 @@ def initialised(block: nn.Module) -> nn.Module:
 
 def _stride_on_1x1(bottleneck: Any) -> None:
     bottleneck.conv1.stride, bottleneck.conv2.stride = (2, 2), (1, 1)
+
+
+class _Stage(NamedTuple):
+    block_type: Any
+    inner_channels: int
+    groups: int
+    side: int  # of its map, for a 224-pixel input
+
+
+_PRESNET = [
+    _Stage(BasicBlock, 56, groups=1, side=56),
+    _Stage(BasicBlock, 96, groups=1, side=36),
+    _Stage(Bottleneck, 144, groups=1, side=24),
+    _Stage(Bottleneck, 256, groups=2, side=16),
+    _Stage(Bottleneck, 512, groups=16, side=12),
+    _Stage(Bottleneck, 1024, groups=128, side=8),
+]
+_PRESNET_COUNTS = (3,) * len(_PRESNET)
+
+
+@dataclass(frozen=True)
+class PResNet(StagedArchitecture):
+    """Progressive ResNet-50, from the paper's appendix: six stages of similar cost and memory.
+
+    Its maps are res2, res4, res5 and res7, resampled so that anchors and RoIAlign line up.
+    """
+
+    family = "presnet"
+    mmdet_type = "PResNet"
+    resamples = True
+    stages = (STEM, ("layer1",), ("layer2", "layer3"), ("layer4",), ("layer5", "layer6"))
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        res2, _, res4, res5, _, res7 = _presnet_widths(self.width)
+        return res2, res4, res5, res7
+
+    def build_encoder(self) -> StagedEncoder:
+        return PResNetEncoder(self)
+
+    @classmethod
+    def from_weights(cls, weights: Mapping[str, Tensor]) -> Architecture | None:
+        _, stem = read_stem(weights)
+        if has_shuffle_units(weights) or count_blocks(weights) != _PRESNET_COUNTS:
+            return None
+        inner_channels = convolution_shape(weights, "layer6.1.conv1.weight")[0]
+        return cls(50, max(1, inner_channels * 64 // _PRESNET[-1].inner_channels), stem)
+
+
+def _presnet_widths(width: int) -> list[int]:
+    return [scaled(stage.inner_channels, width) * stage.block_type.expansion for stage in _PRESNET]
+
+
+class PResNetEncoder(StagedEncoder):
+    def __init__(self, presnet: PResNet) -> None:
+        width = presnet.width
+        super().__init__(
+            presnet.stem, 7, scaled(32, width), _presnet_widths(width), _PRESNET_COUNTS
+        )
+
+    def _new_block(self, stage: int, inputs: int, first: bool, downsample: bool) -> nn.Module:
+        block = _residual_block(_PRESNET[stage].block_type, inputs, self.widths[stage], stride=1)
+        groups = _PRESNET[stage].groups
+        if groups > 1:
+            # A stage's first block mixes the groups in its last convolution and its shortcut.
+            for name in ("conv1", "conv2") if first else ("conv1", "conv2", "conv3"):
+                setattr(block, name, _grouped(getattr(block, name), groups))
+        block = _initialised(block)
+        if not downsample:
+            return block
+        resize = _Resize(_PRESNET[stage].side / _PRESNET[stage - 1].side)
+        return nn.Sequential(OrderedDict(resize=resize, block=block))
+
+
+def _grouped(dense: nn.Conv2d, groups: int) -> nn.Conv2d:
+    inputs, outputs, (kernel, _) = dense.in_channels, dense.out_channels, dense.kernel_size
+    groups = math.gcd(groups, inputs, outputs)  # a narrow variant may have room for fewer
+    return nn.Conv2d(inputs, outputs, kernel, padding=kernel // 2, groups=groups, bias=False)
+
+
+class _Resize(nn.Module):
+    """Resizes bilinearly by a ratio, so that any input size works."""
+
+    def __init__(self, ratio: float) -> None:
+        super().__init__()
+        self.ratio = ratio
+
+    def forward(self, x: Tensor) -> Tensor:
+        size = [max(1, round(side * self.ratio)) for side in x.shape[2:]]
+        return functional.interpolate(x, size, mode="bilinear", align_corners=False)

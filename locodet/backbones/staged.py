@@ -3,7 +3,7 @@
 import re
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor, nn
 
@@ -127,8 +127,8 @@ class StagedArchitecture(Architecture):
         # A 3x3 first convolution may also have had a stride, or pooling after it.
         return ("stem",) if self.stem == "cifar" else ()
 
-    def mmdet_options(self) -> dict[str, Any]:
-        options = dict(
+    def mmdet_options(self) -> dict[str, str | int]:
+        options: dict[str, str | int] = dict(
             type=self.mmdet_type, depth=self.depth, base_channels=self.width, style="pytorch"
         )
         if self.stem != "imagenet":

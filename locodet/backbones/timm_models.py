@@ -1,7 +1,7 @@
 """timm's networks: any with maps at the FPN's strides, and its plain ViTs."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,11 @@ from locodet.common.errors import RunError, UserError, suggest
 from locodet.common.json_files import digest
 
 # The options with which timm's models accept other sizes than the one that they were trained at.
-_ANY_SIZE: tuple[dict[str, Any], ...] = ({}, {"dynamic_img_size": True}, {"strict_img_size": False})
+_ANY_SIZE: tuple[dict[str, bool], ...] = (
+    {},
+    {"dynamic_img_size": True},
+    {"strict_img_size": False},
+)
 # With these, ``create_model`` would read other files or return another kind of model.
 _FORBIDDEN = ("pretrained", "checkpoint_path", "cache_dir", "features_only")
 
@@ -21,7 +25,7 @@ _FORBIDDEN = ("pretrained", "checkpoint_path", "cache_dir", "features_only")
 class TimmModel(LibraryArchitecture):
     name: str  # in timm's registry
     model_args: dict[str, Any] = field(default_factory=dict)  # that the weights were trained with
-    size_args: dict[str, Any] = field(default_factory=dict)  # one of _ANY_SIZE
+    size_args: dict[str, bool] = field(default_factory=dict)  # one of _ANY_SIZE
     unused: list[str] = field(default_factory=list)  # the parts that no map depends on
 
     family = "timm"
@@ -69,12 +73,17 @@ def create_model(name: str, model_args: dict[str, Any]) -> Any:
         raise UserError(f"timm cannot build {name} with {model_args}: {error}") from error
 
 
+class _Level(TypedDict):  # an entry of timm's feature_info, which may also have a hook_type
+    reduction: int
+    module: str
+
+
 class TimmNetwork(LibraryNetwork):
     model: Any
 
     def __init__(self, model: Any) -> None:
         info = getattr(model, "feature_info", [])
-        self.levels: list[dict[str, Any]] = list(getattr(info, "info", info))
+        self.levels: list[_Level] = list(getattr(info, "info", info))
         strides = [level["reduction"] for level in self.levels]
         if len(set(strides)) == 1:
             super().__init__(model, patch=strides[0])

@@ -16,7 +16,7 @@ from locodet.common.errors import UserError
 class _Kind(NamedTuple):
     # "tokens": a plain ViT. "stages": hidden states in NCHW. "windows": a Swin Transformer.
     output: str
-    overrides: dict[str, Any] = {}  # noqa: RUF012  (of its config)
+    overrides: dict[str, bool | float] = {}  # noqa: RUF012  (of its config)
     final_norm: str | None = None  # one that the model applies to its class token alone
     unused: str | None = None  # a part that only the pooled output passes through
 
@@ -102,7 +102,7 @@ def network_settings(settings: dict[str, Any]) -> dict[str, Any]:
     return json.loads(json.dumps(kept, sort_keys=True))
 
 
-def model_recipe(settings: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+def model_recipe(settings: dict[str, Any]) -> tuple[Any, Any, dict[str, bool]]:
     """The library's own class for these settings, its config, and its constructor's options."""
     import transformers
 
@@ -135,21 +135,21 @@ class TransformersNetwork(LibraryNetwork):
         super().__init__(model, patch)
         if self.kind.unused:
             setattr(model, self.kind.unused, nn.Identity())
-        self._interpolates = (
-            "interpolate_pos_encoding" in inspect.signature(model.forward).parameters
-        )
+        self._options: dict[str, bool | Tensor] = {}  # of the model's forward
+        if "interpolate_pos_encoding" in inspect.signature(model.forward).parameters:
+            self._options["interpolate_pos_encoding"] = True
 
     def extract(self, pixels: Tensor) -> list[Tensor]:
-        options = {"interpolate_pos_encoding": True} if self._interpolates else {}
         if self.kind.output == "tokens":
-            return [self._patch_tokens(pixels, options)]
+            return [self._patch_tokens(pixels)]
         if self.kind.output == "windows":
-            return self._swin_stages(pixels, options)
+            return self._swin_stages(pixels)
         _stem, *stages = self.model(pixels, output_hidden_states=True).hidden_states
         return stages
 
-    def _patch_tokens(self, pixels: Tensor, options: dict[str, Any]) -> Tensor:
+    def _patch_tokens(self, pixels: Tensor) -> Tensor:
         rows, columns = (side // self.patch for side in pixels.shape[2:])
+        options = dict(self._options)
         if self.model.config.model_type == "vit_mae":  # it sorts its patches by this noise
             order = torch.arange(rows * columns, dtype=torch.float32, device=pixels.device)
             options["noise"] = order.expand(len(pixels), -1)
@@ -159,7 +159,7 @@ class TransformersNetwork(LibraryNetwork):
         patches = tokens[:, -rows * columns :]  # class and register tokens come first
         return patches.transpose(1, 2).unflatten(2, (rows, columns)).contiguous()
 
-    def _swin_stages(self, pixels: Tensor, options: dict[str, Any]) -> list[Tensor]:
+    def _swin_stages(self, pixels: Tensor) -> list[Tensor]:
         """Each stage's output before it is downsampled, and the last after the final norm."""
         # On a map no larger than a window, a block of transformers 5 gives up its shift for good,
         # which would change the features of later images. On a smaller one it fails.
@@ -172,7 +172,7 @@ class TransformersNetwork(LibraryNetwork):
                 output_hidden_states=True,
                 output_hidden_states_before_downsampling=True,
                 always_partition=smallest_map < self.model.config.window_size,
-                **options,
+                **self._options,
             )
         finally:
             for block, sizes in zip(blocks, before, strict=True):

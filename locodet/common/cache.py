@@ -123,10 +123,8 @@ class Entry:
 
     def write(self, header: Any, body: bytes = b"") -> None:
         """Store the entry if that is possible. A full or read-only folder only costs time."""
-        parts = {"header": json.dumps(header).encode(), "body": body}
-        arrays: dict[str, Any] = {k: np.frombuffer(part, np.uint8) for k, part in parts.items()}
-        content = io.BytesIO()
-        np.savez(content, **arrays)
+        text, content = json.dumps(header).encode(), io.BytesIO()
+        np.savez(content, header=np.frombuffer(text, np.uint8), body=np.frombuffer(body, np.uint8))
         with contextlib.suppress(OSError):
             if make_room(content.getbuffer().nbytes, keep=self._path):
                 write_atomically(self._path, content.getvalue())

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -70,5 +70,5 @@ def quick_json(content: Any) -> bytes:
         return json_text(content).encode()
 
 
-def write_detections(path: Path, detections: list[dict[str, Any]]) -> None:
+def write_detections(path: Path, detections: Sequence[object]) -> None:
     write_atomically(path, quick_json(detections))

@@ -4,6 +4,7 @@ A user's own ``pretrain.py`` can hide that package, and must break nothing that 
 """
 
 import importlib.util
+from collections.abc import Sequence
 from pathlib import Path
 
 from locodet.common.errors import UserError
@@ -11,6 +12,7 @@ from locodet.common.errors import UserError
 PRETRAINING_FORMAT = "loco-pretraining-checkpoint"
 PRETRAINING_LOG = "metrics.jsonl"
 # Views are RGB in [0, 1]. On the 0 to 255 scale that detectors use, that is:
+PRETRAINING_INPUT: dict[str, Sequence[float] | str]
 PRETRAINING_INPUT = {"mean": [0.0, 0.0, 0.0], "std": [255.0, 255.0, 255.0], "channel_order": "rgb"}
 
 # The fields of a recipe that may change when a run resumes, and that tables ignore.

@@ -3,10 +3,17 @@
 Importing this package makes mmdet importable, so it must come before any import of mmdet.
 """
 
-from locodet.compat.opencv import require_opencv
+from locodet.common.errors import UserError
 
-require_opencv()
+try:  # mmengine 0.10 requires opencv-python, which cannot load on a server without libGL
+    import cv2  # noqa: F401
+except ImportError as error:
+    raise UserError(
+        f"OpenCV does not load ({error}). On a server without graphics libraries, run "
+        "`pip uninstall -y opencv-python && pip install --force-reinstall --no-deps "
+        "opencv-python-headless`."
+    ) from error
 
-from locodet.compat.ops import provide_operators  # noqa: E402  (imports mmcv, which needs cv2)
+from locodet.compat.ops import provide_operators  # imports mmcv, which needs cv2
 
 OPERATORS = provide_operators()

@@ -8,7 +8,7 @@ import copy
 import io
 from collections.abc import Iterable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from cityscapesscripts.evaluation import evalInstanceLevelSemanticLabeling as official
@@ -25,7 +25,14 @@ def _settings() -> Any:
     return settings
 
 
-def match(ids: np.ndarray, detections: Iterable[tuple[int, float, np.ndarray]]) -> dict[str, Any]:
+class FrameMatches(TypedDict):
+    """By class name, the official evaluator's own entries."""
+
+    groundTruth: dict[str, list[Any]]
+    prediction: dict[str, list[Any]]
+
+
+def match(ids: np.ndarray, detections: Iterable[tuple[int, float, np.ndarray]]) -> FrameMatches:
     """Overlaps between a frame's instance ids and detections of (label id, score, mask)."""
     settings = _settings()
     objects: dict[str, list[Any]] = {name: [] for name in settings.instLabels}
@@ -44,7 +51,7 @@ def match(ids: np.ndarray, detections: Iterable[tuple[int, float, np.ndarray]]) 
     return {"groundTruth": expected, "prediction": found}
 
 
-def average_precisions(matches: list[dict[str, Any]], name: str) -> np.ndarray:
+def average_precisions(matches: list[FrameMatches], name: str) -> np.ndarray:
     """One class's AP at each overlap from 0.5 to 0.95; NaN if it has no object."""
     settings, values = _settings(), []
     settings.instLabels = [name]

@@ -1,4 +1,4 @@
-"""mmengine's Runner on CPUs as on GPUs, built quietly, and more than once in a process."""
+"""mmengine's Runner on CPUs as on GPUs: quiet, safe to resume, and more than once in a process."""
 
 import contextlib
 import functools
@@ -11,8 +11,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from mmengine import Config
+from mmengine.config import config
+from mmengine.hooks import Hook
 from mmengine.model import MMDistributedDataParallel
 from mmengine.optim import OptimWrapper
 from mmengine.runner import BaseLoop, Runner
@@ -23,13 +26,57 @@ from torch.utils.data import DataLoader
 
 from locodet.common.processes.distributed import gather_rows, processes
 from locodet.common.processes.sync_norm import synchronise_on_cpu
-from locodet.compat import config_text  # noqa: F401
-from locodet.compat.batches import GlobalBatchSampler
-from locodet.compat.checkpoints import PlainCheckpointHook
-from locodet.compat.random_state import RandomStateHook, report_random_state
+from locodet.compat.random_state import GlobalBatchSampler, RandomStateHook, report_random_state
 
 # Its own checkpoint writer uses FileClient and then warns about that, and skipping takes no time.
 _NEEDLESS_WARNINGS = ("will be deprecated in future", "Advance dataloader")
+
+_format_code = config.FormatCode
+
+
+@functools.lru_cache(maxsize=1)
+def _formatted(text: str, style: tuple[tuple[str, object], ...]) -> tuple[str, bool]:
+    return _format_code(text, style_config=dict(style))
+
+
+def _format_once(text: str, style_config: dict[str, object], **unused: Any) -> tuple[str, bool]:
+    """Format a config's text, and remember the last one.
+
+    mmengine 0.10.7 runs yapf over the whole config four times before the first step, and again for
+    each checkpoint.
+    """
+    return _formatted(text, tuple(style_config.items()))
+
+
+config.FormatCode = _format_once
+
+
+class PlainCheckpointHook(Hook):
+    """Makes detector checkpoints that load with ``weights_only=True`` and never run code.
+
+    mmengine 0.10.7 pickles ``HistoryBuffer`` objects into a checkpoint, which torch 2.6 and later
+    refuse to load. On resuming, it also executes the text in ``meta["config"]`` as Python.
+    """
+
+    priority = "LOWEST"  # after every hook that adds to a checkpoint
+
+    def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
+        # The hub holds the windows that smooth logged values. They refill in a few steps.
+        checkpoint["message_hub"] = {"log_scalars": {}, "runtime_info": {}, "resumed_keys": {}}
+        for key in checkpoint.keys() - {"state_dict"}:
+            checkpoint[key] = _plain(checkpoint[key])
+
+    def after_load_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
+        checkpoint.get("meta", {}).pop("config", None)
+
+
+def _plain(value: Any) -> Any:
+    """Built-in containers and numbers in place of ``ConfigDict`` and NumPy's."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_plain(item) for item in value)
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 class _CpuDataParallel(MMDistributedDataParallel):

@@ -4,9 +4,10 @@ import posixpath
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from locodet.common.errors import UserError, counted, first_few, first_lines
 from locodet.common.files import check_format_version
@@ -19,6 +20,7 @@ from locodet.data.reading import Reading, read_coco_json
 SPLIT_FORMAT = "loco-split"
 SPLIT_VERSION = 1
 _SPLIT_FIELDS = {"seed": int, "size": int, "source_images": int, "source_sha256": str}
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,14 @@ class Annotations:
     def name_of(self, annotation: Record) -> str:
         """How a message names an annotation: by the id that the file gives it."""
         return record_name(self.stored_ids[annotation["id"] - 1], annotation["id"] - 1)
+
+    @cached_property
+    def images_by_id(self) -> dict[Id, Record]:
+        return {image["id"]: image for image in self.images}
+
+    def image_of(self, item: Record) -> Record:
+        """The image that an annotation or a detection is on."""
+        return self.images_by_id[item["image_id"]]
 
     def category_ids(self, names: Sequence[str]) -> list[Id]:
         """This file's id for each name. Names that it lacks get ids that it does not use."""
@@ -67,6 +77,7 @@ def read_annotations(path: Path, masks: bool = True, reading: Reading | None = N
 def parse_annotations(
     content: Any, path: Path, masks: bool = True, reading: Reading | None = None
 ) -> Annotations:
+    """Check the parsed JSON of ``path``, and repair what is unambiguous."""
     for key in ("images", "annotations", "categories"):
         if not isinstance(content, dict) or not isinstance(content.get(key), list):
             raise UserError(f"{path} is not a COCO instances file: it has no list {key!r}.")
@@ -88,26 +99,22 @@ def parse_annotations(
     for position, item in enumerate(records, start=1):
         item["id"] = position  # pycocotools takes a match with annotation 0 for no match
 
-    def name_of(item: Record) -> str:
-        return record_name(stored_ids[item["id"] - 1], item["id"] - 1)
-
     objects = [item for item in records if not is_empty(item)]
     if not objects:
         raise UserError(f"{path} has no annotation with a box or a mask.")
+    file = Annotations(list(images.values()), objects, {}, repairs=repairs, stored_ids=stored_ids)
     if masks:
-        _require_masks(objects, name_of, path)
-    repairs += reader.finish(objects, name_of, path)
-    warnings = [*_image_oddities(images, content["images"]), *_oddities(objects, images, name_of)]
+        _require_masks(file, path)
+    file.repairs.extend(reader.finish(objects, file.name_of, path))
+    warnings = _image_oddities(images, content["images"]) + _oddities(file)
     if len(objects) < len(records):
-        empty = [name_of(item) for item in records if is_empty(item)]
+        empty = [file.name_of(item) for item in records if is_empty(item)]
         warnings.append(
             f"{len(empty)} annotations have neither box nor mask, and are dropped: "
             f"{first_few(empty, 5)}"
         )
     names = _names(categories, objects, path)
-    return Annotations(
-        list(images.values()), objects, names, _split(content, path), warnings, repairs, stored_ids
-    )
+    return replace(file, categories=names, split=_split(content, path), warnings=warnings)
 
 
 def _by_id(records: list[Record], kind: str, path: Path, repairs: list[str]) -> dict[Id, Record]:
@@ -122,14 +129,14 @@ def _by_id(records: list[Record], kind: str, path: Path, repairs: list[str]) -> 
     return by_id
 
 
-def _require_masks(objects: list[Record], name_of: Callable[[Record], str], path: Path) -> None:
-    without = [item for item in objects if item["segmentation"] is None]
+def _require_masks(file: Annotations, path: Path) -> None:
+    without = [file.name_of(item) for item in file.annotations if item["segmentation"] is None]
     if not without:
         return
-    if len(without) == len(objects):
+    if len(without) == len(file.annotations):
         fault = f"{path} has no masks"
     else:
-        fault = f"{path} has no mask for annotation {first_few([*map(name_of, without)])}"
+        fault = f"{path} has no mask for annotation {first_few(without)}"
     raise UserError(
         f"{fault}, and segmentation needs a mask for every object. For boxes alone, use "
         "loco_quick_boxes or loco_custom_boxes, or score with --iou-type bbox."
@@ -137,8 +144,8 @@ def _require_masks(objects: list[Record], name_of: Callable[[Record], str], path
 
 
 def parse_each(
-    records: list[Any], kind: str, parse: Callable[[Record], Record], path: Path
-) -> list[Record]:
+    records: list[Any], kind: str, parse: Callable[[Record], _T], path: Path
+) -> list[_T]:
     """Parse all the records, so that one error can name the first few faults and count the rest."""
     parsed, faults = [], []
     for index, record in enumerate(records):
@@ -205,26 +212,23 @@ def _image_oddities(images: dict[Id, Record], stored: list[Record]) -> list[str]
     return warnings
 
 
-def _oddities(
-    objects: list[Record], images: dict[Id, Record], name_of: Callable[[Record], str]
-) -> list[str]:
+def _oddities(file: Annotations) -> list[str]:
     """Warn of objects that are listed twice, or that training leaves out."""
     found = defaultdict(list)
     seen = set()
-    for item in objects:
+    for item in file.annotations:
         key = hash((item["image_id"], item["category_id"], item["area"], *item["bbox"]))
         if key in seen:
-            found["the image, class, box and area of another, which lowers the AP"].append(
-                name_of(item)
-            )
+            found["the image, class, box and area of another, which lowers the AP"].append(item)
         seen.add(key)
         mask = item["segmentation"]
         if isinstance(mask, list) and any(map(fields.is_degenerate, mask)):
-            found["a degenerate polygon, which adds nothing to the mask"].append(name_of(item))
-        elif cause := why_untrainable(item, images[item["image_id"]]):
-            found[f"{cause}, and are scored but dropped from training"].append(name_of(item))
+            found["a degenerate polygon, which adds nothing to the mask"].append(item)
+        elif cause := why_untrainable(item, file.image_of(item)):
+            found[f"{cause}, and are scored but dropped from training"].append(item)
     return [
-        f"{len(ids)} annotations have {what}: {first_few(ids, 5)}" for what, ids in found.items()
+        f"{len(items)} annotations have {what}: {first_few([*map(file.name_of, items)], 5)}"
+        for what, items in found.items()
     ]
 
 

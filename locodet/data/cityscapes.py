@@ -12,7 +12,7 @@ from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.json_files import json_text
 from locodet.common.progress import progress_bar, say
-from locodet.data.fields import Record
+from locodet.data.fields import Record, numbered
 from locodet.data.layout import CITYSCAPES_FILE
 
 CLASSES = {
@@ -54,9 +54,8 @@ def prepare_cityscapes(
     """
     root = Path(root).expanduser().absolute()
     folder = root / "annotations" if out is None else Path(out).expanduser().absolute()
-    linked = (
-        () if folder.resolve() in (root.resolve(), (root / "annotations").resolve()) else _PARTS
-    )
+    is_in_root = folder.resolve() in (root.resolve(), (root / "annotations").resolve())
+    linked = () if is_in_root else _PARTS
     for name in linked:
         if (folder / name).exists() and not (folder / name).samefile(root / name):
             raise UserError(
@@ -103,19 +102,15 @@ def list_frames(root: Path, role: str, truth: str) -> list[str]:
 
 
 def _annotate(root: Path, role: str, names: list[str]) -> Record:
-    images: list[Record] = []
-    annotations: list[Record] = []
+    images = []
     files = [instance_file(root / "gtFine" / role, name) for name in names]
     with ThreadPoolExecutor(8) as pool, progress_bar(role, len(names), unit="image") as bar:
         for name, (size, objects) in zip(names, pool.map(_objects, files), strict=True):
-            images.append({"id": len(images) + 1, "file_name": name, **size})
-            for record in objects:
-                annotations.append({"id": len(annotations) + 1, "image_id": len(images), **record})
+            images.append(({"file_name": name, **size}, objects))
             bar.update()
     return {
         "info": {"description": f"Cityscapes gtFine {role} (Cordts et al. 2016)"},
-        "images": images,
-        "annotations": annotations,
+        **numbered(images),
         "categories": [{"id": key, "name": name} for name, key in CLASSES.items()],
     }
 

@@ -1,6 +1,7 @@
 """The values inside COCO records, in the forms that tools write them. Faults raise ValueError."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from pycocotools import mask as coco_mask
 
 Record = dict[str, Any]
 Id = int | str
+_BATCH = 5000  # masks that are decoded at once
 
 
 def number(value: Any, name: str) -> float:
@@ -41,6 +43,17 @@ def identifier(value: Any, name: str) -> Id:
 def in_order(key: Id) -> tuple[bool, Id]:
     """A key for sorting ids of both types."""
     return isinstance(key, str), key
+
+
+def numbered(images: Iterable[tuple[Record, list[Record]]]) -> Record:
+    """A COCO file's ``images`` and ``annotations``, from each image and its objects."""
+    listed: list[Record] = []
+    annotations: list[Record] = []
+    for image_id, (image, objects) in enumerate(images, start=1):
+        listed.append({"id": image_id, **image})
+        for item in objects:
+            annotations.append({"id": len(annotations) + 1, "image_id": image_id, **item})
+    return {"images": listed, "annotations": annotations}
 
 
 def box(value: Any, form: str | None = None) -> list[float]:
@@ -85,26 +98,22 @@ def mask(value: Any, image: Record) -> list[list[float]] | Record:
 
 def as_polygons(value: Any) -> Any:
     """Rewrite one flat list, or points as pairs, in COCO's form. Else return the value itself."""
-
-    def are_points(items: Any) -> bool:
-        return (
-            isinstance(items, list)
-            and len(items) >= 3
-            and all(
-                isinstance(p, list) and len(p) == 2 and not isinstance(p[0], list) for p in items
-            )
-        )
-
     if not isinstance(value, list):
         return value
     first = value[0]
     if not isinstance(first, list):
         return [value]
-    if len(first) == 2 and are_points(value):
+    if len(first) == 2 and _are_points(value):
         return [[coordinate for point in value for coordinate in point]]
-    if first and isinstance(first[0], list) and all(map(are_points, value)):
+    if first and isinstance(first[0], list) and all(map(_are_points, value)):
         return [[coordinate for point in part for coordinate in point] for part in value]
     return value
+
+
+def _are_points(items: Any) -> bool:
+    if not isinstance(items, list) or len(items) < 3:
+        return False
+    return all(isinstance(p, list) and len(p) == 2 and not isinstance(p[0], list) for p in items)
 
 
 def _polygons(polygons: Any) -> list[list[float]]:
@@ -179,3 +188,53 @@ def read_by_row(encoded: Record, image: Record) -> Record:
     pixels = coco_mask.decode(encoded_mask(runs, turned))
     counts = coco_mask.encode(np.asfortranarray(pixels.T))["counts"].decode()
     return {"size": [image["height"], image["width"]], "counts": counts}
+
+
+def misfits(masks: Sequence[object]) -> list[int]:
+    """The positions of the compressed masks whose runs are negative or do not fill their size.
+
+    The scorers do not check this, and wrong runs can hang them.
+    """
+    compressed = [
+        (position, mask)
+        for position, mask in enumerate(masks)
+        if isinstance(mask, dict) and isinstance(mask["counts"], str)
+    ]
+    found = []
+    for start in range(0, len(compressed), _BATCH):
+        positions, batch = zip(*compressed[start : start + _BATCH], strict=True)
+        found += [positions[index] for index in np.flatnonzero(~_fit(batch))]
+    return found
+
+
+def _fit(masks: Sequence[Record]) -> np.ndarray:
+    """Decode all the strings together, since a loop over their characters would take minutes.
+
+    A number is written in groups of five bits, lowest first. Each is a character from "0" on, in
+    which 32 means that more follow, and 16 in the last means a negative number. From the fourth
+    run on, the number is the difference from the run two before.
+    """
+    codes = np.frombuffer("".join(mask["counts"] for mask in masks).encode(), np.uint8) - 48
+    last_characters = np.cumsum([len(mask["counts"]) for mask in masks]) - 1
+    is_end = codes < 32
+    is_whole = is_end[last_characters]
+    is_end[last_characters] = True
+    ends = np.flatnonzero(is_end)
+    starts = np.concatenate([[0], ends[:-1] + 1])
+    lengths = ends - starts + 1
+    places = np.arange(len(codes)) - np.repeat(starts, lengths)
+    groups = (codes & 31).astype(np.int64) << 5 * np.minimum(places, 7)
+    numbers = np.add.reduceat(groups, starts)
+    numbers -= np.where(codes[ends] & 16, 1 << 5 * np.minimum(lengths, 8), 0)
+
+    owner = np.searchsorted(last_characters, ends)  # the mask of each number
+    firsts = np.searchsorted(owner, np.arange(len(masks)))
+    order = np.arange(len(numbers)) - firsts[owner]
+    runs = numbers.copy()
+    for chain in (order % 2 == 1, (order % 2 == 0) & (order > 0)):
+        steps = np.where(chain, numbers, 0)
+        totals = np.cumsum(steps)
+        runs[chain] = (totals - (totals - steps)[firsts][owner])[chain]
+    pixels = [mask["size"][0] * mask["size"][1] for mask in masks]
+    is_sane = np.logical_and.reduceat((runs >= 0) & (lengths <= 7), firsts)
+    return is_whole & is_sane & (np.add.reduceat(runs, firsts) == pixels)

@@ -16,13 +16,11 @@ from locodet.common.json_files import read_json
 from locodet.data.checks.images import with_found_images
 from locodet.data.cityscapes import label_ids_file, list_frames
 from locodet.data.compact import load_compact
-from locodet.data.encodings import read_text
 from locodet.data.fields import encoded_mask
+from locodet.data.images.decoding import read_map
 from locodet.data.images.files import find_images
-from locodet.data.importing.maps import read_map
-from locodet.data.importing.output import CLASSES_FILE, FORMAT_VERSION
-from locodet.data.layout import CITYSCAPES_FILE, Split, find_split
-from locodet.data.reading import Reading
+from locodet.data.layout import CITYSCAPES_FILE, CLASSES_FILE, IMPORT_VERSION, Split, find_split
+from locodet.data.reading import Reading, read_text
 
 IGNORED = -1  # in a map: a pixel that is neither trained on nor scored
 ROLES = ("train", "val")
@@ -126,7 +124,7 @@ def _imported(root: Path) -> SemanticData:
     path = root / CLASSES_FILE
     content = read_json(path)
     try:
-        check_format_version(content, FORMAT_VERSION, path)
+        check_format_version(content, IMPORT_VERSION, path)
         names = [str(item["name"]) for item in content["classes"]]
         meanings = {int(item["index"]): at for at, item in enumerate(content["classes"])}
         meanings[int(content["ignore"])] = IGNORED

@@ -10,6 +10,8 @@ from locodet.data.importing.recognise import recognise_format
 
 _WORDS = {"train": "train", "val": "val|valid|validation"}
 CITYSCAPES_FILE = "instancesonly_filtered_gtFine_{}.json"  # the name that mmdet uses
+CLASSES_FILE = "labels/classes.json"  # in an import of class masks
+IMPORT_VERSION = 1  # of the formats of that file and of import.json
 _ROBOFLOW_FILE = "_annotations.coco.json"
 
 

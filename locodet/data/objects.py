@@ -10,7 +10,6 @@ from locodet.common.errors import UserError, counted, first_few
 from locodet.data import fields
 from locodet.data.fields import Id, Record, identifier
 from locodet.data.reading import Reading
-from locodet.data.run_lengths import misfits
 
 _FRACTION = 1.5  # no coordinate from 0 to 1 exceeds this, even beyond the image's edge
 _SLIVER = 0.01  # pixels; a narrower box can round to nothing, and make the loss NaN
@@ -39,9 +38,8 @@ class ObjectReader:
                 self._repaired["rewrote polygons given as one list or as pairs of points"] += 1
             mask = fields.mask(polygons, image)
         box = None
-        if record.get("bbox") not in (None, []) and not (
-            mask and self._reading.boxes == "from-masks"
-        ):
+        is_from_mask = mask and self._reading.boxes == "from-masks"
+        if record.get("bbox") not in (None, []) and not is_from_mask:
             box = fields.box(record["bbox"], self._reading.boxes)
         is_crowd = fields.whole(record.get("iscrowd") or 0, "iscrowd") != 0
         if is_crowd and self._reading.crowds_as_objects:
@@ -61,7 +59,7 @@ class ObjectReader:
         self, objects: list[Record], name_of: Callable[[Record], str], path: Path
     ) -> list[str]:
         """Complete the objects in place, and describe the repairs."""
-        if wrong := misfits([item["segmentation"] for item in objects]):
+        if wrong := fields.misfits([item["segmentation"] for item in objects]):
             raise UserError(
                 f"{path}: the compressed run lengths of annotation "
                 f"{first_few([name_of(objects[index]) for index in wrong])} do not add up to "
@@ -80,13 +78,11 @@ class ObjectReader:
             elif converts_boxes:
                 self._repaired[f"read the box as {self._reading.boxes}"] += 1
             # mmdet drops objects of area 0 from training, and some exporters write 0 for "unknown".
-            if item["area"] <= 0 or converts_boxes:
-                _, _, width, height = item["bbox"]
-                item["area"] = (
-                    float(coco_mask.area(fields.encoded_mask(mask, image)))
-                    if mask
-                    else width * height
-                )
+            needs_area = item["area"] <= 0 or converts_boxes
+            if needs_area and mask:
+                item["area"] = float(coco_mask.area(fields.encoded_mask(mask, image)))
+            elif needs_area:
+                item["area"] = item["bbox"][2] * item["bbox"][3]
         return [
             f"{what}, in {counted(count, 'annotation')}" for what, count in self._repaired.items()
         ]
@@ -107,10 +103,8 @@ class ObjectReader:
             self._repaired["scaled the box from fractions to pixels"] = len(boxed)
         if are_fractions(part for item in outlined for part in item["segmentation"] if part):
             for item in outlined:
-                item.update(
-                    segmentation=[self._in_pixels(part, item) for part in item["segmentation"]],
-                    area=0,
-                )
+                polygons = [self._in_pixels(part, item) for part in item["segmentation"]]
+                item.update(segmentation=polygons, area=0)
             self._repaired["scaled the polygons from fractions to pixels"] = len(outlined)
 
     def _in_pixels(self, coordinates: list[float], item: Record) -> list[float]:

@@ -161,7 +161,7 @@ def _evaluation(
     return evaluation
 
 
-def _at_the_highest_limit(results: dict[str, Any]) -> list[float]:
+def _at_the_highest_limit(results: dict[str, np.ndarray]) -> list[float]:
     """The figures of ``_NAMES``. The scorers' own summary is for a limit of 100 alone."""
 
     def mean(values: np.ndarray) -> float:

@@ -6,10 +6,8 @@ import pretrain
 from locodet import UserError
 from locodet.backbones.families import architecture_from_meta
 from locodet.backbones.in_mmdet import build_in_mmdet
-from locodet.backbones.presnet import PResNet
-from locodet.backbones.resnet import ResNet
-from locodet.backbones.shufflenet import ShuffleNet
-from locodet.backbones.torchvision_shufflenet import TorchvisionShuffleNet
+from locodet.backbones.resnet import PResNet, ResNet
+from locodet.backbones.shufflenet import ShuffleNet, TorchvisionShuffleNet
 from locodet.common.backbone_request import BackboneRequest
 from locodet.convert import convert
 from locodet.detection.backbone import choose_backbone

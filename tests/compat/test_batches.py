@@ -3,7 +3,7 @@ import itertools
 import pytest
 from mmengine.dataset import DefaultSampler, InfiniteSampler
 
-from locodet.compat.batches import GlobalBatchSampler
+from locodet.compat.random_state import GlobalBatchSampler
 
 
 class Images(list):

@@ -13,9 +13,8 @@ from locodet import UserError
 from locodet.cli import main
 from locodet.data import check_data, make_splits
 from locodet.data.annotations import parse_annotations, read_annotations
-from locodet.data.fields import encoded_mask
+from locodet.data.fields import encoded_mask, misfits
 from locodet.data.reading import Reading
-from locodet.data.run_lengths import misfits
 from locodet.scoring import score
 from tests.data.squares import (
     centres,

@@ -6,10 +6,10 @@ from torch import nn
 
 from benchmarks.measure import Flops
 from pretrain import Recipe
+from pretrain.fast_step import with_recomputation
 from pretrain.learner import LocalLearner
-from pretrain.loss import info_nce
-from pretrain.recompute import with_recomputation
 from pretrain.state import add_gradients
+from pretrain.step import info_nce
 from tests.support import randomise_norms
 
 # What each loss trains in a ResNet-50, besides its decoder. Written out from the paper.

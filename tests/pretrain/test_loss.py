@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from pretrain.loss import info_nce
+from pretrain.step import info_nce
 
 
 def test_a_worked_example():

@@ -4,7 +4,6 @@ import contextlib
 import platform
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import locodet
 
@@ -25,7 +24,7 @@ def versions() -> dict[str, str | None]:
     return {"locodet": locodet.__version__, "python": platform.python_version(), **found}
 
 
-def hardware() -> dict[str, Any]:
+def hardware() -> dict[str, str | int | None]:
     import torch  # not at the top: `loco doctor` must start where torch is broken
 
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else None

@@ -5,7 +5,7 @@ from pathlib import Path
 from locodet.common.errors import UserError, first_few
 from locodet.data import fields
 from locodet.data.annotations import Annotations
-from locodet.data.fields import Id, Record
+from locodet.data.fields import Record
 from locodet.data.objects import are_fractions
 from locodet.data.reading import Reading
 
@@ -20,7 +20,6 @@ _OVERRIDE = "--boxes as-is overrides this check."
 
 def check_agreement(file: Annotations, path: Path, reading: Reading) -> list[str]:
     """Return warnings if a few objects disagree, and raise if most do or a known mistake fits."""
-    images = {image["id"]: image for image in file.images}
     may_stop = reading.boxes != "as-is"
     masks = [item["segmentation"] for item in file.annotations if item["segmentation"]]
     if masks and all(isinstance(m, list) and all(map(fields.is_degenerate, m)) for m in masks):
@@ -28,24 +27,15 @@ def check_agreement(file: Annotations, path: Path, reading: Reading) -> list[str
             f"In {path}, no polygon encloses anything, so there is no mask to train on or score. "
             "If the data have boxes alone, export them without `segmentation`."
         )
-    warnings = [
-        *_with_masks(file, images, path, may_stop),
-        *_with_images(file, images, path, may_stop),
-    ]
+    warnings = _with_masks(file, path, may_stop) + _with_images(file, path, may_stop)
     if not masks and reading.boxes is None:
-        warnings += _signs_of_another_form(file, images)
+        warnings += _signs_of_another_form(file)
     return warnings
 
 
-def _with_masks(
-    file: Annotations, images: dict[Id, Record], path: Path, may_stop: bool
-) -> list[str]:
+def _with_masks(file: Annotations, path: Path, may_stop: bool) -> list[str]:
     masked = [item for item in file.annotations if item["segmentation"]]
-    wrong = [
-        item
-        for item in masked
-        if not _agree(item["bbox"], item["segmentation"], images[item["image_id"]])
-    ]
+    wrong = [item for item in masked if not _agree(item, file.image_of(item))]
     if not wrong:
         return []
     finding = (
@@ -53,7 +43,7 @@ def _with_masks(
         f"{first_few([file.name_of(item) for item in wrong])}"
     )
     share = len(wrong) / len(masked)
-    cause = _likely_cause([(item, images[item["image_id"]]) for item in wrong[:_SAMPLE]])
+    cause = _likely_cause(file, wrong[:_SAMPLE])
     if may_stop and (share > 0.5 or (cause and share > 0.2)):
         cause = cause or (
             "One of the two may be at another scale, or have x and y swapped. If the masks are "
@@ -63,37 +53,25 @@ def _with_masks(
     return [finding]
 
 
-def _likely_cause(sample: list[tuple[Record, Record]]) -> str | None:
-    """The other reading under which nearly all of these objects, with their images, would agree."""
-
-    def nearly_all(fits: list[bool]) -> bool:
-        return sum(fits) >= 0.9 * len(sample)
-
+def _likely_cause(file: Annotations, sample: list[Record]) -> str | None:
+    """The other reading under which nearly all of these objects would agree, if there is one."""
+    nearly_all = 0.9 * len(sample)
     for form, cause in _CAUSES.items():
-        if nearly_all(
-            [
-                _agree(fields.in_form(a["bbox"], form), a["segmentation"], image)
-                for a, image in sample
-            ]
-        ):
+        if sum(_agree(item, file.image_of(item), boxes=form) for item in sample) >= nearly_all:
             return f"{cause}, or from-masks if the other split's are right"
-    outlines = [
-        item["segmentation"] for item, _ in sample if isinstance(item["segmentation"], list)
-    ]
-    if nearly_all([are_fractions(filter(None, polygons)) for polygons in outlines]):
+    outlines = [item["segmentation"] for item in sample if isinstance(item["segmentation"], list)]
+    if sum(are_fractions(filter(None, polygons)) for polygons in outlines) >= nearly_all:
         return "Their polygons run from 0 to 1, unlike the others. Export them in pixels"
-    with_runs = [(item, image) for item, image in sample if isinstance(item["segmentation"], dict)]
-    if nearly_all(
-        [
-            _agree(a["bbox"], fields.read_by_row(a["segmentation"], image), image)
-            for a, image in with_runs
-        ]
-    ):
+    with_runs = [item for item in sample if isinstance(item["segmentation"], dict)]
+    if sum(_agree(item, file.image_of(item), by_row=True) for item in with_runs) >= nearly_all:
         return "The masks' run lengths look like they go along rows. Pass --masks by-row"
     return None
 
 
-def _agree(box: list[float], mask: list[list[float]] | Record, image: Record) -> bool:
+def _agree(item: Record, image: Record, boxes: str | None = None, by_row: bool = False) -> bool:
+    """Whether an object's box fits its mask, when they are read in these forms."""
+    box = fields.in_form(item["bbox"], boxes)
+    mask = fields.read_by_row(item["segmentation"], image) if by_row else item["segmentation"]
     around = fields.mask_box(mask, image)
     if all(abs(a - b) <= 2 for a, b in zip(box, around, strict=True)):  # as tools round
         return True
@@ -113,11 +91,9 @@ def _area(corners: tuple[float, ...]) -> float:
     return max(0, right - left) * max(0, bottom - top)
 
 
-def _with_images(
-    file: Annotations, images: dict[Id, Record], path: Path, may_stop: bool
-) -> list[str]:
+def _with_images(file: Annotations, path: Path, may_stop: bool) -> list[str]:
     objects = file.annotations
-    outside = [item for item in objects if not _is_inside(item["bbox"], images[item["image_id"]])]
+    outside = [item for item in objects if not _is_inside(item["bbox"], file.image_of(item))]
     if not outside:
         return []
     finding = (
@@ -127,9 +103,7 @@ def _with_images(
     share, cause = len(outside) / len(objects), None
     if share > 0.1 and not any(item["segmentation"] for item in objects):  # else the masks tell
         for form in reversed(_CAUSES):
-            fits = [
-                _is_inside(fields.in_form(a["bbox"], form), images[a["image_id"]]) for a in objects
-            ]
+            fits = [_is_inside(fields.in_form(a["bbox"], form), file.image_of(a)) for a in objects]
             if sum(fits) >= 0.99 * len(objects):
                 cause = _CAUSES[form]
     if may_stop and (cause or share > 0.5):
@@ -138,9 +112,9 @@ def _with_images(
     return [finding]
 
 
-def _signs_of_another_form(file: Annotations, images: dict[Id, Record]) -> list[str]:
+def _signs_of_another_form(file: Annotations) -> list[str]:
     """Warn of patterns that boxes without masks rarely have, unless they are in another form."""
-    boxes = [(item["bbox"], images[item["image_id"]]) for item in file.annotations]
+    boxes = [(item["bbox"], file.image_of(item)) for item in file.annotations]
     if len(boxes) < 30:
         return []
     beyond = sum(not _is_inside(box, image, margin=0) for box, image in boxes)
@@ -149,7 +123,9 @@ def _signs_of_another_form(file: Annotations, images: dict[Id, Record]) -> list[
     ):
         sign = f"{beyond} boxes cross the image's edge, and none would with --boxes centres"
     # One large object in the middle of each image has such a box too.
-    elif len(boxes) > 1.5 * len(images) and all(w > x and h > y for (x, y, w, h), _ in boxes):
+    elif len(boxes) > 1.5 * len(file.images_by_id) and all(
+        w > x and h > y for (x, y, w, h), _ in boxes
+    ):
         sign = "every box is wider than its x and higher than its y, as fits --boxes corners"
     elif all(
         max(x + w, y + h) <= 101 < min(i["width"], i["height"]) / 2 for (x, y, w, h), i in boxes

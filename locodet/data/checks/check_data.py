@@ -123,7 +123,7 @@ def _verdict(findings: Findings) -> str:
 
 def _show(painter: Painter, start: Path) -> int:
     """Draw a fixed random sample of the images with objects, and return their number."""
-    images = {image["id"]: image for image in painter.truth.images}
+    images = painter.truth.images_by_id
     objects = defaultdict(list)
     for item in painter.truth.annotations:
         if not why_untrainable(item, images[item["image_id"]]):

@@ -74,13 +74,10 @@ def check_dataset(
         whole_train = with_found_images(whole_train, folder)
     training_images = (whole_train or train).paths(folder)
     pixel_range = choose_range(training_images, reading.pixel_range)
+    images = {role: checked[role].paths(split.image_folder) for role, split in splits.items()}
     for role, split in splits.items():
-        findings.warn(
-            split.annotation_file,
-            *range_warnings(checked[role].paths(split.image_folder), pixel_range),
-        )
-    images = [checked[role].paths(splits[role].image_folder) for role in ("train", "val")]
-    count_shared_images(images[0], images[1], findings, val_path)
+        findings.warn(split.annotation_file, *range_warnings(images[role], pixel_range))
+    count_shared_images(images["train"], images["val"], findings, val_path)
     return CheckedSplits(checked, pixel_range)
 
 

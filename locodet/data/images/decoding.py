@@ -1,4 +1,4 @@
-"""The one decoder of images, for the checks, pretraining, the probes and detection."""
+"""The one decoder of images and label maps, for the checks, pretraining and every evaluation."""
 
 import os
 from collections.abc import Iterator
@@ -31,6 +31,18 @@ class Header(NamedTuple):
     width: int  # of the upright image
     height: int
     is_deep: bool  # whether it has more than 8 bits a channel
+
+
+class LabelMap(NamedTuple):
+    values: np.ndarray  # (H, W): numbers, or colours as 0xRRGGBB
+    is_colour: bool
+    palette: np.ndarray | None  # the colour of each number, if the file has them
+
+    def colours(self) -> np.ndarray:
+        """The map as 0xRRGGBB. Numbers with no palette are shades of grey."""
+        if self.is_colour:
+            return self.values
+        return self.values * 0x010101 if self.palette is None else self.palette[self.values]
 
 
 def read_header(path: Path) -> Header:
@@ -80,6 +92,38 @@ def read_values(path: Path) -> np.ndarray:
         else:
             values = np.asarray(image)
         return _upright(values, _orientation(image))
+
+
+def read_map(path: Path) -> LabelMap:
+    """Read a label map. Equal channels count as numbers, and transparent pixels as 0."""
+    values, palette = read_values(path), None
+    if values.dtype == np.uint8:
+        with Image.open(path) as image:
+            if image.format in ("JPEG", "MPO"):
+                raise UserError(
+                    f"{path} is a JPEG file, whose compression changes a map's values. Export the "
+                    "maps as PNG, or name their folder with --labels."
+                )
+            if image.mode == "P":
+                entries = _pack(np.array(image.getpalette()).reshape(-1, 3))
+                palette = np.pad(entries, (0, 256 - len(entries)))
+    if values.dtype.kind == "f" and not (np.isfinite(values) & (values == values.round())).all():
+        raise UserError(f"{path} holds fractions, so it is no label map. Check --labels.")
+    if values.ndim == 3 and values.shape[2] in (2, 4):
+        colour, alpha = values[..., :-1], values[..., -1:]
+        values = np.where(alpha > 0, colour, 0)  # what is transparent is background
+    if values.ndim == 3 and (values != values[..., :1]).any():
+        if values.dtype != np.uint8:
+            raise UserError(f"{path} has colours of more than 8 bits. Save it with one channel.")
+        return LabelMap(_pack(values), True, None)
+    values = values[..., 0] if values.ndim == 3 else values
+    if values.dtype == bool:
+        values = np.where(values, 255, 0)
+    return LabelMap(values.astype(np.int64), False, palette)
+
+
+def _pack(rgb: np.ndarray) -> np.ndarray:
+    return rgb.astype(np.int64) @ np.array([1 << 16, 1 << 8, 1])
 
 
 def default_range(values: np.ndarray) -> PixelRange:

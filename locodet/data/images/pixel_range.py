@@ -41,8 +41,8 @@ def choose_range(training_images: Sequence[Path], stated: Any = None) -> PixelRa
     sample = _deep_sample(training_images)
     if not sample:
         return chosen
-    extremes = np.array([_extremes(values) for values in sample])
-    lowest, highest = extremes[:, 0].min(), extremes[:, 1].max()
+    lowest = min(float(values.min()) for values in sample)
+    highest = max(float(values.max()) for values in sample)
     is_float = any(values.dtype.kind == "f" for values in sample)
     low, high = chosen or _covering(lowest, highest, is_float)
     say(
@@ -115,10 +115,6 @@ def _deep_sample(paths: Sequence[Path]) -> list[np.ndarray]:
 
 def _spread(paths: list[Path], most: int) -> list[Path]:
     return paths[:: max(1, math.ceil(len(paths) / most))]
-
-
-def _extremes(values: np.ndarray) -> tuple[float, float]:
-    return float(values.min()), float(values.max())
 
 
 def _covering(lowest: float, highest: float, is_float: bool) -> PixelRange:

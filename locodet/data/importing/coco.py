@@ -8,21 +8,22 @@ from typing import Any
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.json_files import read_json
-from locodet.data.encodings import decode_legacy
-from locodet.data.importing.names import folders_below, role_of
-from locodet.data.importing.pairing import find_files, find_pictures
+from locodet.data.fields import Record
+from locodet.data.importing.pairing import find_files, find_pictures, folders_below, role_of
 from locodet.data.importing.recognise import format_of_file
-from locodet.data.importing.records import Account, Record, Request, Sample, Source
+from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
+from locodet.data.reading import decode_legacy
 
 _NOT_CARRIED = ("images", "annotations", "format", "format_version", "split")
 
 
-def read_coco(request: Request, account: Account) -> Source:
+def read_coco(request: ImportRequest, account: Account) -> SourceData:
     if request.classes:
         raise UserError("A COCO file names its own classes. Leave out --classes.")
     images = find_pictures(request.images, request)
     samples, headers = [], {}
-    for role, file in _files_by_role(request, account).items():
+    files = {None: request.file} if request.file else _files_by_role(request, account)
+    for role, file in files.items():
         content = read_json(file, partial(decode_legacy, path=file, encoding=request.encoding))
         for key in ("images", "annotations", "categories"):
             records = content.get(key) if isinstance(content, dict) else None
@@ -41,12 +42,11 @@ def read_coco(request: Request, account: Account) -> Source:
     for image in images:
         if image.parent in folders and image not in used:
             account.warn("images that no COCO file lists were left out", image)
-    return Source(samples, [], coco_headers=headers)
+    return SourceData(samples, [], coco_headers=headers)
 
 
-def _files_by_role(request: Request, account: Account) -> dict[str | None, Path]:
-    if request.file:
-        return {None: request.file}
+def _files_by_role(request: ImportRequest, account: Account) -> dict[str | None, Path]:
+    """The one COCO file of each split in the folder of labels. None stands for no split."""
     found = defaultdict(list)
     for file in find_files(request.labels, {".json"}):
         is_other_task = file.name.startswith(("captions_", "person_keypoints_"))
@@ -74,7 +74,7 @@ def _samples(
     file: Path,
     role: str | None,
     images: Sequence[Path],
-    request: Request,
+    request: ImportRequest,
     account: Account,
 ) -> list[Sample]:
     objects: dict[str, list[Record]] = {}
@@ -114,47 +114,61 @@ def _locate(
     stated: list[PurePosixPath],
     file: Path,
     images: Sequence[Path],
-    request: Request,
+    request: ImportRequest,
     account: Account,
 ) -> tuple[Path, list[PurePosixPath]]:
-    """The folder that holds the most of a file's images, and their names within it.
+    """Find the folder of a COCO file's images, and their names within it.
 
-    Leading folders are dropped from the names until images are found, since many files keep the
-    paths of the machine that made them.
+    Leading folders are dropped from the ``stated`` names until images are found, since many files
+    keep the paths of the machine that made them.
     """
-    by_name = defaultdict(list)
-    for image in images:
-        by_name[image.name].append(image)
-    for length in range(max((len(name.parts) for name in stated), default=0), 0, -1):
+    longest = max((len(name.parts) for name in stated), default=0)
+    for length in range(longest, 0, -1):
         names = [PurePosixPath(*name.parts[-length:]) for name in stated]
-        votes = Counter(
-            image.parents[len(name.parts) - 1]
-            for name in names
-            for image in by_name.get(name.name, [])
-            if not name.is_absolute() and image.parts[-len(name.parts) :] == name.parts
-        )
-        if not votes or len(set(names)) < len(set(stated)):
-            continue
-        role = role_of([*folders_below(file, request.root), file.stem])
-        most = max(votes.values())
-        best = [folder for folder in votes if votes[folder] == most]
-        # Splits often number their images alike, so the split's own folder comes before a count.
-        own = [
-            folder
-            for folder in votes
-            if role and role_of(folders_below(folder / "x", request.root, request.images)) == role
-        ]
-        best = [folder for folder in own if folder in best] or own or best
-        best = [folder for folder in best if folder == file.parent] or best
-        if len(best) > 1:
-            raise UserError(
-                f"The images of {file} could be in {first_few(sorted(best))}. Name the right "
-                "folder with --images."
-            )
-        if names != stated:
-            account.note(f"The paths in {file} are shortened to those within {best[0]}.")
-        return best[0], names
+        if len(set(names)) < len(set(stated)):  # two images would get one name
+            break
+        if counts := _count_by_folder(names, images):
+            folder = _choose_folder(counts, file, request)
+            if names != stated:
+                account.note(f"The paths in {file} are shortened to those within {folder}.")
+            return folder, names
     raise UserError(
         f"None of the images of {file} ({first_few(stated)}) is in {request.images}. Name their "
         "folder with --images."
     )
+
+
+def _count_by_folder(names: list[PurePosixPath], images: Sequence[Path]) -> Counter[Path]:
+    """Count, for each folder, the names that lead from it to an image."""
+    uses = Counter(name.parts for name in names if name.parts and not name.is_absolute())
+    counts: Counter[Path] = Counter()
+    for length in {len(parts) for parts in uses}:
+        for image in images:
+            if count := uses[image.parts[-length:]]:
+                counts[image.parents[length - 1]] += count
+    return counts
+
+
+def _choose_folder(counts: Counter[Path], file: Path, request: ImportRequest) -> Path:
+    """Choose a folder by its split, then by its count, then by whether it holds the COCO file.
+
+    The split comes first because splits often number their images alike.
+    """
+    most = max(counts.values())
+    best = [folder for folder in counts if counts[folder] == most]
+    role = role_of([*folders_below(file, request.root), file.stem])
+    of_split = []
+    for folder in counts:
+        way = folders_below(folder / "any image", request.root, request.images)
+        if role and role_of(way) == role:
+            of_split.append(folder)
+    if of_split:
+        best = [folder for folder in of_split if folder in best] or of_split
+    if file.parent in best:
+        return file.parent
+    if len(best) > 1:
+        raise UserError(
+            f"The images of {file} could be in {first_few(sorted(best))}. Name the right "
+            "folder with --images."
+        )
+    return best[0]

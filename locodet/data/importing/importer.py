@@ -1,25 +1,27 @@
 """The steps of an import: choose the format, read, divide, check, write and report."""
 
+import json
+import os
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-from locodet.common.errors import UserError, counted, suggest
-from locodet.common.files import StrPath
+from locodet.common.errors import UserError, counted, first_few, suggest
+from locodet.common.files import StrPath, write_atomically
 from locodet.common.progress import say
-from locodet.data.encodings import check_encoding
-from locodet.data.importing.class_masks import read_class_masks
-from locodet.data.importing.class_names import clean_names
+from locodet.data.fields import Record, numbered
 from locodet.data.importing.coco import read_coco
-from locodet.data.importing.instance_masks import read_instance_masks
 from locodet.data.importing.labelme import read_labelme
-from locodet.data.importing.output import FORMAT_VERSION, lay_out, write_files
+from locodet.data.importing.masks import read_class_masks, read_instance_masks
+from locodet.data.importing.objects import clean_names
 from locodet.data.importing.recognise import MASKS, format_of_file, recognise_formats
-from locodet.data.importing.records import Account, Request, Sample, Source
-from locodet.data.importing.splitting import divide
+from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
+from locodet.data.importing.splitting import divide, relative_names
 from locodet.data.importing.voc import read_voc
 from locodet.data.importing.yolo import read_yolo
+from locodet.data.layout import CLASSES_FILE, IMPORT_VERSION
+from locodet.data.reading import check_encoding
 
-FORMATS: dict[str, Callable[[Request, Account], Source]] = {
+FORMATS: dict[str, Callable[[ImportRequest, Account], SourceData]] = {
     "coco": read_coco,
     "yolo": read_yolo,
     "voc": read_voc,
@@ -28,6 +30,11 @@ FORMATS: dict[str, Callable[[Request, Account], Source]] = {
     "class-masks": read_class_masks,
 }
 _FILE_FORMATS = {".json": "coco", ".yaml": "yolo", ".yml": "yolo"}
+_RECORD_FILE = "import.json"
+_ANNOTATIONS = ("annotations/train.json", "annotations/val.json")
+
+# Each file by its path in the output folder: its content, or the image that it links to.
+Files = dict[str, bytes | Path]
 
 
 def import_data(
@@ -64,12 +71,12 @@ def import_data(
 
     record = {
         "format": "loco-import",
-        "format_version": FORMAT_VERSION,
+        "format_version": IMPORT_VERSION,
         "source": str(request.file or request.root),
         "source_format": format,
         "account": account.lines(),
     }
-    write_files(Path(out), lay_out(source, splits), record, overwrite)
+    _write_files(Path(out), _lay_out(source, splits), record, overwrite)
     say(f"Read {src} as {format}.")
     for line in account.lines():
         say(line)
@@ -91,7 +98,7 @@ def _request(
     labels: StrPath | None,
     classes: Sequence[str] | None,
     encoding: str | None,
-) -> Request:
+) -> ImportRequest:
     if not src.exists():
         raise UserError(f"{src} does not exist.")
     root, file = src.resolve(), None
@@ -118,7 +125,9 @@ def _request(
     if isinstance(classes, str):
         classes = [classes]
     names = clean_names(classes, "--classes") if classes else None
-    return Request(root, image_folder or root, label_folder or root, file, target, names, encoding)
+    return ImportRequest(
+        root, image_folder or root, label_folder or root, file, target, names, encoding
+    )
 
 
 def _find(given: StrPath | None, root: Path, option: str) -> Path | None:
@@ -131,7 +140,7 @@ def _find(given: StrPath | None, root: Path, option: str) -> Path | None:
     raise UserError(f"{option} {given} does not exist, here or in {root}.")
 
 
-def _choose_format(request: Request, stated: str | None) -> str:
+def _choose_format(request: ImportRequest, stated: str | None) -> str:
     if request.file:
         implied = _FILE_FORMATS.get(request.file.suffix.lower())
         is_labelme = format_of_file(request.file) == "labelme"
@@ -164,7 +173,7 @@ def _choose_format(request: Request, stated: str | None) -> str:
     return found[0]
 
 
-def _check_splits(source: Source, splits: Mapping[str, list[Sample]], account: Account) -> None:
+def _check_splits(source: SourceData, splits: Mapping[str, list[Sample]], account: Account) -> None:
     """Raise if a split has no object. Warn of classes and masks that are missing in part."""
     for role, samples in splits.items():
         objects = [item for sample in samples for item in sample.objects]
@@ -189,3 +198,97 @@ def _check_splits(source: Source, splits: Mapping[str, list[Sample]], account: A
     for image, has_mask in masked:
         if not has_mask:
             account.warn("objects have no mask, so the data suits only protocols for boxes", image)
+
+
+def _lay_out(source: SourceData, splits: Mapping[str, Sequence[Sample]]) -> Files:
+    """The links, the label maps and, last, the COCO files."""
+    files: Files = {}
+    contents = {}
+    for role, samples in splits.items():
+        if source.coco_headers is None:
+            named = zip(relative_names(samples), samples, strict=True)
+            images = [({"file_name": name, **each.record}, each.objects) for name, each in named]
+            content = {**numbered(images), "categories": source.categories}
+        else:
+            content = {
+                **source.coco_headers[samples[0].role],
+                "images": [sample.record for sample in samples],
+                "annotations": [item for sample in samples for item in sample.objects],
+            }
+        contents[f"annotations/{role}.json"] = _as_json(content)
+        for sample, record in zip(samples, content["images"], strict=True):
+            files[f"{role}/{record['file_name']}"] = sample.image.resolve()
+            if sample.label_map is not None:
+                name = f"labels/{role}/{PurePosixPath(record['file_name']).with_suffix('.png')}"
+                if name in files:
+                    raise UserError(f"{sample.image} shares its stem with another. Rename one.")
+                files[name] = sample.label_map
+    if source.map_classes is not None:
+        header = {"format": "loco-label-maps", "format_version": IMPORT_VERSION, "ignore": 255}
+        files[CLASSES_FILE] = _as_json({**header, "classes": source.map_classes}, indent=2)
+    return {**files, **contents}
+
+
+def _as_json(content: Record, indent: int | None = None) -> bytes:
+    return json.dumps(content, indent=indent).encode() + b"\n"
+
+
+def _write_files(out: Path, files: Files, record: Record, overwrite: bool) -> None:
+    """Write ``files`` and the import's record. The COCO files go first and come back last."""
+    existing = _existing(out)
+    is_import = (out / _RECORD_FILE).is_file()
+    stale = [name for name in existing if not _holds(out / name, files.get(name))]
+    # Under train/ and val/ an import makes only links, so a file there may be someone's only copy.
+    foreign = [
+        name
+        for name in stale
+        if not (out / name).is_symlink() and (not is_import or name.startswith(("train/", "val/")))
+    ]
+    if foreign:
+        raise UserError(
+            f"{out} holds files that no import wrote: {first_few(foreign)}. They are never "
+            "replaced. Move them, or choose another --out."
+        )
+    is_occupied = not is_import and any(not path.name.startswith(".") for path in out.glob("*"))
+    if (stale or is_occupied) and not overwrite:
+        raise UserError(f"{out} has other contents. Choose another --out, or pass --overwrite.")
+
+    kept = set(existing) - set(stale)
+    try:
+        if stale or kept != files.keys():
+            for name in (*_ANNOTATIONS, *stale):
+                (out / name).unlink(missing_ok=True)
+                kept.discard(name)
+        write_atomically(out / _RECORD_FILE, _as_json(record, indent=2))
+        for name, content in files.items():
+            if name in kept:
+                continue
+            if isinstance(content, Path):
+                (out / name).parent.mkdir(parents=True, exist_ok=True)
+                (out / name).symlink_to(content)
+            else:
+                write_atomically(out / name, content)
+    except OSError as error:
+        raise UserError(
+            f"Cannot write to {out} ({error}). Choose an --out that is writable and allows links."
+        ) from error
+
+
+def _existing(out: Path) -> list[str]:
+    """The files that lie where an import writes."""
+    for path in (out / name for name in ("annotations", "train", "val", "labels")):
+        if path.is_symlink() or path.is_file():
+            raise UserError(f"{path} is not a plain folder. Move it, or choose another --out.")
+    names = [name for name in _ANNOTATIONS if (out / name).exists()]
+    for top in ("train", "val", "labels"):
+        for parent, folders, files in os.walk(out / top):
+            links = [name for name in folders if Path(parent, name).is_symlink()]
+            visible = [name for name in (*files, *links) if not name.startswith(".")]
+            names += [Path(parent, name).relative_to(out).as_posix() for name in visible]
+    return sorted(names)
+
+
+def _holds(path: Path, content: bytes | Path | None) -> bool:
+    if path.is_symlink():
+        return path.readlink() == content
+    return isinstance(content, bytes) and path.read_bytes() == content

@@ -12,9 +12,8 @@ from PIL import Image
 
 from locodet.common.errors import UserError
 from locodet.common.json_files import read_json
-from locodet.data.encodings import decode_legacy
+from locodet.data.fields import Record
 from locodet.data.importing import objects
-from locodet.data.importing.class_names import clean_name, number_classes, require_known
 from locodet.data.importing.pairing import (
     find_files,
     find_pictures,
@@ -23,8 +22,9 @@ from locodet.data.importing.pairing import (
     pair_files,
     require_size,
 )
-from locodet.data.importing.records import Account, Record, Request, Sample, Source
+from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
 from locodet.data.importing.splitting import apply_image_sets
+from locodet.data.reading import decode_legacy
 
 _NO_AREA = ("point", "points", "line", "linestrip")
 _OUTLINES = ("polygon", "oriented_rectangle", "rotation")
@@ -32,7 +32,7 @@ _NOT_CLASSES = ("__ignore__", "_background_")
 _CIRCLE_POINTS = 64
 
 
-def read_labelme(request: Request, account: Account) -> Source:
+def read_labelme(request: ImportRequest, account: Account) -> SourceData:
     images, labels = find_pictures(request.images, request), find_files(request.labels, {".json"})
     pairs, unlabelled = pair_files(images, labels, request, account)
     leave_out(unlabelled, account)
@@ -47,12 +47,12 @@ def read_labelme(request: Request, account: Account) -> Source:
             width, height = (objects.number(side, f"{label}, image size") for side in stated)
             require_size(sample, width, height, label)
         for name, shapes in _groups(content["shapes"], label, account):
-            require_known(name, request.classes, next(iter(shapes)))
+            objects.require_known(name, request.classes, next(iter(shapes)))
             if record := _object(shapes, sample, account):
                 sample.objects.append({**record, "name": name})
         samples.append(sample)
     apply_image_sets(samples, "Main", request, account)
-    return Source(samples, number_classes(samples, request.classes, account))
+    return SourceData(samples, objects.number_classes(samples, request.classes, account))
 
 
 def _groups(shapes: list[Any], label: Path, account: Account) -> list[tuple[str, Record]]:
@@ -62,7 +62,7 @@ def _groups(shapes: list[Any], label: Path, account: Account) -> list[tuple[str,
         where = f"{label}, shape {number}"
         if not isinstance(shape, dict):
             raise UserError(f"{where} is not a shape. Save the file again in labelme.")
-        name, group = clean_name(shape.get("label"), where), shape.get("group_id")
+        name, group = objects.clean_name(shape.get("label"), where), shape.get("group_id")
         if shape.get("shape_type") in _NO_AREA:
             account.warn("points and lines have no area and were left out", where)
         elif name in _NOT_CLASSES:
@@ -73,6 +73,27 @@ def _groups(shapes: list[Any], label: Path, account: Account) -> list[tuple[str,
 
 
 def _object(shapes: Record, sample: Sample, account: Account) -> Record | None:
+    """Join a group's shapes into one object. None if they have no area."""
+    rectangles, polygons, masks = _read_shapes(shapes, sample, account)
+    where = next(iter(shapes))
+    if rectangles and (polygons or masks):
+        account.warn("rectangles in a group with a mask gave way to that mask's box", where)
+    if masks:
+        if polygons:
+            masks.append(objects.fill_polygons(polygons, sample, where))
+        if np.any(masks):
+            return objects.from_mask(np.any(masks, axis=0))
+        account.warn("objects with no area were left out", where)
+    elif polygons:
+        return objects.from_polygons(polygons, sample, where, account)
+    elif rectangles:
+        corners = objects.corners_of(np.concatenate(rectangles))
+        return objects.from_corners(corners, sample, where, account)
+    return None
+
+
+def _read_shapes(shapes: Record, sample: Sample, account: Account) -> tuple[list[np.ndarray], ...]:
+    """Sort shapes into rectangles, polygons and masks. A circle becomes a polygon."""
     rectangles, polygons, masks = [], [], []
     for where, shape in shapes.items():
         kind, points = shape.get("shape_type") or "polygon", _points(shape, where)
@@ -93,21 +114,7 @@ def _object(shapes: Record, sample: Sample, account: Account) -> Record | None:
                 f"{where}: a {kind!r} of {len(points)} points cannot be read. Redraw it as a "
                 "polygon, a rectangle or a circle."
             )
-    where = next(iter(shapes))
-    if rectangles and (polygons or masks):
-        account.warn("rectangles in a group with a mask gave way to that mask's box", where)
-    if masks:
-        if polygons:
-            masks.append(objects.fill_polygons(polygons, sample, where))
-        if np.any(masks):
-            return objects.from_mask(np.any(masks, axis=0))
-        account.warn("objects with no area were left out", where)
-    elif polygons:
-        return objects.from_polygons(polygons, sample, where, account)
-    elif rectangles:
-        corners = objects.corners_of(np.concatenate(rectangles))
-        return objects.from_corners(corners, sample, where, account)
-    return None
+    return rectangles, polygons, masks
 
 
 def _points(shape: Record, where: str) -> np.ndarray:

@@ -1,15 +1,23 @@
-"""Making COCO's records of objects from boxes, polygons and masks, in pixels."""
+"""Making COCO's objects from boxes, polygons and masks, and its categories from class names."""
 
-import math
+import contextlib
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pycocotools import mask as coco_mask
 
-from locodet.common.errors import UserError
-from locodet.data.importing.records import Account, Record, Sample
+from locodet.common.errors import UserError, first_few, suggest
+from locodet.data import fields
+from locodet.data.fields import Record
+from locodet.data.importing.records import Account, Sample
+from locodet.data.reading import read_text
+
+EIGHT_NEIGHBOURS = np.ones((3, 3), bool)  # pixels that touch at a corner are of one region
 
 _ROUNDING = 1.0  # pixels by which a box may cross the border without a warning
 
@@ -17,13 +25,10 @@ _ROUNDING = 1.0  # pixels by which a box may cross the border without a warning
 def number(value: Any, where: str) -> float:
     """A finite number. Text may have a decimal comma, as tools write in some locales."""
     text = str(value).strip()
-    try:
-        result = float(text.replace(",", ".") if re.fullmatch(r"-?\d+,\d+", text) else text)
-    except ValueError:
-        result = math.nan
-    if not math.isfinite(result):
-        raise UserError(f"{where}: {text[:40]!r} is not a number. Correct it, or check --format.")
-    return result
+    with contextlib.suppress(ValueError):
+        has_comma = re.fullmatch(r"-?\d+,\d+", text)
+        return fields.number(text.replace(",", ".") if has_comma else text, where)
+    raise UserError(f"{where}: {text[:40]!r} is not a number. Correct it, or check --format.")
 
 
 def from_corners(
@@ -91,8 +96,8 @@ def from_mask(mask: np.ndarray) -> Record:
     }
 
 
-def from_regions(regions: np.ndarray) -> list[Record]:
-    """One object for each number from 1 in a map of regions."""
+def from_regions(regions: np.ndarray, category: int) -> list[Record]:
+    """One object of the category for each number from 1 in a map of regions."""
     from scipy import ndimage
 
     objects = []
@@ -100,6 +105,61 @@ def from_regions(regions: np.ndarray) -> list[Record]:
     for region, window in enumerate(ndimage.find_objects(regions), start=1):
         if window is not None:
             canvas[window] = regions[window] == region
-            objects.append(from_mask(canvas))
+            objects.append({**from_mask(canvas), "category_id": category})
             canvas[window] = 0
     return objects
+
+
+def clean_name(name: object, where: object) -> str:
+    if isinstance(name, bool) or not isinstance(name, str | int) or not str(name).strip():
+        raise UserError(f"{where}: a class has no name (found {name!r}). Give it one.")
+    return unicodedata.normalize("NFC", str(name).strip())
+
+
+def clean_names(names: Iterable[object], where: object) -> list[str]:
+    cleaned = [clean_name(name, where) for name in names]
+    if repeated := [name for name, count in Counter(cleaned).items() if count > 1]:
+        raise UserError(
+            f"{where}: two classes are named {first_few(repeated)}. Give distinct names with "
+            "--classes."
+        )
+    return cleaned
+
+
+def read_names(path: Path, encoding: str | None) -> list[str]:
+    """The names in a file that has one on each line."""
+    lines = read_text(path, encoding).rstrip().splitlines()
+    for place, line in enumerate(lines, start=1):
+        if not line.strip() or "\0" in line:
+            raise UserError(
+                f"{path}, line {place} is empty or not text, so the numbers of the classes are "
+                "in doubt. Give the names in order with --classes."
+            )
+    return clean_names(lines, path)
+
+
+def as_categories(names: Sequence[str]) -> list[Record]:
+    return [{"id": index, "name": name} for index, name in enumerate(names, start=1)]
+
+
+def require_known(name: str, classes: Sequence[str] | None, where: str) -> None:
+    if classes is not None and name not in classes:
+        raise UserError(
+            f"{where}: the class {name!r} is not in --classes. {suggest(name, classes)}"
+        )
+
+
+def number_classes(
+    samples: Sequence[Sample], classes: Sequence[str] | None, account: Account
+) -> list[Record]:
+    """Replace each object's ``name`` with a category id, and return the categories."""
+    objects = [item for sample in samples for item in sample.objects]
+    names = list(classes or sorted({item["name"] for item in objects}))
+    ids = {name: index for index, name in enumerate(names, start=1)}
+    for item in objects:
+        item["category_id"] = ids[item.pop("name")]
+    spellings = Counter(name.casefold() for name in names)
+    for name in names:
+        if spellings[name.casefold()] > 1:
+            account.warn("class names that differ only in case were kept apart", name)
+    return as_categories(names)

@@ -1,19 +1,36 @@
-"""Finding label files and images, and telling which belong together."""
+"""Finding label files and images, and telling from their names which belong together."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.folders import walk_visible
 from locodet.data.images.decoding import read_header
-from locodet.data.images.files import find_images
-from locodet.data.importing.names import folders_below, image_stems, role_of, telling_folders
-from locodet.data.importing.records import Account, Request, Sample
+from locodet.data.images.files import IMAGE_SUFFIXES, find_images
+from locodet.data.importing.records import Account, ImportRequest, Sample
+
+_ROLES = {
+    "train": "train",
+    "training": "train",
+    "val": "val",
+    "valid": "val",
+    "validation": "val",
+    "test": "test",
+    "testing": "test",
+}
+_MAP_WORD = r"masks?|labels?|gt|seg|segmentations?|instances?"
+_MAP_ENDING = re.compile(rf"[_.-](?:{_MAP_WORD})$", re.IGNORECASE)
+_MAP_FOLDER = re.compile(
+    rf"{_MAP_WORD}|ann|annots?|annotations?|groundtruth|trimaps|segmentation(class|object)\w*"
+)
+_PLAIN_FOLDER = re.compile(r"(jpeg|png)?images?|imgs?|xmls?|jsons?|txts?")
+_PHOTO_SUFFIXES = {".jpg", ".jpeg"}
 
 
-class Pair(NamedTuple):
+class FilePair(NamedTuple):
     image: Path
     label: Path
 
@@ -26,14 +43,14 @@ def find_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
     return sorted(path for path in found if path.suffix.lower() in suffixes)
 
 
-def find_pictures(folder: Path, request: Request) -> list[Path]:
+def find_pictures(folder: Path, request: ImportRequest) -> list[Path]:
     """The images below ``folder``, without the links of an earlier run of this import."""
     return [path for path in find_images(folder) if not path.is_relative_to(request.out)]
 
 
 def pair_files(
-    images: Sequence[Path], labels: Sequence[Path], request: Request, account: Account
-) -> tuple[list[Pair], list[Path]]:
+    images: Sequence[Path], labels: Sequence[Path], request: ImportRequest, account: Account
+) -> tuple[list[FilePair], list[Path]]:
     """Pair label files with images by stem. Returns the pairs, and the images left over.
 
     Files pair first where their folders correspond, as images/a and labels/a do. Folders in which
@@ -66,7 +83,7 @@ def pair_files(
     for label in labels:
         if label not in used:
             account.warn("label files with no image were left out", label)
-    pairs = [Pair(image, label_of[image]) for image in images if image in label_of]
+    pairs = [FilePair(image, label_of[image]) for image in images if image in label_of]
     return pairs, [image for image in images if image not in label_of]
 
 
@@ -74,8 +91,9 @@ def _match(
     images: Sequence[Path],
     labels: Sequence[Path],
     places: dict[Path, tuple[str, ...]] | None,
-    request: Request,
+    request: ImportRequest,
 ) -> dict[Path, Path]:
+    """Find each image's label file. With ``places``, the two must be in corresponding folders."""
     by_name = defaultdict(list)
     for image in images:
         by_name[places[image] if places else (), image.stem].append(image)
@@ -84,7 +102,8 @@ def _match(
         place, role = places[label] if places else (), role_by_folder(label, request)
         found: list[Path] = []
         for stem in image_stems(label):
-            found = found or by_name.get((place, stem), [])
+            if found := by_name.get((place, stem), []):
+                break
         if role:
             found = [image for image in found if role_by_folder(image, request) in (role, None)]
         found = [image for image in found if image.name == label.stem] or found
@@ -101,7 +120,7 @@ def _match(
     return label_of
 
 
-def role_by_folder(path: Path, request: Request) -> str | None:
+def role_by_folder(path: Path, request: ImportRequest) -> str | None:
     return role_of(folders_below(path, request.root, request.images, request.labels))
 
 
@@ -110,7 +129,7 @@ def leave_out(unlabelled: Sequence[Path], account: Account) -> None:
         account.warn("images with no label file were left out", image)
 
 
-def new_sample(image: Path, label: Path | None, request: Request) -> Sample:
+def new_sample(image: Path, label: Path | None, request: ImportRequest) -> Sample:
     """An image with its upright size and the split that its folders give, and no objects yet."""
     header = read_header(image)
     role = role_by_folder(image, request) or (role_by_folder(label, request) if label else None)
@@ -129,3 +148,64 @@ def require_size(sample: Sample, width: float, height: float, label: Path) -> No
         f"{label} is for an image of {width:g}x{height:g}, but {sample.image} is "
         f"{actual[0]}x{actual[1]}. {cause}. Name the images as they were labelled with --images."
     )
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", name.lower())
+
+
+def role_of(names: Sequence[str]) -> str | None:
+    """The split that the innermost telling name gives, as ``val2017`` or ``obj_train_data`` do."""
+    for name in reversed(names):
+        roles = {_ROLES[word] for word in _words(name) if word in _ROLES}
+        if len(roles) == 1:
+            return roles.pop()
+    return None
+
+
+def folders_below(path: Path, *roots: Path) -> tuple[str, ...]:
+    """The folders on the way to a file, from the first of ``roots`` that holds it."""
+    for root in roots:
+        if path.parts[: len(root.parts)] == root.parts:
+            return path.parts[len(root.parts) : -1]
+    return ()
+
+
+def telling_folders(folders: Sequence[str]) -> tuple[str, ...]:
+    """The folders without those, such as ``images`` and ``labels``, that name a kind of file."""
+    return tuple(
+        _ROLES.get(name.lower(), name)
+        for name in folders
+        if not (_MAP_FOLDER.fullmatch(name.lower()) or _PLAIN_FOLDER.fullmatch(name.lower()))
+    )
+
+
+def image_stems(label: Path) -> list[str]:
+    """The stems that a label file's image may have: ``x`` for x.txt, x.jpg.txt and x_mask.png."""
+    stems = [label.stem]
+    if PurePath(label.stem).suffix.lower() in IMAGE_SUFFIXES:
+        stems.append(PurePath(label.stem).stem)
+    if label.suffix.lower() in IMAGE_SUFFIXES and _MAP_ENDING.search(label.stem):
+        stems.append(_MAP_ENDING.sub("", label.stem))
+    return stems
+
+
+def maps_among(pictures: Sequence[Path], root: Path) -> list[Path]:
+    """The label maps: in a folder like ``masks``, else x_mask.png, else x.png beside x.jpg."""
+    in_folders = [path for path in pictures if _in_map_folder(folders_below(path, root))]
+    if 0 < len(in_folders) < len(pictures):
+        return in_folders
+    if by_ending := [path for path in pictures if _MAP_ENDING.search(path.stem)]:
+        return by_ending
+    photos = {path.stem for path in pictures if path.suffix.lower() in _PHOTO_SUFFIXES}
+    others = [path for path in pictures if path.suffix.lower() not in _PHOTO_SUFFIXES]
+    return others if any(path.stem in photos for path in others) else []
+
+
+def _in_map_folder(folders: Sequence[str]) -> bool:
+    for name in reversed(folders):
+        if any(_PLAIN_FOLDER.fullmatch(word) for word in _words(name)):
+            return False
+        if any(_MAP_FOLDER.fullmatch(word) for word in _words(name)):
+            return True
+    return False

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from locodet.data.images.decoding import read_map
 from locodet.data.images.files import IMAGE_SUFFIXES
-from locodet.data.importing.maps import EIGHT_NEIGHBOURS, read_map
-from locodet.data.importing.names import image_stems, maps_among
+from locodet.data.importing.objects import EIGHT_NEIGHBOURS
+from locodet.data.importing.pairing import image_stems, maps_among
 
 MASKS = "masks"  # label maps that could hold either instance ids or classes
 

@@ -3,15 +3,13 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from locodet.common.errors import first_few
-
-Record = dict[str, Any]
+from locodet.data.fields import Record
 
 
 @dataclass(frozen=True)
-class Request:
+class ImportRequest:
     """Where to read, and the user's options. Paths are absolute."""
 
     root: Path
@@ -35,7 +33,7 @@ class Sample:
 
 
 @dataclass
-class Source:
+class SourceData:
     samples: list[Sample]
     categories: list[Record]
     map_classes: list[Record] | None = None  # what the indices of the label maps stand for

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 
 from locodet.common.errors import UserError, counted, first_few
-from locodet.data.encodings import read_text
 from locodet.data.images.files import IMAGE_SUFFIXES
-from locodet.data.importing.records import Account, Request, Sample
+from locodet.data.importing.records import Account, ImportRequest, Sample
+from locodet.data.reading import read_text
 from locodet.data.splits import draw_positions, split_size
 
 LIST_ROLES = {"train": "train", "val": "val", "valid": "val", "test": "test"}
@@ -27,7 +27,7 @@ def find_lists(folder: Path) -> dict[str, list[Path]]:
 
 
 def apply_image_sets(
-    samples: Sequence[Sample], task: str, request: Request, account: Account
+    samples: Sequence[Sample], task: str, request: ImportRequest, account: Account
 ) -> None:
     """Take the splits from VOC's ImageSets/``task``, or from lists at the top of the source."""
     folders = [request.root / "ImageSets" / task, request.root / "ImageSets", request.root]
@@ -45,7 +45,10 @@ def apply_image_sets(
 
 
 def apply_members(
-    samples: Sequence[Sample], members: Mapping[str, list[Path]], request: Request, account: Account
+    samples: Sequence[Sample],
+    members: Mapping[str, list[Path]],
+    request: ImportRequest,
+    account: Account,
 ) -> None:
     """Set the roles from ``members``: for each role, folders of images or files that list them."""
     chosen: dict[str, set[Path]] = {role: set() for role in ("test", "train", "val")}
@@ -67,7 +70,9 @@ def apply_members(
         sample.role = roles.get(sample.image, by_folder)
 
 
-def _listed(file: Path, images: Sequence[Path], request: Request, account: Account) -> set[Path]:
+def _listed(
+    file: Path, images: Sequence[Path], request: ImportRequest, account: Account
+) -> set[Path]:
     """The images in a list of stems or paths. The paths are often those of another machine."""
     by_ending = defaultdict(list)
     for image in images:

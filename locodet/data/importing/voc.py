@@ -6,9 +6,7 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 from locodet.common.errors import UserError
-from locodet.data.encodings import read_text
 from locodet.data.importing import objects
-from locodet.data.importing.class_names import clean_name, number_classes, require_known
 from locodet.data.importing.pairing import (
     find_files,
     find_pictures,
@@ -17,8 +15,9 @@ from locodet.data.importing.pairing import (
     pair_files,
     require_size,
 )
-from locodet.data.importing.records import Account, Request, Sample, Source
+from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
 from locodet.data.importing.splitting import apply_image_sets
+from locodet.data.reading import read_text
 
 _DECLARED = re.compile(rb"<\?xml[^>]*encoding=[\"'](?!utf)([\w-]+)", re.IGNORECASE)
 _FLAGS = {"": False, "0": False, "false": False, "unspecified": False, "1": True, "true": True}
@@ -32,7 +31,7 @@ class Box(NamedTuple):
     is_difficult: bool
 
 
-def read_voc(request: Request, account: Account) -> Source:
+def read_voc(request: ImportRequest, account: Account) -> SourceData:
     images = find_pictures(request.images, request)
     images = [path for path in images if not path.parent.name.startswith("Segmentation")]
     pairs, unlabelled = pair_files(images, find_files(request.labels, {".xml"}), request, account)
@@ -52,7 +51,7 @@ def read_voc(request: Request, account: Account) -> Source:
 
     offset = _first_pixel(boxes, account)
     for sample, where, name, (left, top, right, bottom), is_difficult in boxes:
-        require_known(name, request.classes, where)
+        objects.require_known(name, request.classes, where)
         corners = (left - offset, top - offset, right, bottom)
         if record := objects.from_corners(corners, sample, where, account):
             sample.objects.append({**record, "name": name, "iscrowd": int(is_difficult)})
@@ -62,7 +61,7 @@ def read_voc(request: Request, account: Account) -> Source:
             "scored."
         )
     apply_image_sets(samples, "Main", request, account)
-    return Source(samples, number_classes(samples, request.classes, account))
+    return SourceData(samples, objects.number_classes(samples, request.classes, account))
 
 
 def _parse(path: Path, encoding: str | None) -> ElementTree.Element:
@@ -104,7 +103,9 @@ def _box(element: ElementTree.Element, sample: Sample, where: str, account: Acco
     flag = (element.findtext("difficult") or "").strip().lower()
     if flag not in _FLAGS:
         raise UserError(f"{where}: <difficult> is {flag!r}, not 0 or 1. Correct it.")
-    return Box(sample, where, clean_name(element.findtext("name"), where), corners, _FLAGS[flag])
+    return Box(
+        sample, where, objects.clean_name(element.findtext("name"), where), corners, _FLAGS[flag]
+    )
 
 
 def _first_pixel(boxes: list[Box], account: Account) -> int:

@@ -1,31 +1,38 @@
-"""YOLO: a text file for each image, with a box or a polygon on each line, from 0 to 1."""
+"""YOLO: a text file for each image, with a box or a polygon on each line, from 0 to 1.
+
+A data.yaml, or lists beside the labels, name the classes and the splits.
+"""
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import numpy as np
+import yaml
 
-from locodet.common.errors import UserError
-from locodet.data.encodings import read_text
+from locodet.common.errors import UserError, first_few
+from locodet.data.fields import Record
 from locodet.data.importing import objects
 from locodet.data.importing.pairing import (
-    Pair,
+    FilePair,
     find_files,
     find_pictures,
     leave_out,
     new_sample,
     pair_files,
+    role_of,
 )
-from locodet.data.importing.records import Account, Record, Request, Sample, Source
-from locodet.data.importing.splitting import apply_members
-from locodet.data.importing.yolo_settings import read_settings
+from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
+from locodet.data.importing.splitting import LIST_ROLES, apply_members, find_lists
+from locodet.data.reading import read_text
 
 _OTHER_TEXT = re.compile(
     r"classes|train|val|valid|trainval|test|readme.*|licen[cs]e.*|requirements", re.IGNORECASE
 )
 _MARGIN = 0.5  # how far a coordinate may lie outside 0 to 1 before it is taken for pixels
+_NAME_FILES = {"classes.txt", "_darknet.labels"}  # and any *.names
 
 
 class Line(NamedTuple):
@@ -35,8 +42,16 @@ class Line(NamedTuple):
     values: np.ndarray
 
 
-def read_yolo(request: Request, account: Account) -> Source:
-    settings = read_settings(request, account)
+@dataclass
+class YoloSettings:
+    names: dict[int, str] | None = None
+    members: dict[str, list[Path]] = field(default_factory=dict)  # folders and lists, by role
+    task: str | None = None  # "pose", "segment" or "obb"
+    skips_unlabelled: bool = False  # whether an image with no label file is left out
+
+
+def read_yolo(request: ImportRequest, account: Account) -> SourceData:
+    settings = _read_settings(request, account)
     images = find_pictures(request.images, request)
     stems = {image.stem for image in images}
     labels = [
@@ -77,10 +92,10 @@ def read_yolo(request: Request, account: Account) -> Source:
             line.sample.objects.append({**record, "category_id": line.class_index + 1})
     if settings.members:
         apply_members(samples, settings.members, request, account)
-    return Source(samples, [{"id": index + 1, "name": name} for index, name in names.items()])
+    return SourceData(samples, [{"id": index + 1, "name": name} for index, name in names.items()])
 
 
-def _backgrounds(unlabelled: list[Path], pairs: Sequence[Pair], account: Account) -> list[Path]:
+def _backgrounds(unlabelled: list[Path], pairs: Sequence[FilePair], account: Account) -> list[Path]:
     """The images that show nothing. YOLO omits their files, but so does unfinished labelling."""
     folders = {pair.image.parent for pair in pairs}
     kept = [image for image in unlabelled if image.parent in folders]
@@ -169,3 +184,107 @@ def _object(line: Line, task: str | None, account: Account) -> Record | None:
     if task == "obb":
         return objects.from_corners(objects.corners_of(points), sample, where, account)
     return objects.from_polygons([points], sample, where, account)
+
+
+def _read_settings(request: ImportRequest, account: Account) -> YoloSettings:
+    """Read data.yaml, or else classes.txt or obj.names, and lists such as train.txt."""
+    settings = YoloSettings(members=find_lists(request.root) or find_lists(request.root / "data"))
+    file, content = _find_yaml(request)
+    if file:
+        if "kpt_shape" in content:
+            settings.task = "pose"
+        elif content.get("task") in ("pose", "segment", "obb"):
+            settings.task = content["task"]
+        skips = content.get("skip_if_label_file_missing")  # LightlyTrain's entry
+        settings.skips_unlabelled = str(skips).lower() == "true"
+        settings.members = _members(content, file, account) or settings.members
+    if request.classes:
+        settings.names = dict(enumerate(request.classes))
+    elif file and "names" in content:
+        settings.names = _yaml_names(content, file)
+    else:
+        settings.names = _listed_names(request)
+    return settings
+
+
+def _find_yaml(request: ImportRequest) -> tuple[Path | None, Record]:
+    files = [request.file] if request.file else find_files(request.root, {".yaml", ".yml"})
+    found = {}
+    for file in files:
+        if not request.file and len(file.relative_to(request.root).parts) > 2:
+            continue
+        text = read_text(file, request.encoding)
+        if not request.file and not re.search(r"\b(names|kpt_shape)\b", text):
+            continue
+        try:
+            content = yaml.load(text, yaml.BaseLoader)  # all text: a class may be called "no"
+        except (yaml.YAMLError, RecursionError) as error:
+            raise UserError(f"{file} is not valid YAML: {error}") from error
+        if isinstance(content, dict) and content.keys() & {"names", "kpt_shape"}:
+            found[file] = content
+    if request.file and not found:
+        raise UserError(f"{request.file} is not a YOLO data file: it has no entry `names`.")
+    depth = min((len(file.parts) for file in found), default=0)
+    nearest = [file for file in found if len(file.parts) == depth]
+    if any(found[file] != found[nearest[0]] for file in nearest):
+        raise UserError(
+            f"Several files describe the data: {first_few(nearest)}. Give the right one in place "
+            "of the folder."
+        )
+    return (nearest[0], found[nearest[0]]) if nearest else (None, {})
+
+
+def _yaml_names(content: Record, file: Path) -> dict[int, str]:
+    names = content["names"]
+    if isinstance(names, list):
+        names = {str(index): name for index, name in enumerate(names)}
+    if not isinstance(names, dict) or not all(key.isdecimal() for key in names):
+        raise UserError(f"{file}: `names` is not a list of classes. Give them with --classes.")
+    count = str(content.get("nc", "")).strip()
+    if count.isdecimal() and int(count) != len(names):
+        raise UserError(
+            f"{file}: `nc` is {count}, but there are {len(names)} names. Give them with --classes."
+        )
+    return dict(
+        sorted(zip(map(int, names), objects.clean_names(names.values(), file), strict=True))
+    )
+
+
+def _listed_names(request: ImportRequest) -> dict[int, str] | None:
+    files = {
+        file
+        for folder in {request.root, request.labels}
+        for file in find_files(folder, {".txt", ".names", ".labels"})
+        if file.name.lower() in _NAME_FILES or file.suffix.lower() == ".names"
+    }
+    lists = {tuple(objects.read_names(file, request.encoding)) for file in files}
+    if len(lists) > 1:
+        raise UserError(
+            f"These lists of classes differ: {first_few(sorted(files))}. If all labels number the "
+            "classes alike, give the names in that order with --classes."
+        )
+    return dict(enumerate(lists.pop())) if lists else None
+
+
+def _members(content: Record, file: Path, account: Account) -> dict[str, list[Path]]:
+    members: dict[str, list[Path]] = {}
+    for key, role in LIST_ROLES.items():
+        entries = content.get(key) or []
+        for entry in entries if isinstance(entries, list) else [entries]:
+            if path := _locate_split(str(entry), str(content.get("path", "")), file.parent):
+                members.setdefault(role, []).append(path)
+            elif role != "test":
+                account.warn(f"paths in {file} were not found, so folder names decide", entry)
+    return members
+
+
+def _locate_split(entry: str, base: str, folder: Path) -> Path | None:
+    """Find a split by the longest ending of its path, which is often that of another machine."""
+    whole = PurePosixPath(base.replace("\\", "/"), entry.replace("\\", "/"))
+    parts = [part for part in whole.parts if part not in ("/", "..")]
+    role = role_of(PurePosixPath(entry.replace("\\", "/")).parts[-2:])
+    for start in range(len(parts)):
+        path = folder.joinpath(*parts[start:])
+        if path.exists() and role in (None, role_of(parts[start:])):
+            return path
+    return None

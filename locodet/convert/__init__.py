@@ -6,7 +6,6 @@ with large_imports():
     from locodet.compat.extras import without_extras  # locodet.compat must precede mmdet
 
 with large_imports(), without_extras():
-    from locodet.convert.conversion import convert
-    from locodet.convert.inspection import describe
+    from locodet.convert.conversion import convert, describe
 
 __all__ = ["convert", "describe"]

@@ -27,7 +27,7 @@ from locodet.common.tensor_files import load_tensors
 from locodet.convert.checkpoints.containers import read_contents
 from locodet.convert.checkpoints.conventions import CONVENTIONS
 from locodet.convert.conversion import converted
-from locodet.convert.hub.library_conversion import untrained_architecture
+from locodet.convert.hub.library_source import untrained_architecture
 
 
 @dataclass(frozen=True)

@@ -1,35 +1,32 @@
-"""Read, map, verify, write."""
+"""``convert`` reads, maps, verifies and writes. ``describe`` tells what it would do."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from locodet.backbones.architecture import Architecture
 from locodet.backbones.file import BackboneFile, read_backbone
 from locodet.common.backbone_meta import BackboneMeta
 from locodet.common.backbone_request import BackboneRequest, is_remote
-from locodet.common.errors import UserError
+from locodet.common.errors import UserError, counted, first_few
 from locodet.common.files import StrPath, sha256_of, write_atomically
+from locodet.common.json_files import digest
 from locodet.common.plain_data import as_plain
 from locodet.common.progress import say
-from locodet.convert.checkpoints.conventions import (
-    CONVENTIONS,
-    asked_settings,
-    doubts,
-    settle_input,
-)
-from locodet.convert.checkpoints.mapping import architecture_of, fill
-from locodet.convert.checkpoints.recognition import Source, read_source
+from locodet.convert.checkpoints import conventions
+from locodet.convert.checkpoints.containers import read_contents
+from locodet.convert.checkpoints.conventions import CONVENTIONS, WeightSettings
+from locodet.convert.checkpoints.encoders import find_encoders
+from locodet.convert.checkpoints.mapping import architecture_of, fill, with_settings
+from locodet.convert.checkpoints.recognition import CheckpointSource, read_source
 from locodet.convert.checkpoints.verify import largest_difference
-from locodet.convert.hub.library_conversion import (
-    read_bare_weights,
-    read_model_folder,
-    to_library_backbone,
-)
+from locodet.convert.hub.library_model import as_stock_resnet, verified_weights
+from locodet.convert.hub.library_source import LibrarySource, read_bare_weights, read_model_folder
 from locodet.convert.hub.model_folder import is_model_folder
-from locodet.convert.report import conversion_lines, dropped_groups
+
+_ORDINARY = ("torch.", "collections.", "numpy.", "_codecs.")
 
 
 @dataclass(frozen=True)
@@ -105,35 +102,49 @@ def converted(
     """Do what ``convert`` does, but write nothing."""
     if epochs is not None and epochs < 0:
         raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
-    src, arch, layer = str(request.source), request.arch, request.layer
-    asked = asked_settings(convention, **settings)
+    src, arch = str(request.source), request.arch
+    asked = conventions.asked_settings(convention, **settings)
     if arch is not None and (is_remote(src) or is_model_folder(src)):
         raise UserError(f"{src} says which network it is. --arch is for a file of bare weights.")
-    if is_model_folder(src):
-        if encoder is not None:
-            raise UserError(f"{src} has one encoder. Leave out --encoder.")
-        published = read_model_folder(src)
-    elif arch is not None:
-        published = read_bare_weights(Path(src).expanduser(), arch, encoder)
-    else:
+    source: CheckpointSource | LibrarySource
+    if arch is not None:
+        source = read_bare_weights(Path(src).expanduser(), arch, encoder)
+    elif not is_model_folder(src):
         source = read_source(src, encoder)
-        epochs = source.epochs if epochs is None else epochs
-        labelled = replace(source, method=method or source.method, epochs=epochs)
-        backbone, report = to_backbone(labelled, asked)
-        return Conversion(backbone.at_layer(layer), report, [source.path])
-    return Conversion(
-        *to_library_backbone(published, asked, method, epochs, request), published.files
-    )
+    elif encoder is None:
+        source = read_model_folder(src)
+    else:
+        raise UserError(f"{src} has one encoder. Leave out --encoder.")
+    epochs = source.epochs if epochs is None else epochs
+    source = replace(source, method=method or source.method, epochs=epochs)
+    if isinstance(source, CheckpointSource):
+        return _from_checkpoint(source, asked, request.layer)
+    return _from_library(source, asked, request.layer)
 
 
-def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[BackboneFile, str]:
-    """The verified backbone, and an account of the conversion."""
-    architecture, settings, assumed = _settle(source, asked)
+def _from_checkpoint(
+    source: CheckpointSource, asked: WeightSettings, layer: int | None
+) -> Conversion:
+    architecture = architecture_of(source.encoder, source.path)
+    # What the weights do not show, and neither the checkpoint nor the user states, is assumed.
+    unproved = ["mean", "std", "channel_order", *architecture.unproved_fields]
+    assumed = [name for name in unproved if name not in source.stated and name not in asked]
+    usual = CONVENTIONS[source.convention or "torchvision"]
+    if source.convention is None and any(name in usual for name in assumed):
+        raise UserError(
+            f"{source.path} has {source.layout}'s keys but no author that tells how it was "
+            "trained. Run `loco convert` with --convention torchvision if it was exported from an "
+            "RGB network, with --convention detectron2 if it descends from MSRA's ResNets, or with "
+            "--convention caffe2 if it was trained in Caffe2."
+        )
+    settings = conventions.merged(usual, source.stated, asked)
+    architecture = with_settings(architecture, settings)
+
     weights = fill(source.encoder, architecture, source.path)
     difference = largest_difference(architecture, source.encoder, weights)
     warnings = list(source.warnings)
-    if {"mean", "std"} & {*assumed}:
-        warnings += doubts(weights, settings["mean"], settings["std"])
+    if "mean" in assumed or "std" in assumed:
+        warnings += conventions.doubts(weights, settings["mean"], settings["std"])
     meta = BackboneMeta(
         arch=architecture.as_meta(),
         mean=settings["mean"],
@@ -149,28 +160,141 @@ def to_backbone(source: Source, asked: dict[str, Any]) -> tuple[BackboneFile, st
     if source.pretraining:
         backbone = backbone.with_pretraining(source.pretraining)
     layout = f"{source.layout}; encoder {source.encoder.prefix or 'at the top level'}"
-    lines = conversion_lines(layout, dropped_groups(source), backbone, difference)
-    return backbone, "\n".join(lines)
+    report = _report(layout, _outside_encoder(source), backbone, difference)
+    return Conversion(backbone.at_layer(layer), report, [source.path])
 
 
-def _settle(
-    source: Source, asked: dict[str, Any]
-) -> tuple[Architecture, dict[str, Any], list[str]]:
-    """Decide what the weights do not show. Returns the network, all settings, and those assumed."""
-    architecture = architecture_of(source.encoder, source.path)
-    known = {**source.stated, **asked}
-    defaults = CONVENTIONS[source.convention or "torchvision"]
-    needed = ["mean", "std", "channel_order", *architecture.unproved_fields]
-    assumed = [name for name in needed if name not in known]
-    if source.convention is None and any(name in defaults for name in assumed):
+def _from_library(source: LibrarySource, asked: WeightSettings, layer: int | None) -> Conversion:
+    if asked.get("stride_on") == "1x1":
         raise UserError(
-            f"{source.path} has {source.layout}'s keys but no author that tells how it was "
-            "trained. Run `loco convert` with --convention torchvision if it was exported from an "
-            "RGB network, with --convention detectron2 if it descends from MSRA's ResNets, or with "
-            "--convention caffe2 if it was trained in Caffe2."
+            f"The library decides where {source.name} has its strides, so they cannot be set."
         )
-    settings = settle_input(defaults, source.stated, asked)
-    changes = {name: settings[name] for name in architecture.unproved_fields if name in settings}
-    if "stem" in known and hasattr(architecture, "stem"):  # ShuffleNet's stems have equal shapes
-        changes["stem"] = known["stem"]
-    return replace(architecture, **changes), settings, assumed
+    loaded = source.loaded
+    verified = as_stock_resnet(loaded) or verified_weights(loaded, source.name)
+    usual = CONVENTIONS["torchvision"] | source.usual_input
+    settings = conventions.merged(usual, source.stated_input, asked)
+    names = ("mean", "std", "channel_order")
+    hashes = [sha256_of(file) for file in source.files]
+    meta = BackboneMeta(
+        arch=verified.architecture.as_meta(),
+        mean=settings["mean"],
+        std=settings["std"],
+        channel_order=settings["channel_order"],
+        method=source.method,
+        epochs=source.epochs,
+        source_sha256=hashes[0] if len(hashes) == 1 else digest(hashes),
+        assumed=[name for name in names if name not in source.stated_input and name not in asked],
+        origin=source.origin,
+        warnings=loaded.warnings or None,
+    )
+    backbone = BackboneFile(verified.weights, meta).at_layer(layer).with_digest()
+    dropped = Counter(".".join(key.split(".")[:-1][:2]) or key for key in loaded.dropped)
+    report = _report(loaded.layout, dropped, backbone, verified.difference)
+    return Conversion(backbone, report, source.files)
+
+
+def describe(
+    src: StrPath, *, encoder: str | None = None, arch: str | None = None, layer: int | None = None
+) -> str:
+    """What a source or a backbone file holds, and what converting it would do."""
+    request = BackboneRequest.of(src, arch, layer)
+    if is_remote(src) or is_model_folder(src):
+        return converted(request, encoder=encoder).report
+    path = Path(src).expanduser()
+    contents = read_contents(path)
+    if contents.is_backbone_file:
+        backbone = read_backbone(path).at_layer(layer)
+        return "\n".join([_line("File", "a backbone file"), *_backbone_lines(backbone)])
+
+    types = sorted({str(t.dtype).removeprefix("torch.") for t in contents.tensors.values()})
+    top = dict.fromkeys(key.partition(".")[0] for key in (*contents.tensors, *contents.values))
+    lines = [
+        _line("Tensors", f"{len(contents.tensors)} ({', '.join(types) or 'none'})"),
+        _line("Keys", first_few(list(top), limit=12) or "none"),
+    ]
+    if objects := sorted(name for name in contents.pickled if not name.startswith(_ORDINARY)):
+        lines.append(_line("Not run", first_few(objects, limit=6)))
+    for found in find_encoders(contents.tensors):
+        try:
+            label = architecture_of(found, path).label
+        except UserError:
+            label = "not supported"
+        lines.append(_line("Encoder", f"{found.name} ({label}, {len(found.weights)} tensors)"))
+    try:
+        lines.append(converted(request, encoder=encoder).report)
+    except UserError as error:
+        lines.append(_line("Refused", str(error)))
+    return "\n".join(lines)
+
+
+def _line(heading: str, text: str) -> str:
+    # Keys come from the file, and must not reach the terminal as control characters.
+    return f"{heading + ':':<10}" + "".join(c if c.isprintable() else "?" for c in text)
+
+
+def _backbone_lines(backbone: BackboneFile) -> list[str]:
+    meta, architecture = backbone.meta, backbone.architecture
+
+    def shown(name: str, text: str) -> str:
+        return f"{text} (assumed)" if name in meta.assumed else text
+
+    epochs = "epochs unknown" if meta.epochs is None else counted(meta.epochs, "epoch")
+    if meta.pretraining and meta.pretraining.stopped_at:
+        epochs = f"unfinished, at {meta.pretraining.stopped_at}"
+    parts = [shown("channel_order", meta.channel_order.upper())]
+    for name, values in (("mean", meta.mean), ("std", meta.std)):
+        parts.append(shown(name, " ".join([name, *(f"{value:g}" for value in values)])))
+    maps = ", ".join(
+        f"{count} at stride {stride}"
+        for count, stride in zip(architecture.channels, architecture.strides, strict=True)
+    )
+    lines = [
+        _line("Network", architecture.label),
+        _line("Maps", f"{maps}; {architecture.count_parameters() / 1e6:.1f} M parameters"),
+        _line("Label", f"{meta.method}, {epochs}"),
+        _line("Input", ", ".join(parts)),
+    ]
+    if meta.origin:
+        lines.append(_line("Origin", "{repository} at {commit}".format(**meta.origin)))
+    if "stride_on" in architecture.unproved_fields:
+        stride_on = asdict(architecture)["stride_on"]
+        lines.append(_line("Stride", shown("stride_on", f"on the {stride_on}")))
+    if meta.arch.get("stem") == "cifar":
+        stem = shown("stem", "no stride and no pooling")
+        lines.append(_line("Stem", f"{stem}, so the detector shows it images at a quarter size"))
+    return lines + [_line("Warning", warning) for warning in meta.warnings or []]
+
+
+def _report(layout: str, dropped: Counter[str], backbone: BackboneFile, difference: float) -> str:
+    """Tell what a conversion found, did and assumed. ``dropped`` counts tensors by their module."""
+    groups = [f"{name} ({count})" for name, count in dropped.most_common()]
+    lines = [
+        _line("Layout", layout),
+        _line("Dropped", first_few(groups, limit=6) or "nothing"),
+        *_backbone_lines(backbone),
+        _line(
+            "Verified",
+            f"all {len(backbone.state_dict)} tensors are filled and finite; the largest difference "
+            f"in stage outputs is {difference:.3g}",
+        ),
+    ]
+    if backbone.meta.assumed:
+        unproved = (
+            "what is marked as assumed, such as the normalisation used in training, and changes "
+            "that leave no weights, such as dilation or the number of attention heads. Wrong "
+            "assumptions lower the scores silently: see --convention"
+        )
+        lines.append(_line("Unproved", unproved))
+    return "\n".join(lines)
+
+
+def _outside_encoder(source: CheckpointSource) -> Counter[str]:
+    """Count the tensors outside the encoder, by the start of their keys."""
+    prefix = source.encoder.prefix
+    groups: Counter[str] = Counter()
+    for key in source.encoder.keys_outside(source.contents.tensors):
+        depth = len(prefix.split("."))
+        if key.startswith(f"{prefix}."):  # a head inside the encoder, such as its fc
+            depth += 1
+        groups[".".join(key.split(".")[:depth])] += 1
+    return groups

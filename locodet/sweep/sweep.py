@@ -73,7 +73,7 @@ def carry_out(
     plan: Plan, groups: list["CellGroup"], slurm: Mapping[str, Any] | None, dry_run: bool
 ) -> SweepResult:
     """Do what ``run_sweep`` does, for a plan that has been read and expanded."""
-    from locodet.convert.hub.repository import cache_only
+    from locodet.convert.hub.model_folder import cache_only
     from locodet.sweep.check import check_plan
     from locodet.sweep.sources import BACKBONES, unfetched_sources
 

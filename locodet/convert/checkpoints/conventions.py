@@ -2,26 +2,34 @@
 
 import ast
 import math
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 
 from locodet.common.errors import UserError, suggest
 
-_IMAGENET = {
-    "mean": [123.675, 116.28, 103.53],
-    "std": [58.395, 57.12, 57.375],
-    "channel_order": "rgb",
-    "stride_on": "3x3",
-}
-_DETECTRON2 = {
-    "mean": [103.53, 116.28, 123.675],
-    "std": [1.0] * 3,
-    "channel_order": "bgr",
-    "stride_on": "1x1",
-}
-CONVENTIONS: dict[str, dict[str, Any]] = {
+
+class WeightSettings(TypedDict, total=False):
+    """How weights were trained. What is not known has no key."""
+
+    mean: list[float]  # for pixels from 0 to 255
+    std: list[float]
+    channel_order: str  # "rgb" or "bgr"
+    stride_on: str  # which convolution of a bottleneck has the stride: "3x3" or "1x1"
+    stem: str  # "imagenet" or "cifar"
+
+
+_IMAGENET = WeightSettings(
+    mean=[123.675, 116.28, 103.53],
+    std=[58.395, 57.12, 57.375],
+    channel_order="rgb",
+    stride_on="3x3",
+)
+_DETECTRON2 = WeightSettings(
+    mean=[103.53, 116.28, 123.675], std=[1.0] * 3, channel_order="bgr", stride_on="1x1"
+)
+CONVENTIONS: dict[str, WeightSettings] = {
     "torchvision": _IMAGENET,
     "swav": {**_IMAGENET, "std": [58.14, 57.12, 57.375]},  # its code has 0.228 for red
     "simclr": {**_IMAGENET, "mean": [0.0] * 3, "std": [255.0] * 3},
@@ -31,35 +39,40 @@ CONVENTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def asked_settings(convention: str | None, **given: Any) -> dict[str, Any]:
+def asked_settings(convention: str | None, **options: Any) -> WeightSettings:
     """Check the user's options, and merge them. Single ones override the named convention."""
     if convention is not None and convention not in CONVENTIONS:
         raise UserError(
             f"There is no convention {convention!r}. {suggest(convention, CONVENTIONS)}"
         )
-    given = {name: value for name, value in given.items() if value is not None}
-    for name, choices in (("channel_order", ("rgb", "bgr")), ("stride_on", ("3x3", "1x1"))):
-        if given.get(name, choices[0]) not in choices:
-            raise UserError(f"{name} must be {' or '.join(choices)}, not {given[name]!r}.")
-    for name in given.keys() & {"mean", "std"}:
-        if (values := _three(given[name])) is None or (name == "std" and min(values) <= 0):
+    asked = CONVENTIONS[convention].copy() if convention else WeightSettings()
+    if (order := options.get("channel_order")) is not None:
+        if order not in ("rgb", "bgr"):
+            raise UserError(f"channel_order must be rgb or bgr, not {order!r}.")
+        asked["channel_order"] = order
+    if (stride_on := options.get("stride_on")) is not None:
+        if stride_on not in ("3x3", "1x1"):
+            raise UserError(f"stride_on must be 3x3 or 1x1, not {stride_on!r}.")
+        asked["stride_on"] = stride_on
+    for name in ("mean", "std"):
+        if options.get(name) is None:
+            continue
+        values = _three(options[name])
+        if values is None or (name == "std" and min(values) <= 0):
             raise UserError(f"{name} must be three finite numbers, and std must be above 0.")
         if 0 < max(values) < 1:
             scaled = " ".join(f"{255 * value:g}" for value in values)
             raise UserError(f"{name} is for pixels from 0 to 255. Did you mean --{name} {scaled}?")
-        given[name] = values
-    return {**(CONVENTIONS[convention] if convention else {}), **given}
+        asked[name] = values
+    return asked
 
 
-def settle_input(
-    usual: dict[str, Any], stated: dict[str, Any], asked: dict[str, Any]
-) -> dict[str, Any]:
+def merged(usual: WeightSettings, stated: WeightSettings, asked: WeightSettings) -> WeightSettings:
     """Merge the settings. Options override what a source states, which overrides what is usual."""
-    settings = {**usual, **stated, **asked}
-    if settings["channel_order"] != stated.get("channel_order", usual["channel_order"]):
-        # Values that were not given follow the channels.
-        settings.update({name: settings[name][::-1] for name in {"mean", "std"} - {*asked}})
-    return settings
+    settings = usual | stated
+    if asked.get("channel_order") not in (None, settings["channel_order"]):
+        settings["mean"], settings["std"] = settings["mean"][::-1], settings["std"][::-1]
+    return settings | asked
 
 
 def _three(values: Any) -> list[float] | None:
@@ -70,7 +83,7 @@ def _three(values: Any) -> list[float] | None:
     return numbers if len(numbers) == 3 and all(map(math.isfinite, numbers)) else None
 
 
-def stated_in_config(text: Any) -> dict[str, Any]:
+def stated_in_config(text: Any) -> WeightSettings:
     """What the config in an OpenMMLab checkpoint states. The text is parsed, never run."""
     try:
         statements = ast.parse(text).body
@@ -90,7 +103,7 @@ def stated_in_config(text: Any) -> dict[str, Any]:
             node = node.get(name) if isinstance(node, dict) else None
         return node if isinstance(node, dict) else {}
 
-    stated: dict[str, Any] = {}
+    stated = WeightSettings()
     if (style := section("model", "backbone").get("style")) in ("pytorch", "caffe"):
         stated["stride_on"] = "1x1" if style == "caffe" else "3x3"
     newer = section("model", "data_preprocessor") or section("data_preprocessor")
@@ -99,7 +112,7 @@ def stated_in_config(text: Any) -> dict[str, Any]:
     norm = newer or older
     if (mean := _three(norm.get("mean"))) and (std := _three(norm.get("std"))) and min(std) > 0:
         rgb = norm.get("bgr_to_rgb") or norm.get("to_rgb")
-        stated.update(mean=mean, std=std, channel_order="rgb" if rgb else "bgr")
+        stated |= {"mean": mean, "std": std, "channel_order": "rgb" if rgb else "bgr"}
     return stated
 
 

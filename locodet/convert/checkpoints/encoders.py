@@ -13,8 +13,8 @@ class Naming:
     """One way of naming a network's parts."""
 
     name: str
-    block: str  # matches a key that only such a network has, after its prefix
-    body: str  # matches the start of each key that is part of the network, and not of a head
+    block: str = ""  # matches a key that only such a network has, after its prefix
+    body: str = ""  # matches the start of each key that is part of the network, and not of a head
     renames: tuple[tuple[str, str], ...] = ()  # to mmdet's keys, applied in order
 
     def to_mmdet(self, key: str) -> str:
@@ -103,6 +103,11 @@ class Encoder:
         norms = [key for key in self.weights if "_bn_" in key]
         return self.naming is CAFFE2 and all(key.endswith(("_bn_s", "_bn_b")) for key in norms)
 
+    def keys_outside(self, tensors: dict[str, Tensor]) -> list[str]:
+        """The keys of a checkpoint's tensors that are not this encoder's."""
+        own = {joined(self.prefix, key) for key in self.weights}
+        return [key for key in tensors if key not in own]
+
     def equals(self, other: "Encoder") -> bool:
         return self.weights.keys() == other.weights.keys() and all(
             tensor.dtype == other.weights[key].dtype and tensor.equal(other.weights[key])
@@ -112,6 +117,12 @@ class Encoder:
 
 def joined(prefix: str, key: str) -> str:
     return f"{prefix}.{key}" if prefix and key else prefix or key
+
+
+def below(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors under a prefix, by the rest of their keys."""
+    start = f"{prefix}." if prefix else ""
+    return {key[len(start) :]: tensor for key, tensor in tensors.items() if key.startswith(start)}
 
 
 def find_encoders(tensors: dict[str, Tensor]) -> list[Encoder]:
@@ -124,8 +135,6 @@ def find_encoders(tensors: dict[str, Tensor]) -> list[Encoder]:
                 found.setdefault(match[1] or "", naming)
     encoders = []
     for prefix, naming in found.items():
-        start = f"{prefix}." if prefix else ""
-        inside = {key[len(start) :]: v for key, v in tensors.items() if key.startswith(start)}
-        weights = {key: value for key, value in inside.items() if re.match(naming.body, key)}
+        weights = {k: v for k, v in below(prefix, tensors).items() if re.match(naming.body, k)}
         encoders.append(Encoder(prefix, naming, weights))
     return encoders

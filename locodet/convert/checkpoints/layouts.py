@@ -75,11 +75,15 @@ _LAYOUTS = (
 def choose_encoder(
     encoders: list[Encoder], contents: Contents, asked: str | None, path: Path
 ) -> tuple[Encoder, Layout]:
+    """Return the encoder to convert, and the checkpoint's layout. ``asked`` is ``--encoder``.
+
+    A known layout says which of several encoders its authors evaluate. Without one, all must be
+    equal.
+    """
     if asked is not None:
-        encoders = [_named(encoders, asked, path)]
-    keys = [f"{key}." for key in (*contents.tensors, *contents.values)]
+        encoders = [_find_by_name(encoders, asked, path)]
     for layout in _LAYOUTS:
-        fitting = [one for one in encoders if _fits(layout, one, encoders, keys)]
+        fitting = [one for one in encoders if _fits(layout, one, encoders, contents)]
         if len(fitting) == 1 and fitting[0].naming not in (DETECTRON2, CAFFE2):
             return fitting[0], layout
     first, *others = encoders
@@ -94,29 +98,30 @@ def choose_encoder(
     return first, Layout("a plain state dict" if bare else "unlisted", first.prefix)
 
 
-def _head(prefix: str, ending: str) -> str | None:
-    """What precedes ``ending`` in ``prefix``, in whole names."""
-    if ending and not f".{prefix}".endswith(f".{ending}"):
-        return None
-    return prefix.removesuffix(ending).removesuffix(".")
-
-
-def _fits(layout: Layout, encoder: Encoder, encoders: list[Encoder], keys: list[str]) -> bool:
-    if (head := _head(encoder.prefix, layout.encoder)) is None:
+def _fits(layout: Layout, encoder: Encoder, encoders: list[Encoder], contents: Contents) -> bool:
+    """Whether the checkpoint has this layout, with ``encoder`` as the one to use."""
+    if not _ends_with(encoder.prefix, layout.encoder):
         return False
-    signs = tuple(f"{joined(place, sign)}." for sign in layout.signs for place in (head, ""))
-    if signs and not any(key.startswith(signs) for key in keys):
+    # Signs and twins lie in the same container as the encoder, such as "state_dict".
+    container = encoder.prefix.removesuffix(layout.encoder).removesuffix(".")
+    signs = [*layout.signs, *(joined(container, sign) for sign in layout.signs)]
+    if signs and not any(contents.has(sign) for sign in signs):
         return False
-    twins = {joined(head, twin) for twin in layout.twins}
+    twins = {joined(container, twin) for twin in layout.twins}
     return all(one is encoder or one.prefix in twins or one.equals(encoder) for one in encoders)
 
 
-def _named(encoders: list[Encoder], asked: str, path: Path) -> Encoder:
+def _ends_with(prefix: str, ending: str) -> bool:
+    """Compare whole names: "a.encoder" ends with "encoder", and "base_encoder" does not."""
+    return not ending or f".{prefix}".endswith(f".{ending}")
+
+
+def _find_by_name(encoders: list[Encoder], asked: str, path: Path) -> Encoder:
     """Find an encoder by its whole prefix, or by an ending that only one has."""
     name = plain_key(asked.replace("/", "."))
-    found = [one for one in encoders if one.prefix == name] or [
-        one for one in encoders if name and _head(one.prefix, name) is not None
-    ]
+    found = [one for one in encoders if one.prefix == name]
+    if name and not found:
+        found = [one for one in encoders if _ends_with(one.prefix, name)]
     if len(found) != 1:
         raise UserError(
             f"--encoder {asked} fits {len(found)} of the encoders in {path}. Choose from: "

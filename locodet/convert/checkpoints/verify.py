@@ -5,7 +5,7 @@ converter.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -26,27 +26,29 @@ _BLOB_ENDINGS = {
 }
 
 
-@torch.no_grad()
 def largest_difference(
     architecture: Architecture, encoder: Encoder, converted: dict[str, Tensor]
 ) -> float:
-    """Run one image through the reference network and mmdet's, and compare every map."""
-    backbone = build_in_mmdet(architecture)
-    backbone.load_state_dict(dict(converted))
-    backbone.eval()
+    """Compare the converted weights with the checkpoint's own, in its authors' network."""
     size = [side + -side % architecture.pad_multiple for side in (96, 128)]
-    image = torch.randn(1, 3, *size, generator=torch.Generator().manual_seed(0))
-    return compare_maps(
-        architecture.strides, _reference(architecture, encoder)(image), backbone(image)
-    )
+    return compare_maps(architecture, converted, _reference(architecture, encoder), size)
 
 
+@torch.no_grad()
 def compare_maps(
-    strides: Sequence[int], of_source: Sequence[Tensor], converted: Sequence[Tensor]
+    architecture: Architecture,
+    converted: dict[str, Tensor],
+    source: Callable[[Tensor], Sequence[Tensor]],
+    size: list[int],
 ) -> float:
-    """Return the largest difference between two networks' maps, or raise if it is too large."""
+    """Return how far mmdet's maps of one image are from the source's, or raise if too far."""
+    backbone = build_in_mmdet(architecture)
+    backbone.load_state_dict(converted)
+    backbone.eval()
+    image = torch.randn(1, 3, *size, generator=torch.Generator().manual_seed(0))
     largest = 0.0
-    for stride, expected, found in zip(strides, of_source, converted, strict=True):
+    maps = zip(architecture.strides, source(image), backbone(image), strict=True)
+    for stride, expected, found in maps:
         if expected.shape != found.shape:
             raise RunError(f"Verification failed: the outputs at stride {stride} differ in shape.")
         difference = (expected - found).abs().max().item()
@@ -63,7 +65,9 @@ def _reference(architecture: Architecture, encoder: Encoder) -> nn.Module:
     """The network as its authors build it, with the checkpoint's weights."""
     network = architecture.build_reference()
     if encoder.has_fused_norms:
-        _replace_norms_with_affine(network)
+        for name, module in list(network.named_modules()):
+            if isinstance(module, nn.BatchNorm2d):
+                network.set_submodule(name, _Affine(module.num_features))
     parts = [name for name, _ in network.named_children()]
     for key, tensor in network.state_dict().items():
         if key.endswith(COUNTER):
@@ -114,9 +118,3 @@ class _Affine(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return features * self.weight[:, None, None] + self.bias[:, None, None]
-
-
-def _replace_norms_with_affine(network: nn.Module) -> None:
-    for name, module in list(network.named_modules()):
-        if isinstance(module, nn.BatchNorm2d):
-            network.set_submodule(name, _Affine(module.num_features))

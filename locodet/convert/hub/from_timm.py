@@ -1,69 +1,97 @@
-"""Loading weights into a timm model: from timm's own format, or bare from anyone's training."""
+"""Loading weights into a timm model: from timm's own format, or bare from anyone's training.
+
+timm translates the keys of other training code. It also drops and resamples tensors without a
+word, to make any weights fit, so its output is checked against its input.
+"""
 
 import ast
 import contextlib
+import io
 import json
 import math
 import re
+import sys
 from collections import Counter
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from locodet.backbones.timm_models import TimmNetwork, create_model, measure, training_size
 from locodet.common.backbone_request import TIMM
 from locodet.common.errors import UserError, first_few
-from locodet.convert.checkpoints.containers import Contents
-from locodet.convert.checkpoints.encoders import Encoder, Naming, joined
+from locodet.convert.checkpoints.containers import Contents, plain_key
+from locodet.convert.checkpoints.conventions import WeightSettings
+from locodet.convert.checkpoints.encoders import Encoder, Naming, below, joined
 from locodet.convert.checkpoints.layouts import choose_encoder
+from locodet.convert.checkpoints.mapping import COUNTER
 from locodet.convert.hub.library_model import LoadedModel, may_drop, require_fit
-from locodet.convert.hub.timm_keys import translation_faults, under_timms_keys, unused_keys
-
-_NAMING = Naming("timm", block="", body="")
-_COUNTER = "num_batches_tracked"
 
 
-def parse_arch(arch: str) -> tuple[str, dict[str, Any], dict[str, Any]]:
-    """Read ``timm:NAME[.TAG][,KEY=VALUE...]``. Returns name, arguments and the tag's settings."""
+@dataclass(frozen=True)
+class TimmSpec:
+    """Which of timm's models to build, and what timm says of the weights that it is for."""
+
+    name: str
+    arguments: dict[str, Any]  # for ``timm.create_model``
+    pretrained_cfg: dict[str, Any]  # empty if no published weights are named
+
+
+def parse_arch(arch: str) -> TimmSpec:
+    """Read ``timm:NAME[.TAG][,KEY=VALUE...]``."""
     if not arch.startswith(TIMM):
         raise UserError(
             f"--arch names a timm model, as in {TIMM}vit_small_patch16_224, not {arch!r}."
         )
     model, *assignments = re.split(r",(?=\s*\w+=)", arch.removeprefix(TIMM))
     name, _, tag = model.partition(".")
-    settings = tag_settings(name, tag or None)
-    arguments = saved_arguments({"architecture": name, "pretrained_cfg": settings})
+    spec = spec_in_config({"architecture": name, "pretrained_cfg": _registered(name, tag or None)})
     for assignment in assignments:
         key, _, text = assignment.strip().partition("=")
-        arguments[key] = text
+        spec.arguments[key] = text
         with contextlib.suppress(ValueError, SyntaxError, TypeError):  # else it is text
-            arguments[key] = json.loads(json.dumps(ast.literal_eval(text)))
-    return name, arguments, settings
+            spec.arguments[key] = json.loads(json.dumps(ast.literal_eval(text)))
+    return spec
 
 
-def usual_input(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+def spec_in_config(config: dict[str, Any]) -> TimmSpec:
+    """The model that timm builds for a config.json."""
+    arguments, settings = config.get("model_args") or {}, config.get("pretrained_cfg") or config
+    if not (isinstance(arguments, dict) and isinstance(settings, dict)):
+        raise UserError("In timm's config.json, model_args and pretrained_cfg must be objects.")
+    arguments = dict(arguments)
+    channels, *size = settings.get("input_size") or [3]
+    if arguments.get("in_chans", channels) != 3:
+        raise UserError(f"The input of this {config['architecture']} does not have 3 channels.")
+    if settings.get("fixed_input_size"):
+        arguments.setdefault("img_size", size)
+    return TimmSpec(config["architecture"], arguments, config.get("pretrained_cfg") or {})
+
+
+def usual_input(spec: TimmSpec) -> WeightSettings:
     """The normalisation to assume for bare weights: their tag's, or that of CLIP or SigLIP.
 
     timm's default for other ViTs is that of Google's supervised ones, and not of DINO or MAE.
     """
     import timm
 
-    if not settings and ("clip" in name or "siglip" in name):
-        default = timm.models.get_pretrained_cfg(name)
+    settings = spec.pretrained_cfg
+    if not settings and ("clip" in spec.name or "siglip" in spec.name):
+        default = timm.models.get_pretrained_cfg(spec.name)
         settings = default.to_dict() if default else {}
-    return {
-        key: [round(255.0 * value, 6) for value in settings[key]]
-        for key in ("mean", "std")
-        if settings
-    }
+    if not settings:
+        return {}
+    mean, std = ([round(255.0 * value, 6) for value in settings[key]] for key in ("mean", "std"))
+    return {"mean": mean, "std": std}
 
 
-def activation_warnings(name: str, settings: dict[str, Any]) -> list[str]:
+def _activation_warnings(spec: TimmSpec) -> list[str]:
     """Warn where timm publishes weights under a model with another activation than they had."""
-    notes = str(settings.get("notes"))
+    name, notes = spec.name, str(spec.pretrained_cfg.get("notes"))
     with contextlib.suppress(UserError):
-        notes += str(tag_settings(name, settings.get("tag")).get("notes"))
+        notes += str(_registered(name, spec.pretrained_cfg.get("tag")).get("notes"))
     if "quickgelu" in notes.lower() and "quickgelu" not in name:
         return [
             f"it was trained with QuickGELU, but timm's {name} has GELU. For the "
@@ -72,7 +100,7 @@ def activation_warnings(name: str, settings: dict[str, Any]) -> list[str]:
     return []
 
 
-def tag_settings(name: str, tag: str | None) -> dict[str, Any]:
+def _registered(name: str, tag: str | None) -> dict[str, Any]:
     """What timm's registry says of the published weights with this tag."""
     import timm
 
@@ -85,88 +113,69 @@ def tag_settings(name: str, tag: str | None) -> dict[str, Any]:
     return found.to_dict() if found else {}
 
 
-def saved_arguments(config: dict[str, Any]) -> dict[str, Any]:
-    """The arguments with which timm builds the model of a config.json."""
-    arguments, settings = config.get("model_args") or {}, config.get("pretrained_cfg") or config
-    if not (isinstance(arguments, dict) and isinstance(settings, dict)):
-        raise UserError("In timm's config.json, model_args and pretrained_cfg must be objects.")
-    arguments = dict(arguments)
-    channels, *size = settings.get("input_size") or [3]
-    if arguments.get("in_chans", channels) != 3:
-        raise UserError(f"The input of this {config['architecture']} does not have 3 channels.")
-    if settings.get("fixed_input_size"):
-        arguments.setdefault("img_size", size)
-    return arguments
-
-
-def load_model(
-    name: str, arguments: dict[str, Any], weights: dict[str, Tensor] | None, source: str
-) -> LoadedModel:
+def load_model(spec: TimmSpec, weights: dict[str, Tensor] | None, source: str) -> LoadedModel:
     """Build the model with these weights or, for None, with new ones."""
+    architecture = measure(spec.name, spec.arguments)
+    model = create_model(spec.name, spec.arguments)
+    dropped = []
     if weights is not None:
-        arguments = _as_trained(name, arguments, weights)
-    architecture = measure(name, arguments)
-    model = create_model(name, arguments)
-    dropped: list[str] = []
-    if weights is not None:
-        dropped = _fill(model, architecture.unused, weights, source, name)
-    size = training_size(model, arguments)
-    return LoadedModel(architecture, TimmNetwork(model), size, f"timm's {name}", dropped)
+        dropped = _fill(model, architecture.unused, weights, source, spec.name)
+    size = training_size(model, spec.arguments)
+    return LoadedModel(architecture, TimmNetwork(model), size, f"timm's {spec.name}", dropped)
 
 
-def find_weights(
-    name: str, arguments: dict[str, Any], contents: Contents, asked: str | None, path: Path
-) -> tuple[Encoder, str]:
-    """Find the model in a checkpoint, under any prefix. Also returns the layout's name."""
-    model = create_model(name, arguments)
-    wanted = {key for key in model.state_dict() if not key.endswith(_COUNTER)}
-    sizes = Counter(prefix for key in contents.tensors for prefix in _prefixes(key))
+def find_model(spec: TimmSpec, contents: Contents, asked: str | None, source: str) -> LoadedModel:
+    """Build the model with the weights that a checkpoint has for it, under any prefix."""
+    encoders = _find_encoders(spec, contents.tensors, Path(source))
+    encoder, layout = choose_encoder(encoders, contents, asked, Path(source))
+    layout_name = layout.name
+    if layout_name == "MoCo v3" and spec.name == "vit_small_patch16_224":  # twice timm's heads
+        spec = replace(spec, arguments={"num_heads": 12, **spec.arguments})
+        layout_name += f" ({spec.arguments['num_heads']} attention heads)"
+    loaded = load_model(_as_trained(spec, encoder.weights), encoder.weights, source)
+    dropped = [joined(encoder.prefix, key) for key in loaded.dropped]
+    dropped += encoder.keys_outside(contents.tensors)
+    if encoder.prefix:
+        layout_name += f"; encoder {encoder.prefix}, as {loaded.layout}"
+        loaded = replace(loaded, layout=layout_name)
+    return replace(loaded, dropped=dropped, warnings=_activation_warnings(spec))
 
-    def count_fitting(prefix: str, without: list[str]) -> int:
-        return len(wanted & under_timms_keys(model, _below(prefix, contents, without)).keys())
 
-    def share_tensors(first: str, second: str) -> bool:
+def _find_encoders(spec: TimmSpec, tensors: dict[str, Tensor], path: Path) -> list[Encoder]:
+    """Find each copy of the model in a checkpoint, such as a teacher and its student."""
+    model = create_model(spec.name, spec.arguments)
+    wanted = {key for key in model.state_dict() if not key.endswith(COUNTER)}
+    enough = len(wanted) / 3  # so few that a damaged encoder is never passed over for its twin
+
+    def count_found(prefix: str, without: list[str]) -> int:
+        return len(wanted & _under_timms_keys(model, _own_tensors(prefix, tensors, without)).keys())
+
+    sizes = Counter(prefix for key in tensors for prefix in _prefixes(key))
+    found = {prefix: count_found(prefix, []) for prefix, size in sizes.items() if size >= enough}
+
+    def are_one_copy(first: str, second: str) -> bool:
+        """Whether one prefix contains the other, and fits only with the other's tensors."""
         outer, inner = sorted((first, second), key=len)
-        return outer in _prefixes(inner) and count_fitting(outer, [inner]) < fits[outer]
+        return outer in _prefixes(inner) and count_found(outer, [inner]) < found[outer]
 
-    fits: dict[str, int] = {}  # by prefix: how many of the model's tensors it has
-    for prefix, size in sizes.items():
-        # A third is enough, so that a damaged encoder is never passed over for its twin.
-        if 3 * size >= len(wanted):
-            count = count_fitting(prefix, [])
-            if 3 * count >= len(wanted):
-                fits[prefix] = count
-    # timm's translation can make a container or a part of the encoder fit too. Keep the best of
-    # those, and of equal ones the innermost, unless the outer one is a twin in its own right.
+    # timm's translation can make a container or a part of an encoder fit too. For each copy, keep
+    # the prefix that fits best, and of equal ones the innermost.
     chosen: list[str] = []
-    for prefix in sorted(fits, key=lambda prefix: (fits[prefix], len(prefix)), reverse=True):
-        if not any(share_tensors(prefix, other) for other in chosen):
+    for prefix in sorted(found, key=lambda prefix: (found[prefix], len(prefix)), reverse=True):
+        if found[prefix] >= enough and not any(are_one_copy(prefix, other) for other in chosen):
             chosen.append(prefix)
-    found = [Encoder(prefix, _NAMING, _below(prefix, contents, chosen)) for prefix in chosen]
-    if not found:
+    if not chosen:
         raise UserError(
-            f"{path} holds no {name}, whose keys are {first_few(sorted(wanted))}. "
-            f"Its own are: {first_few(list(contents.tensors)) or 'none'}."
+            f"{path} holds no {spec.name}, whose keys are {first_few(sorted(wanted))}. "
+            f"Its own are: {first_few(list(tensors)) or 'none'}."
         )
-    encoder, layout = choose_encoder(found, contents, asked, path)
-    return encoder, layout.name
+    return [Encoder(one, Naming("timm"), _own_tensors(one, tensors, chosen)) for one in chosen]
 
 
-def outside(encoder: Encoder, contents: Contents) -> list[str]:
-    """The checkpoint's keys that are not the encoder's."""
-    inside = {joined(encoder.prefix, key) for key in encoder.weights}
-    return [key for key in contents.tensors if key not in inside]
-
-
-def _below(prefix: str, contents: Contents, without: list[str]) -> dict[str, Tensor]:
-    """The tensors under a prefix, except for those under longer ones in ``without``."""
-    start = f"{prefix}." if prefix else ""
-    others = tuple(f"{other}." for other in without if len(other) > len(prefix))
-    return {
-        key.removeprefix(start): tensor
-        for key, tensor in contents.tensors.items()
-        if key.startswith(start) and not key.startswith(others)
-    }
+def _own_tensors(prefix: str, tensors: dict[str, Tensor], others: list[str]) -> dict[str, Tensor]:
+    """The tensors under a prefix, except for those under a longer prefix in ``others``."""
+    inner = tuple(f"{other}." for other in others if len(other) > len(prefix))
+    return below(prefix, {k: v for k, v in tensors.items() if not k.startswith(inner)})
 
 
 def _prefixes(key: str) -> list[str]:
@@ -174,11 +183,11 @@ def _prefixes(key: str) -> list[str]:
     return [".".join(parts[:length]) for length in range(len(parts))]
 
 
-def _as_trained(name: str, arguments: dict[str, Any], weights: dict[str, Tensor]) -> dict[str, Any]:
+def _as_trained(spec: TimmSpec, weights: dict[str, Tensor]) -> TimmSpec:
     """Add the arguments that a ViT's tensors show, so that none of them needs to be altered."""
     if "pos_embed" not in weights or weights["pos_embed"].ndim != 3:
-        return arguments
-    model, arguments = create_model(name, arguments), dict(arguments)
+        return spec
+    model, arguments = create_model(spec.name, spec.arguments), dict(spec.arguments)
     if "fc_norm.weight" in weights and "norm.weight" in model.state_dict().keys() - weights.keys():
         arguments["global_pool"] = "avg"  # as after MAE's fine-tuning: no norm before the pooling
     own = getattr(model, "pos_embed", None)
@@ -187,35 +196,98 @@ def _as_trained(name: str, arguments: dict[str, Any], weights: dict[str, Tensor]
         side = math.isqrt(weights["pos_embed"].shape[1])  # a few more tokens than a square grid
         if side * side != patches.num_patches:
             arguments["img_size"] = [side * length for length in patches.patch_size]
-    return arguments
+    return replace(spec, arguments=arguments)
 
 
 def _fill(
-    model: Any, unused: list[str], source_weights: dict[str, Tensor], source: str, name: str
+    model: nn.Module, unused: list[str], given: dict[str, Tensor], source: str, name: str
 ) -> list[str]:
-    """Load every tensor that the maps depend on, or raise. Returns the keys that are dropped."""
-    weights = under_timms_keys(model, source_weights)
+    """Copy in every tensor that the maps depend on, or raise. Returns the keys that are dropped."""
     target = {k: v for k, v in model.state_dict().items() if k.partition(".")[0] not in unused}
-    used = {key: tensor for key, tensor in weights.items() if key in target}
-    left_over = [key for key in weights if key not in target]
+    translated = _under_timms_keys(model, given)
+    used = {key: tensor for key, tensor in translated.items() if key in target}
+    left_over = {key: tensor for key, tensor in translated.items() if key not in target}
+
+    # After the translation, the tensors must be the model's. Only a head's may be left over.
     faults = {
-        "missing": [key for key in target if key not in weights and not key.endswith(_COUNTER)],
+        "missing": [key for key in target if key not in used and not key.endswith(COUNTER)],
         "of another shape": [key for key in used if used[key].shape != target[key].shape],
         "unexpected": [
-            key for key in left_over if key.partition(".")[0] not in unused and not may_drop(key)
+            k for k in left_over if k.partition(".")[0] not in unused and not may_drop(k)
         ],
     }
     require_fit(source, name, faults)
-    # What is left over is known to be a head's by now.
-    of_heads = source_weights.keys() - unused_keys(
-        source_weights, {k: weights[k] for k in left_over}
-    )
-    of_heads &= set(unused_keys(source_weights, used))
-    of_encoder = {key: tensor for key, tensor in source_weights.items() if key not in of_heads}
+
+    # The translation itself must have lost nothing of the encoder.
+    heads = {_memory(t) for t in left_over.values()} - {_memory(t) for t in used.values()}
+    encoder = {key: tensor for key, tensor in given.items() if _memory(tensor) not in heads}
     advice = ""
     if "dinov3" in name:
         advice = "If it has qkv biases, name the variant that ends in _qkvb."
-    require_fit(source, name, translation_faults(model, of_encoder, used), advice)
+    require_fit(source, name, _translation_faults(model, encoder, used), advice)
+
     for key, tensor in used.items():
         target[key].copy_(tensor)
-    return [key for key in unused_keys(source_weights, used) if key not in used]
+    return [key for key in _not_among(given, used) if key not in used]
+
+
+def _under_timms_keys(model: nn.Module, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The weights as they are if their keys fit, else after timm's translation for this model."""
+    wanted = model.state_dict().keys()
+    # The reader takes "module" out of every key, though a few models have a part of that name.
+    whole_keys = {plain_key(key): key for key in wanted}
+    weights = {whole_keys.get(key, key): tensor for key, tensor in weights.items()}
+    if "blocks.0.norm1.weight" in wanted:  # DINOv2's training code groups its blocks into chunks
+        weights = {re.sub(r"^blocks\.\d+\.(?=\d)", "blocks.", k): v for k, v in weights.items()}
+    if "blocks.0.ls1.gamma" in wanted:  # as DeiT III names its layer scales
+        weights = {re.sub(r"\.gamma_(\d)$", r".ls\1.gamma", k): v for k, v in weights.items()}
+    translate = getattr(sys.modules[type(model).__module__], "checkpoint_filter_fn", None)
+    if translate and not all(key in wanted or may_drop(key) for key in weights):
+        # It expects particular keys, fails on others, and prints as it goes.
+        with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
+            return translate(dict(weights), model)
+    return weights
+
+
+def _translation_faults(
+    model: nn.Module, before: dict[str, Tensor], after: dict[str, Tensor]
+) -> dict[str, list[str]]:
+    """The tensors that timm's translation has lost or altered, by their fault.
+
+    Splitting and joining tensors is harmless, and shows in that as many values are made as are
+    lost. Tensors of zeros may come and go.
+    """
+    gone = _not_among(before, after)
+    kept_parts = {key.partition(".")[0] for key in before if key not in gone}
+    if len(kept_parts) == 1:  # the encoder is one tower of several, such as CLIP's "visual"
+        gone = [key for key in gone if key.partition(".")[0] in kept_parts]
+    lost = [key for key in gone if before[key].any() and not _is_spare(model, key, before[key])]
+    made = [key for key in _not_among(after, before) if after[key].any()]
+    if sum(before[key].numel() for key in lost) == sum(after[key].numel() for key in made):
+        return {}
+    if made:  # it resampled them
+        return {"of another shape": made}
+    return {"unexpected": lost}
+
+
+def _is_spare(model: nn.Module, key: str, tensor: Tensor) -> bool:
+    """Whether a tensor is a head's, or one that the model derives by itself."""
+    if key == "rope_embed.periods":  # DINOv3 stores them, rounded to bfloat16
+        own = getattr(getattr(model, "rope", None), "periods", None)
+        return (
+            own is not None
+            and own.shape == tensor.shape
+            and torch.allclose(own.float(), tensor.float(), rtol=1e-2)
+        )
+    return may_drop(key.removeprefix("visual."))
+
+
+def _not_among(tensors: dict[str, Tensor], others: dict[str, Tensor]) -> list[str]:
+    """The keys of the tensors that are not in ``others``, under any key or as any view."""
+    memories = {_memory(tensor) for tensor in others.values()}
+    return [key for key, tensor in tensors.items() if _memory(tensor) not in memories]
+
+
+def _memory(tensor: Tensor) -> int:
+    """The address of a tensor's values, by which it is known after renaming or reshaping."""
+    return tensor.untyped_storage().data_ptr()

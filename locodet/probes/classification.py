@@ -30,7 +30,7 @@ from locodet.probes.classifiers import (
 )
 from locodet.probes.encoders import FrozenEncoder, open_encoder
 from locodet.probes.features import LabelledImages
-from locodet.results.records.record import list_departures
+from locodet.results.records.record import Departure, list_departures
 from locodet.tasks.classification import CLASSIFICATION
 
 if TYPE_CHECKING:
@@ -121,7 +121,7 @@ def probe(
         "dataset": Path(data).resolve().name,
         "seed": chosen.seed,
         "metrics": {metric: accuracy(own) for metric, own in found.hits.items()},
-        "departures": as_plain(list_departures(released, compared)),
+        "departures": as_plain(in_usual_order(list_departures(released, compared))),
         "warnings": warnings,
         "settings": {**used, "pixel_range": list(pixels)} if pixels else used,
         **encoder.provenance,
@@ -141,6 +141,12 @@ def probe(
     if out is not None:
         write_atomically(Path(out), json.dumps(record, indent=2) + "\n")
     return record
+
+
+def in_usual_order(departures: list[Departure]) -> list[Departure]:
+    """Order them as the released records do, with which a run pools only if its list is equal."""
+    order = ["epochs", "learning_rate", "batch_size", "augment", "most_passes", "penalty", "k"]
+    return sorted(departures, key=lambda departure: order.index(departure.setting))
 
 
 def _require_writable(path: Path) -> None:

@@ -11,7 +11,7 @@ from locodet.convert.any_backbone import OpenedBackbone
 from locodet.data.class_folders import describe_splits, has_class_folders, read_splits
 from locodet.data.images.pixel_range import range_for_training
 from locodet.data.reading import Reading
-from locodet.probes.classification import Logistic, Measurement, PaperProbe
+from locodet.probes.classification import Logistic, Measurement, PaperProbe, in_usual_order
 from locodet.probes.classifiers import accuracy
 from locodet.probes.encoders import IMAGE_SIZE, encoder_of, usual_workers
 from locodet.results.records.predictions import ImageScores
@@ -60,8 +60,10 @@ class Classification(Probe):
         """As in ``loco probe``, a checkpoint of ours is probed at the size of its views."""
         meta = backbone.backbone.meta
         as_pretrained = meta.pretraining and meta.normalisation == PRETRAINING_INPUT
+        setup = super().set_up(backbone, file, seed, folder)
         return replace(
-            super().set_up(backbone, file, seed, folder),
+            setup,
+            departures=in_usual_order(setup.departures),
             image_size=None if as_pretrained else IMAGE_SIZE,
             batch_pixels=_PIXELS_AT_ONCE,
         )

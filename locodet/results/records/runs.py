@@ -155,7 +155,7 @@ def _condition_of(record: RunRecord, task: "Task") -> Condition:
     )
     departures = tuple(
         f"{item.setting} = {shown(item.run)} (protocol: {shown(item.protocol)})"
-        for item in sorted(record.departures, key=lambda item: item.setting)
+        for item in record.departures
         if (item.setting, item.protocol) != ("split.size", None)  # the name says so
     )
     protocol, tuned = record.protocol, bool(record.tuned)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from benchmarks.measure import Contender, Flops, ratios, save_record, spread, take_turns
-from locodet.common.processes.allocator import HUGE_PAGES
 from locodet.common.processes.devices import local_device
+from locodet.common.processes.memory import HUGE_PAGES
 
 _HEIGHT, _WIDTH = 800, 1216
 _ARITHMETIC = ("sparse_rpn", "labelled_masks", "fold_norms")  # these carry over to a GPU

@@ -26,7 +26,7 @@ import torch
 
 import pretrain
 from benchmarks.measure import print_table
-from locodet.common.processes.collector import own_this_process
+from locodet.common.processes.memory import own_this_process
 from locodet.common.tensor_files import load_tensors
 from locodet.data.scenes import generate_scenes
 from locodet.detection import train

@@ -14,8 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
 from locodet.common.json_files import write_json
-from locodet.common.processes.allocator import HUGE_PAGES
 from locodet.common.processes.environment import hardware, versions
+from locodet.common.processes.memory import HUGE_PAGES
 
 RECORDS = Path(__file__).with_name("records")
 

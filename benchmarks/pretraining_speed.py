@@ -15,8 +15,8 @@ import torch
 
 import pretrain
 from benchmarks.measure import Contender, Flops, print_table, ratios, spread, take_turns
-from locodet.common.processes.allocator import HUGE_PAGES
 from locodet.common.processes.devices import local_device
+from locodet.common.processes.memory import HUGE_PAGES
 from locodet.data.images.files import ImageList, find_images
 from pretrain.recipe import architecture_of
 from pretrain.state import TrainingState

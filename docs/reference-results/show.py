@@ -14,11 +14,11 @@ from locodet.results.comparison.ranking import (
     BackboneScores,
     RankedBackbone,
     Ranking,
+    describe_rankings,
     ranking_of,
     repeats_of,
     summary_of,
 )
-from locodet.results.comparison.ranking_table import describe_rankings
 from locodet.results.records.pooling import load_runs
 
 RECORDS = Path(__file__).with_name("records")

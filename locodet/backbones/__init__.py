@@ -3,7 +3,7 @@
 Start with ``architecture.py``. Only ``in_mmdet.py`` imports the mm packages.
 """
 
-from locodet.common.processes.collector import large_imports
+from locodet.common.processes.memory import large_imports
 
 with large_imports():
     from locodet.backbones.architecture import Architecture

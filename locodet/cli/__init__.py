@@ -1,5 +1,5 @@
 """The ``loco`` command."""
 
-from locodet.cli.entry import main
+from locodet.cli.parser import main
 
 __all__ = ["main"]

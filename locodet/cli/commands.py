@@ -291,8 +291,7 @@ def sweep(args: Namespace) -> None:
 
 def rank(args: Namespace) -> None:
     from locodet.rank import rank_backbones, rank_plan
-    from locodet.results.comparison.ranking import Ranking
-    from locodet.results.comparison.ranking_table import describe_rankings
+    from locodet.results.comparison.ranking import Ranking, describe_rankings
 
     options = {f"reading.{name}": value for name, value in _reading(args).items()}
     options.update(_limit(args))

@@ -1,10 +1,14 @@
-"""Every command's arguments."""
+"""Every command's arguments, and the way from those to an exit status."""
 
 import argparse
-from collections.abc import Callable
+import io
+import sys
+from collections.abc import Callable, Sequence
 
 from locodet import __version__
 from locodet.cli import commands
+from locodet.common.errors import RunError, UserError, message_of
+from locodet.common.processes.memory import own_this_process, prefer_huge_pages
 from locodet.results.tables.table import FORMATS
 
 
@@ -275,3 +279,21 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", required=True, metavar="FILE.html")
     add("--data-root", metavar="DIR", help=moved)
     return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 2 for bad input, 1 for a failed run and 130 for Ctrl-C."""
+    args = build_parser().parse_args(argv)
+    prefer_huge_pages()
+    if argv is None:
+        own_this_process()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may know only ASCII
+        sys.stdout.reconfigure(encoding="utf-8", errors="replace")
+    try:
+        return args.run(args) or 0
+    except (UserError, RunError, OSError) as error:
+        print(f"loco {args.command}: {message_of(error)}", file=sys.stderr)
+        return 2 if isinstance(error, UserError) else 1
+    except KeyboardInterrupt:
+        print(f"loco {args.command}: interrupted.", file=sys.stderr)
+        return 130

@@ -10,7 +10,7 @@ import orjson
 
 from locodet.common.errors import UserError
 from locodet.common.files import write_atomically
-from locodet.common.processes.collector import no_collection
+from locodet.common.processes.memory import no_collection
 from locodet.common.progress import say
 
 _MOST_BYTES = 4 * 2**30  # COCO's largest has 0.44 GiB, and parsing takes seven times the size

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from locodet.common.errors import UserError
-from locodet.common.processes.collector import large_imports
+from locodet.common.processes.memory import large_imports
 
 
 def lazy_names(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:

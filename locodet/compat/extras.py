@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
-from locodet.common.processes.collector import is_our_process
+from locodet.common.processes.memory import is_our_process
 
 
 @contextmanager

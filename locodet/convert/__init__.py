@@ -1,6 +1,6 @@
 """From a checkpoint to a backbone file that mmdet loads."""
 
-from locodet.common.processes.collector import large_imports
+from locodet.common.processes.memory import large_imports
 
 with large_imports():
     from locodet.compat.extras import without_extras  # locodet.compat must precede mmdet

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from locodet.common.errors import UserError, counted, first_few, first_lines
 from locodet.common.files import check_format_version
-from locodet.common.processes.collector import no_collection
+from locodet.common.processes.memory import no_collection
 from locodet.data import fields
 from locodet.data.fields import Id, Record, identifier, in_order
 from locodet.data.objects import ObjectReader, is_empty, why_untrainable

@@ -15,7 +15,7 @@ from locodet.common.cache import Entry
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import quick_json
-from locodet.common.processes.collector import no_collection
+from locodet.common.processes.memory import no_collection
 from locodet.data.annotations import Annotations, read_annotations
 from locodet.data.fields import Id, Record
 from locodet.data.reading import Reading

@@ -11,7 +11,7 @@ from pycocotools import mask as coco_mask
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.json_files import read_json
-from locodet.common.processes.collector import no_collection
+from locodet.common.processes.memory import no_collection
 from locodet.data import fields
 from locodet.data.annotations import Annotations, parse_each
 from locodet.data.fields import Id, Record, identifier

@@ -11,7 +11,7 @@ from typing import Any
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of, write_atomically
-from locodet.common.processes.collector import no_collection
+from locodet.common.processes.memory import no_collection
 from locodet.common.progress import say
 from locodet.data.annotations import SPLIT_FORMAT, SPLIT_VERSION, parse_annotations
 from locodet.data.checks.findings import Findings

@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
+from PIL import Image, ImageDraw, ImageFont
 
 import pretrain
 from locodet.common.backbone_request import RANDOM, BackboneRequest
-from locodet.common.files import StrPath
+from locodet.common.files import StrPath, atomic_path
 from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
 from locodet.convert import convert
@@ -21,9 +22,9 @@ from locodet.data.images.decoding import PixelRange
 from locodet.data.layout import find_split
 from locodet.data.reading import Reading
 from locodet.data.scenes import generate_scenes
-from locodet.demo.picture import save_picture
 from locodet.detection.run import Detection
 from locodet.results import make_report
+from locodet.results.records.predictions import PANEL_WIDTH, Gallery
 from locodet.results.records.result import RESULT, read_run
 from locodet.runs.life import run
 from locodet.runs.request import RunRequest
@@ -35,6 +36,7 @@ from locodet.tasks.detection_pictures import MIN_SCORE
 _CONFIG = "loco_quick_frozen"
 _SCENES = {"train": 240, "val": 40}  # on 160, six epochs still confuse stars with triangles
 _MOST_IMAGES = {"train": 500, "val": 200}  # so that a large data set takes minutes, not days
+_GAP, _LINE = 6, 24  # pixels between panels, and for a line of text
 
 
 def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
@@ -141,3 +143,26 @@ def _head_start(folder: Path, request: RunRequest) -> Iterator[None]:
         torch.set_num_threads(cores)
         process.terminate()
         process.wait()
+
+
+def save_picture(gallery: Gallery, path: Path) -> None:
+    """A row for each image, under the titles and above the legend."""
+    columns, rows, legend = gallery.titles, gallery.rows, gallery.legend
+    per_line = 2 * len(columns)
+    step = PANEL_WIDTH + _GAP
+    height = sum(row[0].height + _GAP for row in rows) + _LINE * (2 + (len(legend) - 1) // per_line)
+    sheet = Image.new("RGB", (len(columns) * step + _GAP, height), "white")
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(14)
+    for column, title in enumerate(columns):
+        draw.text((_GAP + column * step, 4), title, fill="black", font=font)
+    top = _LINE
+    for row in rows:
+        for column, panel in enumerate(row):
+            sheet.paste(panel, (_GAP + column * step, top))
+        top += row[0].height + _GAP
+    for index, (name, colour) in enumerate(legend):
+        x, y = _GAP + index % per_line * step // 2, top + index // per_line * _LINE
+        draw.rectangle((x, y + 2, x + 13, y + 15), fill=colour)
+        draw.text((x + 18, y), " ".join(name.split())[:27], fill="black", font=font)
+    with atomic_path(path) as temporary:
+        sheet.save(temporary, "PNG")

@@ -1,6 +1,6 @@
 """Mask R-CNN on a backbone under test. Importing this registers what the configs name."""
 
-from locodet.common.processes.collector import large_imports
+from locodet.common.processes.memory import large_imports
 
 with large_imports():
     from locodet.compat.extras import without_extras  # locodet.compat must precede mmdet

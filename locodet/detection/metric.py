@@ -11,7 +11,7 @@ from mmdet.registry import METRICS
 from mmengine.logging import MMLogger
 
 from locodet.common.json_files import write_detections
-from locodet.common.processes.collector import no_collection
+from locodet.common.processes.memory import no_collection
 from locodet.data.annotations import Annotations
 from locodet.data.checks.dataset import MAX_DETECTIONS
 from locodet.data.compact import load_compact

@@ -29,8 +29,7 @@ from locodet.data.reading import Reading
 from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import load_config, require_kept, task_of_config
 from locodet.detection.data import with_validation_data
-from locodet.detection.empty_values import EMPTY_TEXTS
-from locodet.detection.protocol import departures, protocol_settings, stated_settings
+from locodet.detection.protocol import EMPTY_TEXTS, departures, protocol_settings, stated_settings
 from locodet.detection.run import Detection
 from locodet.detection.runner import as_config, evaluated_images, hardware_used, open_detector
 from locodet.results.records.record import RunDescription

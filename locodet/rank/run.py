@@ -16,8 +16,7 @@ from locodet.common.plain_data import as_plain
 from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
 from locodet.data.reading import Reading
-from locodet.results.comparison.ranking import rank_runs
-from locodet.results.comparison.ranking_table import describe_rankings
+from locodet.results.comparison.ranking import describe_rankings, rank_runs
 from locodet.results.records.runs import Run
 from locodet.results.report.page import write_report
 from locodet.runs.request import each_evaluation

@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from locodet.backbones.file import BackboneFile, read_backbone
-from locodet.backbones.frozen import FrozenBackbone
-from locodet.backbones.profile import count_multiply_adds, draw_features
 from locodet.common.errors import RunError, UserError
 from locodet.common.files import remove_leftovers, write_atomically
 from locodet.common.folders import claimed
@@ -20,8 +18,6 @@ from locodet.common.processes.launch import Cluster, launch, open_cluster
 from locodet.common.progress import require_tensorboard, say
 from locodet.common.settings import require_seed
 from locodet.convert.any_backbone import OpenedBackbone
-from locodet.data.images.decoding import PixelRange
-from locodet.results.records.feature_pictures import choose_photos, write_pictures
 from locodet.results.records.record import RecordedBackbone, RunDescription, RunRecord, Training
 from locodet.results.records.result import (
     CHECKPOINT,
@@ -33,6 +29,7 @@ from locodet.results.records.result import (
 )
 from locodet.results.records.tasks import task_named
 from locodet.runs.contract import Evaluation, Outcome, Setup
+from locodet.runs.profile import profile_backbone
 from locodet.runs.request import RunRequest, evaluation_named
 from locodet.runs.trial import Job, Trial, read_checkpoint
 
@@ -204,17 +201,3 @@ def _write_record(trial: Trial, outcome: Outcome, training: Training) -> None:
         raise RunError(f"The run's scores cannot be right: {error}.") from error
     (trial.folder / PROGRESS).unlink(missing_ok=True)
     write_result(trial.folder, record, trial.backbone.added_meta)
-
-
-def profile_backbone(
-    file: BackboneFile, images: list[Path], pixel_range: PixelRange | None, folder: Path
-) -> int | None:
-    """Draw the backbone's features into a run's folder, and count its multiply-adds."""
-    try:
-        backbone = FrozenBackbone(file)
-        photos = choose_photos(images, pixel_range)
-        write_pictures(folder, photos, draw_features(backbone, photos))
-        return count_multiply_adds(backbone)
-    except Exception as error:  # the run's scores must not be lost for the sake of a picture
-        say(f"Warning: the report will lack this backbone's cost or features: {error}")
-        return None

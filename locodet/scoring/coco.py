@@ -11,7 +11,7 @@ from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
 from locodet.common.errors import UserError, suggest
-from locodet.common.processes.collector import no_collection
+from locodet.common.processes.memory import no_collection
 from locodet.data.annotations import Annotations
 from locodet.data.checks.dataset import MAX_DETECTIONS
 from locodet.data.fields import Id, Record, encoded_mask, in_order

@@ -12,7 +12,7 @@ import locodet
 from locodet.common.errors import RunError, UserError, message_of
 from locodet.common.files import write_atomically
 from locodet.common.plain_data import as_plain, from_plain
-from locodet.common.processes.collector import large_imports, own_this_process
+from locodet.common.processes.memory import large_imports, own_this_process
 from locodet.common.processes.orphans import end_with
 from locodet.results.records.result import FAILURE, SWEEP_LOG
 from locodet.sweep.cell import Cell

@@ -2,7 +2,7 @@ from tests.support import ROOT, python
 
 SCRIPT = """
 import contextlib, gc
-from locodet.common.processes.collector import large_imports, own_this_process
+from locodet.common.processes.memory import large_imports, own_this_process
 
 frozen = gc.get_freeze_count()
 with large_imports():

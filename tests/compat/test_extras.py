@@ -4,7 +4,7 @@ from tests.support import python
 
 PROGRAM = """
 import sys
-from locodet.common.processes.collector import own_this_process
+from locodet.common.processes.memory import own_this_process
 if {ours}:
     own_this_process()
 import locodet.detection

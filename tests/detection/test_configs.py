@@ -11,8 +11,7 @@ from mmengine.registry import DefaultScope
 
 from locodet import UserError
 from locodet.detection.config import bundled_configs, load_config
-from locodet.detection.protocol import stated_settings
-from locodet.detection.released import released_protocols
+from locodet.detection.protocol import released_protocols, stated_settings
 from tests.support import ROOT, randomise_norms
 
 

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from locodet.common.plain_data import from_plain
 from locodet.rank import rank_plan
-from locodet.results.comparison.ranking import Ranking
-from locodet.results.comparison.ranking_table import describe_rankings
+from locodet.results.comparison.ranking import Ranking, describe_rankings
 from tests.results.test_report import Page
 
 HERE = Path(__file__).parent

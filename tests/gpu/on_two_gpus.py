@@ -7,7 +7,7 @@ import traceback
 from contextlib import contextmanager
 from pathlib import Path
 
-from locodet.common.processes.collector import own_this_process
+from locodet.common.processes.memory import own_this_process
 from tests.gpu.emulation import emulate_gpus
 
 own_this_process()

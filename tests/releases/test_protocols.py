@@ -13,7 +13,7 @@ from locodet.common.backbone_request import BackboneRequest
 from locodet.common.json_files import digest
 from locodet.detection.backbone import choose_backbone
 from locodet.detection.config import load_config
-from locodet.detection.released import RELEASED, add_protocols, expand, released_protocols
+from locodet.detection.protocol import RELEASED, add_protocols, expand, released_protocols
 
 # Of each protocol's settings in d545f58.
 DIGESTS = {

@@ -6,12 +6,12 @@ from locodet import UserError
 from locodet.results.comparison.ranking import (
     RESAMPLES,
     BackboneScores,
+    describe_rankings,
     gap_interval,
     ranking_of,
     repeats_of,
     summary_of,
 )
-from locodet.results.comparison.ranking_table import describe_rankings
 from locodet.results.records.pooling import load_runs
 from locodet.results.statistics.intervals import half_width_over_seeds, widened_for_all_pairs
 from tests.results.support import AWKWARD, rendered

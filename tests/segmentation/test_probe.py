@@ -14,7 +14,7 @@ from locodet.data.label_maps import IGNORED, find_semantic_data
 from locodet.data.reading import Reading
 from locodet.results import read_result
 from locodet.segmentation import features, segment
-from locodet.segmentation.crops import Crops
+from locodet.segmentation.linear import Crops
 from locodet.segmentation.prediction import best_classes, in_windows
 from locodet.segmentation.protocols import INCIDENTAL, PROTOCOLS, Linear
 from locodet.segmentation.quick import labels_by_patch

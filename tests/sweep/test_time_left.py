@@ -2,9 +2,9 @@ import time
 
 from locodet.common.progress import progress_bar
 from locodet.results.records.result import PROGRESS
-from locodet.sweep import time_left
+from locodet.sweep import sweep
 from locodet.sweep.cell import Cell
-from locodet.sweep.time_left import TimeLeft, in_words
+from locodet.sweep.sweep import TimeLeft, in_words
 
 
 def train_until(cell, step):
@@ -23,7 +23,7 @@ def test_the_estimate_follows_the_runs_and_leaves_out_earlier_work(tmp_path, cap
     train_until(cells[1], 50)
     assert left.describe() == "About 15 min left."  # one run's work is done, and 1.5 are to come
 
-    monkeypatch.setattr(time_left, "_SHORTEST_PAUSE", 0.01)
+    monkeypatch.setattr(sweep, "_SHORTEST_PAUSE", 0.01)
     left._started = time.monotonic()
     with left.reported():
         time.sleep(0.5)

@@ -3,7 +3,7 @@
 import runpy
 import sys
 
-from locodet.common.processes.collector import own_this_process
+from locodet.common.processes.memory import own_this_process
 
 if __name__ == "__main__":
     own_this_process()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import cast
 
 from locodet.common.backbone_meta import Pretraining
 from locodet.common.backbone_request import TORCHVISION
@@ -87,9 +88,7 @@ def _ours(path: Path, contents: Contents) -> CheckpointSource:
     saved.warn_if_unfinished(path)
     recipe = Recipe(**saved.recipe)
     encoder = Encoder("encoder", BY_NAME, saved.encoder)
-    stated = WeightSettings(stride_on="3x3", stem=recipe.stem)
-    for name in ("mean", "std", "channel_order"):
-        stated[name] = saved.input[name]
+    stated = cast(WeightSettings, {**saved.input, "stride_on": "3x3", "stem": recipe.stem})
     method = method_label(recipe)
     source = CheckpointSource(path, contents, encoder, "loco pretrain", None, stated, method)
     unfinished = saved.epoch < recipe.epochs

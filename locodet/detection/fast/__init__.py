@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from locodet.backbones.architecture import Architecture
-from locodet.common.processes.allocator import reuse_freed_memory
+from locodet.common.processes.memory import reuse_freed_memory
 from locodet.common.processes.memory_format import channels_last_is_safe
 from locodet.common.progress import say
 from locodet.detection.fast.assigner import use_vectorised_assigner

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import io
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,19 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from PIL import Image
 
 from locodet import __version__
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.plain_data import as_plain
 from locodet.common.progress import say
-from locodet.results.comparison.ranking import Ranking
-from locodet.results.comparison.ranking_table import ranking_table
+from locodet.data.drawing import Colour
+from locodet.results.comparison.ranking import Ranking, ranking_table
 from locodet.results.plots.charts import COSTS, Plots, plot_style
 from locodet.results.plots.differences import load_compared, panels_of
+from locodet.results.records.feature_pictures import read_pictures
+from locodet.results.records.predictions import Gallery
 from locodet.results.records.runs import Run
 from locodet.results.records.tasks import default_metrics, metric_named
-from locodet.results.report.pictures import Sheet, feature_sheet, prediction_sheet
 from locodet.results.statistics.intervals import estimate
 from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import Table, one_line
@@ -177,6 +180,21 @@ def _per_class(name: str, summaries: list[Summary], names: Names) -> Table:
     return Table(name, ["Class"], groups, [("", rows)], [note])
 
 
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    kind: str  # "jpeg", or "png" for a picture whose few pixels are shown as blocks
+    content: bytes
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str  # of the benchmark
+    rows: list[list[Panel]]  # for each image
+    legend: list[tuple[str, Colour]] = field(default_factory=list)
+    note: str = ""
+
+
 @dataclass
 class _Drawn:
     """The sections that need more of a run than its record."""
@@ -208,12 +226,12 @@ def _from_run_folders(
         with drawn.or_without(f"predictions for {name}"):
             predictions = shown[0].condition.task.predictions(shown[0], root)
             if gallery := predictions.gallery(runs):
-                drawn.predictions.append(prediction_sheet(name, gallery))
+                drawn.predictions.append(_prediction_sheet(name, gallery))
         with drawn.or_without(f"errors by kind for {name}"):
             if predictions and (table := predictions.error_table(name, runs)):
                 drawn.errors.append(table)
         with drawn.or_without(f"features for {name}"):
-            if sheet := feature_sheet(name, runs):
+            if sheet := _feature_sheet(name, runs):
                 drawn.features.append(sheet)
     return drawn
 
@@ -236,3 +254,27 @@ def _text(value: Any, nested: bool = False) -> str:
         text = ", ".join(f"{key}: {_text(item, nested=True)}" for key, item in value.items())
         return f"({text})" if nested else text
     return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)
+
+
+def _prediction_sheet(name: str, gallery: Gallery) -> Sheet:
+    rows = [
+        [_panel(title, "jpeg", image) for title, image in zip(gallery.titles, row, strict=True)]
+        for row in gallery.rows
+    ]
+    return Sheet(name, rows, gallery.legend, gallery.note)
+
+
+def _feature_sheet(name: str, runs: list[tuple[str, Run]]) -> Sheet | None:
+    """Show each photo beside its features, for those of the titled ``runs`` that drew them."""
+    rows: list[list[Panel]] = []
+    for title, run in runs:
+        for number, (photo, features) in enumerate(read_pictures(run.folder)):
+            if number == len(rows):
+                rows.append([_panel("Photo", "jpeg", photo)])
+            rows[number].append(_panel(title, "png", features))
+    return Sheet(name, rows) if rows else None
+
+
+def _panel(title: str, kind: str, image: Image.Image) -> Panel:
+    image.save(file := io.BytesIO(), kind, quality=85)
+    return Panel(title, kind, file.getvalue())

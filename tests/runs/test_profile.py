@@ -5,8 +5,12 @@ from PIL import Image
 
 from locodet import load_backbone
 from locodet.backbones.file import read_backbone
-from locodet.backbones.profile import count_multiply_adds, draw_features, principal_colours
-from locodet.runs.life import profile_backbone
+from locodet.runs.profile import (
+    count_multiply_adds,
+    draw_features,
+    principal_colours,
+    profile_backbone,
+)
 
 
 def test_a_resnets_cost_is_torchvisions_published_one():

@@ -1,6 +1,7 @@
 """What the report shows of a backbone itself: its cost, and pictures of its features."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,10 +12,28 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 from torchvision.transforms.functional import pil_to_tensor
 
+from locodet.backbones.file import BackboneFile
 from locodet.backbones.frozen import FrozenBackbone
+from locodet.common.progress import say
+from locodet.data.images.decoding import PixelRange
+from locodet.results.records.feature_pictures import choose_photos, write_pictures
 
 _COST_SIDE = 224  # the size at which papers quote a backbone's cost
 _STRIDE = 16  # ViTs and hierarchical networks both have a map there
+
+
+def profile_backbone(
+    file: BackboneFile, images: list[Path], pixel_range: PixelRange | None, folder: Path
+) -> int | None:
+    """Draw the backbone's features into a run's folder, and count its multiply-adds."""
+    try:
+        backbone = FrozenBackbone(file)
+        photos = choose_photos(images, pixel_range)
+        write_pictures(folder, photos, draw_features(backbone, photos))
+        return count_multiply_adds(backbone)
+    except Exception as error:  # the run's scores must not be lost for the sake of a picture
+        say(f"Warning: the report will lack this backbone's cost or features: {error}")
+        return None
 
 
 @torch.no_grad()

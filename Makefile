@@ -24,7 +24,7 @@ lint: $(READY)
 
 # mmengine requires opencv-python, which cannot load on a server without libGL.
 # The headless build provides the same module.
-$(READY): pyproject.toml $(wildcard requirements/*.txt)
+$(READY): pyproject.toml setup.py $(wildcard requirements/*.txt)
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP) install --only-binary :all: -c requirements/constraints.txt -e '.[dev]'
 	$(BIN)/python -c 'import cv2' 2>/dev/null || { $(PIP) uninstall -y opencv-python && \

@@ -99,12 +99,12 @@ def test_the_wheel_is_whole_and_finds_its_configs_by_name(scenes, tmp_path):
     source = tmp_path / "source"
     for folder in ("pretrain", "locodet", "det_configs", "requirements"):
         shutil.copytree(ROOT / folder, source / folder, ignore=ignored)
-    for file in ("pyproject.toml", "README.md"):
+    for file in ("pyproject.toml", "setup.py", "README.md"):
         shutil.copy(ROOT / file, source)
     expected = {
         str(path.relative_to(source)).replace("det_configs", "locodet/det_configs")
         for path in source.glob("*/**/*")
-        if path.suffix in (".py", ".yaml", ".json", ".html")
+        if path.suffix in (".py", ".yaml", ".json", ".html", ".typed")
     }
     built = python("-c", "from setuptools.build_meta import *; build_wheel('..')", cwd=source)
     assert built.returncode == 0, built.stderr

@@ -15,8 +15,9 @@ from locodet.detection.backbone import choose_backbone
 from locodet.detection.config import load_config
 from locodet.detection.protocol import RELEASED, add_protocols, expand, released_protocols
 
-# Of each protocol's settings in d545f58.
+# Of each protocol's settings, under the release that added it.
 DIGESTS = {
+    # d545f58
     "loco_coco_frozen": "589125d27004611c",
     "loco_custom_frozen": "c255aab813af3932",
     "loco_quick_frozen": "f64e4ad6386b53de",
@@ -25,11 +26,17 @@ DIGESTS = {
     "loco_coco_10k_finetune": "7b98b39f542de128",
     "loco_coco_1k_frozen": "23cc2e0059b41989",
     "loco_coco_1k_finetune": "dd65a331d747746e",
+    # 1573f36
+    "loco_custom_boxes": "06b7350dec9aedfc",
+    "loco_quick_boxes": "f2af694a9795078a",
+    "loco_small_boxes": "e1318f7cf56388d6",
+    "loco_small_frozen": "1a7810e3432f0722",
 }
 
 
 def test_released_protocols_are_unchanged():
-    assert {name: digest(released_protocols()[name])[:16] for name in DIGESTS} == DIGESTS
+    now = {name: digest(settings)[:16] for name, settings in released_protocols().items()}
+    assert now == DIGESTS, "Add a new protocol's digest to DIGESTS, and never change an old one."
 
 
 def test_the_file_of_protocols_only_grows(tmp_path):

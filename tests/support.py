@@ -7,8 +7,6 @@ import sys
 import time
 from pathlib import Path
 
-import torch
-
 ROOT = Path(__file__).resolve().parents[1]
 LOCO = [sys.executable, "-m", "locodet"]
 TINY_RECIPE = {"width": 8, "image_size": 32, "batch_size": 4, "epochs": 2, "warmup_epochs": 1}
@@ -59,6 +57,8 @@ def signal_once_written(path, name, command):
 
 
 def load(path):
+    import torch  # not at the top, since tests of plain code use this module too
+
     return torch.load(path, weights_only=True)
 
 
@@ -70,6 +70,8 @@ def edit_json(path, change):
 
 def randomise_norms(network):
     """Fresh norm layers hide faults: zero gammas silence blocks, and default statistics agree."""
+    import torch
+
     for module in network.modules():
         if isinstance(module, torch.nn.modules.batchnorm._BatchNorm):
             for tensor in (module.weight, module.running_var):

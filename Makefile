@@ -2,19 +2,24 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip
 READY := .venv/.ready
+# Small tensors gain more from a second process than from a second thread.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: setup demo test lint
+.PHONY: setup demo check test lint
 
 setup: $(READY)
 
 demo: $(READY)
 	$(BIN)/loco demo
 
-# Small tensors gain more from a second process than from a second thread. The tests start
-# hundreds of processes, which should not each compile the source.
+# The slowest tests are listed, so that one which has outgrown the quick tier is seen.
+check: lint
+	HF_HUB_OFFLINE=1 $(PYTEST) --quick --durations 5
+
+# The tests start hundreds of processes, which should not each compile the source.
 test: $(READY)
 	$(BIN)/python -m compileall -q locodet pretrain
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+	$(PYTEST)
 
 lint: $(READY)
 	$(BIN)/ruff check .

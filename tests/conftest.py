@@ -12,6 +12,8 @@ from hypothesis import settings
 
 from tests.support import ROOT, TINY_RECIPE, TINY_RUN
 
+pytest_plugins = ["tests.tiers"]
+
 # Set before torch is imported, so that a test and the processes it starts round alike.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 

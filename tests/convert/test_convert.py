@@ -61,6 +61,7 @@ def test_our_checkpoint_gives_equal_stage_outputs_in_stock_mmdet(scenes, tmp_pat
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TORCHVISION)
 def test_torchvisions_gives_equal_stage_outputs_in_mmdet(tmp_path, name, capsys):
     network = torchvision_network(name)

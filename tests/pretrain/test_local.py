@@ -196,6 +196,7 @@ def test_norm_statistics_update_once_a_step(settings):
     assert set(counts) == {1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "gflop"),
     [

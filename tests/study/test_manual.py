@@ -18,7 +18,7 @@ def anchors(page):
 
 def test_every_link_leads_to_a_file_and_a_heading():
     broken = []
-    for page in PAGES:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
         for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page)):
             name, _, anchor = link.partition("#")
             target = page.parent / name if name else page

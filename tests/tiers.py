@@ -21,11 +21,13 @@ SLOW_PATHS = [
     ROOT / "tests" / name
     for name in (
         "convert/test_layouts.py",
+        "convert/test_real_writers.py",
         "demo",
         "detection",
         "formats/test_unfinished.py",
         "formats/test_version_1.py",
         "gpu",
+        "pretrain/test_backbones.py",
         "pretrain/test_trainer.py",
         "published",
         "rank/test_rank.py",

@@ -69,7 +69,6 @@ def test_narrow_variants_take_any_image_size(arch, width, stem, size):
     assert outputs[0].shape[2:] == size
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("arch", ARCHS)
 @pytest.mark.parametrize("method", ["simclr", "gim", "loco"])
 def test_a_full_size_step_at_224_pixels(arch, method):

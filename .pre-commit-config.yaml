@@ -11,7 +11,7 @@ repos:
         name: ruff format
         entry: .venv/bin/ruff format --force-exclude
         language: system
-        types: [python]
+        types_or: [python, markdown]
       - id: mypy
         name: mypy
         entry: .venv/bin/mypy

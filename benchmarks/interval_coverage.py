@@ -16,8 +16,8 @@ from functools import cache, partial
 import numpy as np
 
 from benchmarks.measure import print_table
+from locodet.results.comparison.gap import MetricGap, verdict
 from locodet.results.comparison.ranking import RESAMPLES, BackboneScores, gap_interval
-from locodet.results.comparison.verdict import MetricGap, verdict
 from locodet.results.records.runs import Seeds
 from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.bootstrap import (
@@ -25,8 +25,7 @@ from locodet.results.statistics.bootstrap import (
     resampling_weights,
 )
 from locodet.results.statistics.intervals import combined, paired_difference
-from locodet.tasks.detection import MASKS
-from locodet.tasks.weighted_ap import ClassMatches, weighted_ap
+from locodet.tasks.detection import MASKS, ClassMatches, weighted_ap
 
 
 @dataclass(frozen=True)

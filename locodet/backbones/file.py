@@ -19,6 +19,7 @@ from locodet.backbones.architecture import Architecture
 from locodet.backbones.families import architecture_from_meta
 from locodet.backbones.library import LibraryArchitecture
 from locodet.common.backbone_meta import BackboneMeta, FeatureDigest, Pretraining
+from locodet.common.backbone_request import RANDOM
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import check_format_version
 from locodet.common.json_files import digest
@@ -223,3 +224,23 @@ def _pattern(length: int, variant: int) -> Tensor:
     index = torch.arange(length) % prime
     residues = (index * index % prime * (7919 + 104_729 * variant) + index) % prime
     return (residues.double() / prime - 0.5) * math.sqrt(12)
+
+
+def untrained_backbone(
+    architecture: Architecture, seed: int, normalisation: Mapping[str, Any]
+) -> BackboneFile:
+    """Draw the weights from ``seed``. ``normalisation`` has the input's three keys of ``meta``."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        network = architecture.build_untrained()
+    meta = BackboneMeta(
+        arch=architecture.as_meta(),
+        mean=list(normalisation["mean"]),
+        std=list(normalisation["std"]),
+        channel_order=normalisation["channel_order"],
+        method=RANDOM,
+        epochs=0,
+        source_sha256=None,
+        assumed=[],
+    )
+    return BackboneFile(dict(network.state_dict()), meta).with_digest()

@@ -330,7 +330,7 @@ def plot_differences(args: Namespace) -> None:
 
 def compare(args: Namespace) -> None:
     from locodet.results import compare
-    from locodet.results.comparison.verdict import Comparison, describe_comparison
+    from locodet.results.comparison.gap import Comparison, describe_comparison
 
     options = {name: getattr(args, name) for name in ("resamples", "seed", "data_root")}
     result = compare(args.a, args.b, **options)

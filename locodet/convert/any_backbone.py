@@ -9,9 +9,8 @@ from typing import Any
 
 from locodet.backbones.architecture import Architecture
 from locodet.backbones.families import architecture_from_label
-from locodet.backbones.file import BackboneFile, parse_backbone
+from locodet.backbones.file import BackboneFile, parse_backbone, untrained_backbone
 from locodet.backbones.frozen import FrozenBackbone
-from locodet.backbones.untrained import untrained_backbone
 from locodet.common.backbone_request import (
     HUB,
     TIMM,

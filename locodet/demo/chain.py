@@ -28,8 +28,7 @@ from locodet.results.records.predictions import PANEL_WIDTH, Gallery
 from locodet.results.records.result import RESULT, read_run
 from locodet.runs.life import run
 from locodet.runs.request import RunRequest
-from locodet.sweep.attempt import start
-from locodet.sweep.cell import Cell
+from locodet.sweep.cell import Cell, start
 from locodet.tasks.detection import Detections
 from locodet.tasks.detection_pictures import MIN_SCORE
 

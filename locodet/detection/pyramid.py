@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from mmcv.cnn import ConvModule, build_norm_layer
 from mmdet.registry import MODELS
 from mmengine.model import BaseModule
@@ -62,3 +63,31 @@ class SimpleFeaturePyramid(BaseModule):
 
 def _doubling(inputs: int, outputs: int) -> nn.Module:
     return nn.ConvTranspose2d(inputs, outputs, kernel_size=2, stride=2)
+
+
+def use_merged_upsampling(neck: Any) -> None:
+    if type(neck) is SimpleFeaturePyramid:
+        for level in neck.levels[:2]:  # to the strides 4 and 8
+            level.__class__ = _MergedLevel
+
+
+class _MergedLevel(nn.Sequential):
+    """A fast path: a level whose last upsampling is merged into the 1x1 convolution after it.
+
+    Nothing lies between the two, so they are one transposed convolution, straight to the neck's
+    width. Its weight is computed from theirs at every step, so both get their usual gradients.
+    """
+
+    def forward(self, input: Tensor) -> Tensor:
+        resample: Any = self[0]
+        lateral: Any = self[1]
+        *earlier, upsample = resample if isinstance(resample, nn.Sequential) else [resample]
+        for layer in earlier:
+            input = layer(input)
+        mixing = lateral.conv.weight.flatten(1)  # (out, between)
+        weight = torch.einsum("ibhw,ob->iohw", upsample.weight, mixing).contiguous()
+        bias = mixing @ upsample.bias
+        if lateral.conv.bias is not None:
+            bias = bias + lateral.conv.bias
+        output = functional.conv_transpose2d(input, weight, bias, stride=2)
+        return self[2](lateral.norm(output) if lateral.with_norm else output)

@@ -2,8 +2,11 @@
 
 import contextlib
 import copy
+import math
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from mmdet.registry import MODELS
@@ -13,13 +16,16 @@ from mmengine.optim import build_optim_wrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 from mmengine.runner import Runner
 
+from locodet.backbones.architecture import ALL_FROZEN, Architecture
+from locodet.backbones.in_mmdet import LocoBackbone
+from locodet.backbones.store import FeatureStore, why_not_stored
 from locodet.common.errors import RunError, UserError
 from locodet.common.processes.distributed import on_first
 from locodet.common.progress import TENSORBOARD, say
 from locodet.compat.runner import detector_of, log_to_tensorboard
 from locodet.compat.step import TrainStep
+from locodet.detection.config import flatten
 from locodet.detection.fast import note_fallback
-from locodet.detection.fast.stored import use_store
 from locodet.detection.hooks import BackboneGuardHook, FiniteLossHook, StampHook
 from locodet.detection.runner import (
     as_config,
@@ -33,6 +39,12 @@ from locodet.results.records.result import CONFIG
 from locodet.runs.contract import Outcome
 from locodet.runs.trial import Trial
 from locodet.tasks.detection import write_evaluated
+
+# With these transforms alone, an image comes back as it was, or flipped.
+_REPEATABLE = (
+    *("LoadImageFromFile", "LoadAnnotations", "FilterAnnotations"),
+    *("Resize", "RandomFlip", "Pad", "PackDetInputs"),
+)
 
 
 def train_detector(trial: Trial) -> Outcome:
@@ -116,3 +128,40 @@ def build_parts(cfg: Config) -> None:
             PARAM_SCHEDULERS.build(scheduler, default_args=defaults)
         for loader in (cfg.train_dataloader, cfg.val_dataloader):
             Compose(loader.dataset.pipeline)
+
+
+def use_store(
+    runner: Runner, architecture: Architecture, label: str, warn: Callable[[str], None]
+) -> FeatureStore | str:
+    """Route the backbone through the store, and return that. Otherwise, say why not."""
+    cfg, detector = runner.cfg, detector_of(runner)
+    if not (cfg.get("fast") or {}).get("store"):
+        return "it is turned off"
+    if cfg.model.backbone.frozen_stages < ALL_FROZEN:
+        return "the backbone is tuned"
+    pipeline = cfg.train_dataloader.dataset.pipeline
+    if changing := [step["type"] for step in pipeline if step["type"] not in _REPEATABLE]:
+        return f"{changing[0]} gives an image another form each time"
+    pixels = 2 * _most_pixels(runner.train_dataloader.dataset, pipeline)  # flipped and not
+    pixels += _most_pixels(runner.val_dataloader.dataset, cfg.val_dataloader.dataset.pipeline)
+    if reason := why_not_stored(architecture, detector.data_preprocessor.device, pixels):
+        return reason
+
+    backbone = detector.backbone
+    options = {name: value for name, value in cfg.model.backbone.items() if name != "init_cfg"}
+    settings = [flatten(options), bool(cfg.fast.get("fold_norms"))]
+    # A backbone that encodes each image alone has cut off the batch's padding by then.
+    is_alone = isinstance(backbone, LocoBackbone) and architecture.encodes_alone
+    method = "encode" if is_alone else "forward"
+    store = FeatureStore(getattr(backbone, method), backbone, label, settings, warn)
+    setattr(backbone, method, store)
+    return store
+
+
+def _most_pixels(dataset: Any, pipeline: list[dict[str, Any]]) -> float:
+    """An upper bound on the pixels of all the images, as the backbone sees them."""
+    scales = [step["scale"] for step in pipeline if step["type"] == "Resize" and step.get("scale")]
+    if scales and isinstance(scales[-1], list | tuple):
+        return len(dataset) * math.prod(scales[-1])
+    first = dataset.get_data_info(0)
+    return len(dataset) * first["width"] * first["height"]

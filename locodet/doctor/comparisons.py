@@ -20,8 +20,7 @@ from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.data import with_data
 from locodet.detection.fast import speed_up
-from locodet.detection.fast.merged import use_merged_upsampling
-from locodet.detection.pyramid import SimpleFeaturePyramid
+from locodet.detection.pyramid import SimpleFeaturePyramid, use_merged_upsampling
 from locodet.doctor.finding import Finding, within
 from pretrain import Recipe
 from pretrain.augmentation import draw_parameters, finish_batch, finish_one

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
+from locodet.backbones.file import untrained_backbone
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.staged import switch_on_residuals
-from locodet.backbones.untrained import untrained_backbone
 from locodet.common.backbone_meta import BackboneMeta
 from locodet.common.backbone_request import BackboneRequest
 from locodet.common.errors import UserError

@@ -24,10 +24,12 @@ from locodet.common.progress import say
 from locodet.data.images.decoding import PixelRange, read_rgb
 from locodet.data.label_maps import IGNORED, MappedImages
 from locodet.runs.trial import Trial, require_finite_loss
-from locodet.segmentation.features import PatchFeatures, as_input, scaled_size
-from locodet.segmentation.head import (
+from locodet.segmentation.features import (
+    PatchFeatures,
+    as_input,
     build_optimizer,
     resized_labels,
+    scaled_size,
     set_learning_rate,
     state_of,
     to_pixels,

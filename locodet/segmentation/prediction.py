@@ -19,8 +19,7 @@ from locodet.data.label_maps import MappedImages
 from locodet.results.records.result import PREDICTIONS
 from locodet.runs.trial import Trial
 from locodet.scoring.semantic import Areas, areas_of
-from locodet.segmentation.features import PatchFeatures, as_input, scaled_size
-from locodet.segmentation.head import to_pixels
+from locodet.segmentation.features import PatchFeatures, as_input, scaled_size, to_pixels
 from locodet.segmentation.protocols import Linear, Settings
 from locodet.tasks.segmentation import EXAMPLES, save_example
 

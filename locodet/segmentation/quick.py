@@ -11,10 +11,13 @@ from locodet.common.progress import progress_bar
 from locodet.data.images.decoding import read_rgb
 from locodet.data.label_maps import IGNORED, MappedImages
 from locodet.runs.trial import Trial, require_finite_loss
-from locodet.segmentation.features import STRIDE, PatchFeatures, as_input, scaled_size
-from locodet.segmentation.head import (
+from locodet.segmentation.features import (
+    STRIDE,
+    PatchFeatures,
+    as_input,
     build_optimizer,
     resized_labels,
+    scaled_size,
     set_learning_rate,
     state_of,
 )

@@ -24,8 +24,7 @@ from locodet.runs.life import run
 from locodet.runs.request import RunRequest, register_evaluation
 from locodet.runs.trial import Trial
 from locodet.scoring.semantic import semantic_scores
-from locodet.segmentation.features import PatchFeatures
-from locodet.segmentation.head import build_head
+from locodet.segmentation.features import PatchFeatures, build_head
 from locodet.segmentation.linear import train_linear
 from locodet.segmentation.prediction import predict_all
 from locodet.segmentation.protocols import INCIDENTAL, PROTOCOLS, Linear, Settings

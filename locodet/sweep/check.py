@@ -1,12 +1,26 @@
-"""From a plan to its cells, with everything that a run would check before its first step."""
+"""From a plan to its cells: converting its backbones, and checking each run as the run would."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from locodet.common.backbone_meta import BackboneMeta
+from locodet.common.backbone_request import (
+    HUB,
+    TORCHVISION,
+    BackboneRequest,
+    is_remote,
+    random_label,
+)
 from locodet.common.errors import UserError
+from locodet.common.files import sha256_of
+from locodet.common.json_files import digest
 from locodet.common.progress import say
+from locodet.convert.any_backbone import OpenedBackbone, open_backbone, open_backbone_file
+from locodet.convert.checkpoints import zoo
+from locodet.convert.conversion import converted
+from locodet.convert.hub.model_folder import is_fetched, open_model_folder
 from locodet.results.records.runs import Subject, subject_of
 from locodet.results.statistics.baselines import find_baseline
 from locodet.runs.contract import Evaluation
@@ -15,9 +29,9 @@ from locodet.runs.request import RunRequest, evaluation_named, split_prefix
 from locodet.sweep.cell import Cell
 from locodet.sweep.local import memory_of_run
 from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry
-from locodet.sweep.sources import Staged, stage_backbone
 
 _USUAL_SPLITS = (0, 1, 2, 3, 4)
+BACKBONES = "backbones"
 
 
 @dataclass(frozen=True)
@@ -27,6 +41,11 @@ class CellGroup:
     protocol: str  # its folder
     evaluation: Evaluation
     cells: list[Cell]
+
+
+class Staged(NamedTuple):
+    request: BackboneRequest  # as the runs will make it, once they start
+    opened: OpenedBackbone | None  # None for a random one, which each run draws for itself
 
 
 def expand_plan(plan: Plan) -> list[CellGroup]:
@@ -175,3 +194,69 @@ def _require_finished(meta: BackboneMeta, entry: BackboneEntry, plan: Plan) -> N
             f"Its pretraining is unfinished, at {pretraining.stopped_at}. Let it finish, or put "
             "`allow_unfinished: true` in the plan."
         )
+
+
+def stage_backbone(entry: BackboneEntry, plan: Plan, staging: Path) -> Staged:
+    """Open a source. Convert it into ``staging``, unless the sweep has it or runs can take it."""
+    source, options = entry.source, entry.conversion
+    if random_label(source) is not None:
+        if options:
+            raise UserError(f"A random backbone takes no {next(iter(options))}.")
+        return Staged(entry.request, None)
+    path = Path(source).expanduser().absolute()
+    own = None if options else open_backbone_file(path)
+    if own and entry.layer is None:
+        return Staged(BackboneRequest(str(path)), own)
+    kept = _kept_file(entry, plan)
+    file = kept if kept.exists() else staging / kept.name
+    if not kept.exists():
+        if own:
+            backbone = own.backbone.at_layer(entry.layer)
+        else:
+            options.pop("arch", None)
+            conversion = converted(entry.request, **options)
+            say(f"Converting {source}\n{conversion.report}")
+            backbone = conversion.backbone
+        file.write_bytes(backbone.to_bytes())
+    return Staged(BackboneRequest(str(kept)), open_backbone(BackboneRequest(str(file))))
+
+
+def unfetched_sources(plan: Plan) -> list[str]:
+    """The sources that the sweep would have to download. This asks no server."""
+    sources = []
+    for entry in plan.backbones:
+        label = random_label(entry.source)
+        if label is not None:
+            at_hand = not label.startswith(HUB) or is_fetched(label, weights=False)
+        elif not is_remote(entry.source) or _kept_file(entry, plan).exists():
+            at_hand = True
+        elif entry.source.startswith(HUB):
+            at_hand = is_fetched(entry.source, weights=True)
+        else:
+            at_hand = zoo.cached_path(entry.source.removeprefix(TORCHVISION)).exists()
+        if not at_hand and entry.source not in sources:
+            sources.append(entry.source)
+    return sources
+
+
+def _kept_file(entry: BackboneEntry, plan: Plan) -> Path:
+    """The converted file, named by its inputs so that a changed source never replaces one in use.
+
+    A repository is known by its name, so a sweep keeps to the commit that it first fetched.
+    """
+    identity = entry.source if is_remote(entry.source) else _local_identity(entry.source)
+    inputs: list[object] = [identity, entry.conversion]
+    if entry.layer is not None:
+        inputs.append(entry.layer)
+    return Path(str(plan.out)).absolute() / BACKBONES / f"{entry.folder}-{digest(inputs)[:12]}.pth"
+
+
+def _local_identity(source: str) -> str:
+    path = Path(source).expanduser().absolute()
+    if path.is_dir():
+        folder = open_model_folder(str(path))
+        hashes = [sha256_of(file) for file in folder.weight_files()]
+        return digest([folder.name, folder.config(), folder.normalisation(), hashes])
+    if not path.is_file():
+        raise UserError(f"{path} is not a file.")
+    return f"{path.name} {sha256_of(path)}"

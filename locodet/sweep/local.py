@@ -11,8 +11,7 @@ from pathlib import Path
 
 from locodet.common.errors import UserError
 from locodet.common.progress import say
-from locodet.sweep.attempt import BUSY, record_end, start
-from locodet.sweep.cell import Cell
+from locodet.sweep.cell import BUSY, Cell, record_end, start
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,7 @@ from locodet.common.errors import RunError, UserError
 from locodet.common.files import write_atomically
 from locodet.common.progress import say
 from locodet.results.records.result import FAILURE
-from locodet.sweep.attempt import BUSY, record_end, start
-from locodet.sweep.cell import Cell
+from locodet.sweep.cell import BUSY, Cell, record_end, start
 
 _JOB = "slurm_job.txt"
 _LOGS = ".slurm"

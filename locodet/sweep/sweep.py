@@ -77,8 +77,7 @@ def carry_out(
 ) -> SweepResult:
     """Do what ``run_sweep`` does, for a plan that has been read and expanded."""
     from locodet.convert.hub.model_folder import cache_only
-    from locodet.sweep.check import check_plan
-    from locodet.sweep.sources import BACKBONES, unfetched_sources
+    from locodet.sweep.check import BACKBONES, check_plan, unfetched_sources
 
     folder = Path(str(plan.out))
     if folder.exists() and not folder.is_dir():

@@ -23,9 +23,9 @@ from locodet.common.backbone_request import BackboneRequest
 from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.fast import folded, speed_up
-from locodet.detection.fast.assigner import use_vectorised_assigner
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.roi_align import roi_align
+from locodet.detection.fast.rpn import use_vectorised_assigner
 from locodet.results import read_result
 from tests.support import ROOT, TINY_RUN, assignments, load, randomise_norms
 

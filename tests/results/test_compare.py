@@ -9,13 +9,12 @@ from locodet.common.files import sha256_of
 from locodet.data.annotations import parse_annotations, read_annotations
 from locodet.data.predictions import read_predictions
 from locodet.results import compare
-from locodet.results.comparison.verdict import MetricGap, verdict
+from locodet.results.comparison.gap import MetricGap, verdict
 from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.bootstrap import resampling_weights
 from locodet.results.statistics.intervals import combined
 from locodet.scoring.coco import coco_matches, coco_scores
-from locodet.tasks.detection import write_evaluated
-from locodet.tasks.weighted_ap import by_class, weighted_ap
+from locodet.tasks.detection import by_class, weighted_ap, write_evaluated
 from tests.results.support import rendered
 from tests.support import edit_json
 

@@ -15,12 +15,11 @@ from locodet.backbones.architecture import Architecture
 from locodet.common.processes.memory import reuse_freed_memory
 from locodet.common.processes.memory_format import channels_last_is_safe
 from locodet.common.progress import say
-from locodet.detection.fast.assigner import use_vectorised_assigner
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.masks import use_labelled_masks
-from locodet.detection.fast.merged import use_merged_upsampling
 from locodet.detection.fast.roi_align import use_weighted_sums
-from locodet.detection.fast.rpn import use_sparse_loss
+from locodet.detection.fast.rpn import use_sparse_loss, use_vectorised_assigner
+from locodet.detection.pyramid import use_merged_upsampling
 
 
 def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]) -> list[str]:

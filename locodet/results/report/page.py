@@ -30,7 +30,7 @@ from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import Table, one_line
 from locodet.results.tables.layout import measured_tables
 from locodet.results.tables.names import Names, metric_name
-from locodet.results.tables.published import published
+from locodet.results.tables.table import published
 
 
 def make_report(

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 from locodet.common.errors import UserError, first_few, suggest
 from locodet.results.records.runs import Subject
-from locodet.results.statistics.intervals import paired_difference
-from locodet.results.statistics.pairing import pair_runs
+from locodet.results.statistics.intervals import pair_runs, paired_difference
 from locodet.results.statistics.summaries import REFERENCES, Summary
 
 RECIPES_UNKNOWN = (

@@ -69,7 +69,7 @@ class Logistic(ProbeSettings):
     """A logistic regression that is solved to its optimum, so it has no rate to suit a backbone."""
 
     penalty: float = 0.1
-    most_passes: int = 2000
+    steps: int = 2000  # passes over the features, at most
 
 
 def probe(
@@ -145,7 +145,7 @@ def probe(
 
 def in_usual_order(departures: list[Departure]) -> list[Departure]:
     """Order them as the released records do, with which a run pools only if its list is equal."""
-    order = ["epochs", "learning_rate", "batch_size", "augment", "most_passes", "penalty", "k"]
+    order = ["epochs", "learning_rate", "batch_size", "augment", "steps", "penalty", "k"]
     return sorted(departures, key=lambda departure: order.index(departure.setting))
 
 
@@ -224,7 +224,7 @@ class Measurement:
             )
 
     def add_logistic(self, settings: Logistic, trial: "Trial") -> None:
-        layer, most = self._new_layer(), settings.most_passes
+        layer, most = self._new_layer(), settings.steps
         losses = fit_logistic(layer, self._bank, self.trained_on, settings.penalty, most)
         if not layer.weight.isfinite().all():
             raise RunError("The logistic regression's weights are not finite.")

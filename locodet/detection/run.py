@@ -94,6 +94,7 @@ class Detection(Evaluation):
 
     name = "detect"
     checkpoint_format = "loco-detector-checkpoint"
+    trains = "a detector from `loco train`"
     is_parallel = True
     data: DetectionData
 
@@ -239,7 +240,7 @@ def _check_settings(cfg: Config, processes: int) -> None:
 
 def _most_pixels(pipeline: list[ConfigDict]) -> int:
     """Of a training image. Unless a plain resize tells, it is taken to be one of Cityscapes."""
-    for step in pipeline:
+    for step in filter(None, pipeline):
         if step.get("type") == "Resize" and isinstance(step.get("scale"), tuple):
             return math.prod(step["scale"])
     return 2048 * 1024

@@ -34,7 +34,6 @@ from locodet.detection.run import Detection
 from locodet.detection.runner import as_config, evaluated_images, hardware_used, open_detector
 from locodet.results.records.record import RunDescription
 from locodet.results.records.result import PREDICTIONS
-from locodet.runs.trial import read_checkpoint
 from locodet.tasks.detection import IOU_TYPES
 from locodet.tasks.detection_pictures import MIN_SCORE, draw_each_image
 
@@ -112,7 +111,7 @@ def evaluate(
 def evaluate_and_record(job: DetectorTest) -> None:
     """Do the part of an evaluation that every process takes."""
     cfg = as_config(job.settings, "evaluation_config.py")
-    saved = read_checkpoint(Path(job.detector), Detection.checkpoint_format)
+    saved = Detection.read_checkpoint(Path(job.detector))
     architecture = architecture_from_meta(saved["run"]["backbone"]["arch"])
     with open_detector(cfg, architecture, None) as opened:
         runner, metric = opened.runner, opened.metric
@@ -137,7 +136,7 @@ def evaluate_and_record(job: DetectorTest) -> None:
 
 def _resolve(cfg: Config, path: Path, named: BackboneRequest, folder: Path) -> DetectorTest:
     """Check that the config and the data fit the detector in ``path``, and make the job."""
-    saved = read_checkpoint(path, Detection.checkpoint_format)
+    saved = Detection.read_checkpoint(path)
     try:
         run = from_plain(RunDescription, saved.get("run"))
     except ValueError as error:

@@ -9,8 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 
 from locodet.common.backbone_request import BackboneRequest
 from locodet.common.errors import UserError, suggest
+from locodet.common.files import check_format_version
 from locodet.common.json_files import digest, json_text
 from locodet.common.settings import from_mapping
+from locodet.common.tensor_files import load_tensors
 from locodet.convert.any_backbone import OpenedBackbone, open_backbone, usual_baseline
 from locodet.data.checks.findings import SplitFacts
 from locodet.data.images.decoding import PixelRange
@@ -25,7 +27,7 @@ from locodet.results.records.record import (
 from locodet.results.records.result import CONFIG, SETTINGS
 from locodet.results.records.tasks import Task
 from locodet.runs.request import RunRequest
-from locodet.runs.trial import Trial
+from locodet.runs.trial import CHECKPOINT_VERSION, Trial
 
 
 class Choice(NamedTuple):
@@ -83,6 +85,7 @@ class Evaluation(ABC):
 
     name: ClassVar[str]  # before the colon in a plan's "NAME:PROTOCOL"
     checkpoint_format: ClassVar[str]
+    trains: ClassVar[str] = "this kind of probe"  # for a message about another checkpoint
     new_tasks: ClassVar[tuple[Task, ...]] = ()  # those that are not in ``locodet.tasks``
 
     protocol: str  # as records name it
@@ -96,6 +99,14 @@ class Evaluation(ABC):
     def choose_protocol(cls, root: Path, reading: Reading, gpus: int) -> Choice | None:
         """Pick the protocol for ranking on the data in ``root``, if their labels suit."""
         return None
+
+    @classmethod
+    def read_checkpoint(cls, path: Path) -> dict[str, Any]:
+        checkpoint = load_tensors(path)
+        if checkpoint.get("format") != cls.checkpoint_format:
+            raise UserError(f"{path} is not {cls.trains}.")
+        check_format_version(checkpoint, CHECKPOINT_VERSION, path)
+        return checkpoint
 
     def check_processes(self, processes: int) -> None:
         """Refuse settings that cannot run on this many processes."""
@@ -182,16 +193,13 @@ class Probe(Evaluation):
         if (folder / CONFIG).exists():
             raise UserError(f"{folder} holds a detector. Choose another --work-dir.")
         values, released = asdict(self.settings), asdict(type(self.settings)())
-        config = {"protocol": self.request.protocol, "data_root": str(self.root)}
-        stated = {**config, "settings": dict(values)}
-        for name in self.incidental:
-            values.pop(name, None)
-            released.pop(name, None)
+        stated = dict(protocol=self.request.protocol, data_root=str(self.root), settings=values)
+        values = {name: value for name, value in values.items() if name not in self.incidental}
         reading = replace(self.reading, pixel_range=self.data.pixel_range).stated()
         return Setup(
             task=self.task,
             settings={**values, **{f"reading.{name}": value for name, value in reading.items()}},
-            departures=list_departures(released, values),
+            departures=list_departures({name: released[name] for name in values}, values),
             config=stated,
             files={SETTINGS: json_text(stated, indent=2).encode()},
         )

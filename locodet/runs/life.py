@@ -31,7 +31,7 @@ from locodet.results.records.tasks import task_named
 from locodet.runs.contract import Evaluation, Outcome, Setup
 from locodet.runs.profile import profile_backbone
 from locodet.runs.request import RunRequest, evaluation_named
-from locodet.runs.trial import Job, Trial, read_checkpoint
+from locodet.runs.trial import Job, Trial
 
 
 def run(request: RunRequest, resume: bool) -> dict[str, Any]:
@@ -122,7 +122,7 @@ def _start(
     folder, record = prepared.folder, prepared.record
     if cluster.leads:
         claim.enter_context(claimed(folder))
-    _check_folder(folder, record.fingerprint, resume, evaluation.checkpoint_format)
+    _check_folder(folder, record.fingerprint, resume, evaluation)
     if (folder / RESULT).exists():
         say(f"{folder} is finished already.")
     elif cluster.leads:
@@ -136,25 +136,17 @@ def _start(
             f"{record.protocol} on {record.dataset} ({record.annotations['train'].images} training "
             f"images{classes}), {record.method} {record.arch}, in {folder}"
         )
-    job = Job(
-        evaluation.name,
-        evaluation.checkpoint_format,
-        str(folder),
-        str(prepared.backbone_file),
-        record,
-        prepared.setup.config,
-        request.tensorboard,
-    )
+    file, config = str(prepared.backbone_file), prepared.setup.config
+    job = Job(evaluation.name, str(folder), file, record, config, request.tensorboard)
     return job, opened.backbone
 
 
-def _check_folder(folder: Path, fingerprint: str, resume: bool, checkpoint_format: str) -> None:
+def _check_folder(folder: Path, fingerprint: str, resume: bool, evaluation: Evaluation) -> None:
     """Raise unless the folder is free, or holds this same run and ``resume`` is set."""
     if (folder / RESULT).exists():
         state, found = "a finished run", read_result(folder)
     elif (folder / CHECKPOINT).exists():
-        state = "an unfinished run"
-        found = read_checkpoint(folder / CHECKPOINT, checkpoint_format)["run"]
+        state, found = "an unfinished run", evaluation.read_checkpoint(folder / CHECKPOINT)["run"]
     else:
         return
     if found["fingerprint"] != fingerprint:
@@ -169,8 +161,9 @@ def _check_folder(folder: Path, fingerprint: str, resume: bool, checkpoint_forma
 def train_and_record(job: Job, backbone: BackboneFile | None = None) -> None:
     """Do the part of a run that every process takes."""
     started = time.monotonic()
-    trial = Trial(job, backbone or read_backbone(Path(job.backbone_file)))
-    outcome = evaluation_named(job.evaluation).train_and_score(trial)
+    kind = evaluation_named(job.evaluation)
+    trial = Trial(job, backbone or read_backbone(Path(job.backbone_file)), kind.checkpoint_format)
+    outcome = kind.train_and_score(trial)
     trial.guard.check_end()
     training = replace(
         outcome.training,

@@ -14,8 +14,8 @@ from tqdm import tqdm
 from locodet.backbones.architecture import ALL_FROZEN
 from locodet.backbones.file import BackboneFile
 from locodet.backbones.frozen import FrozenBackbone
-from locodet.common.errors import RunError, UserError, first_few
-from locodet.common.files import check_format_version, write_atomically
+from locodet.common.errors import RunError, first_few
+from locodet.common.files import write_atomically
 from locodet.common.plain_data import as_plain
 from locodet.common.processes.distributed import on_first, rank
 from locodet.common.progress import progress_bar, say
@@ -24,7 +24,7 @@ from locodet.data.reading import Reading
 from locodet.results.records.record import RunDescription
 from locodet.results.records.result import CHECKPOINT, LOSSES, PROGRESS
 
-_CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 1
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 
 
@@ -33,7 +33,6 @@ class Job:
     """A run that has been checked. It holds plain values, so other processes can be sent it."""
 
     evaluation: str
-    checkpoint_format: str
     folder: str
     backbone_file: str
     record: RunDescription
@@ -109,18 +108,11 @@ def require_finite_loss(loss: float, step: int) -> None:
         )
 
 
-def read_checkpoint(path: Path, expected_format: str) -> dict[str, Any]:
-    checkpoint = load_tensors(path)
-    if checkpoint.get("format") != expected_format:
-        raise UserError(f"{path} is not a checkpoint of this kind of run, a {expected_format}.")
-    check_format_version(checkpoint, _CHECKPOINT_VERSION, path)
-    return checkpoint
-
-
 class Trial:
     """One process's part in a run."""
 
-    def __init__(self, job: Job, backbone: BackboneFile) -> None:
+    def __init__(self, job: Job, backbone: BackboneFile, checkpoint_format: str) -> None:
+        self._format = {"format": checkpoint_format, "format_version": CHECKPOINT_VERSION}
         self.job, self.backbone, self.guard = job, backbone, BackboneGuard(backbone)
         self.folder, self.config, self.seed = Path(job.folder), job.config, job.record.seed
         self.reading = Reading.of_settings(job.record.settings)
@@ -149,8 +141,7 @@ class Trial:
 
     def stamp(self) -> dict[str, object]:
         """What each checkpoint holds besides its state: its format, and its run."""
-        version = {"format": self.job.checkpoint_format, "format_version": _CHECKPOINT_VERSION}
-        return {**version, "run": as_plain(self.job.record)}
+        return {**self._format, "run": as_plain(self.job.record)}
 
     def save(self, losses: list[float], state: Mapping[str, object]) -> None:
         """Write the loss of each step so far, and a checkpoint. Call it from one process."""
@@ -160,5 +151,5 @@ class Trial:
         write_atomically(self.folder / CHECKPOINT, to_bytes(content))
 
     def load(self) -> dict[str, Any]:
-        """Read the checkpoint that ``save`` wrote."""
-        return read_checkpoint(self.folder / CHECKPOINT, self.job.checkpoint_format)
+        """Read the checkpoint that ``save`` wrote. The run has checked that it is its own."""
+        return load_tensors(self.folder / CHECKPOINT)

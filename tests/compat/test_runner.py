@@ -6,7 +6,7 @@ from mmengine import Config
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from locodet import UserError
-from locodet.detection.config import parse_option
+from locodet.compat.options import parse_option
 from locodet.results import read_result
 from tests.support import load, loco
 

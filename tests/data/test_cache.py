@@ -78,7 +78,7 @@ def test_ranks_that_start_together_parse_once(root, parsed):
 def test_changed_annotations_options_or_images_are_checked_again(root):
     before = check(root)[1].annotations["train"]
     edit_json(root / TRAIN, lambda content: content["annotations"].pop())
-    assert check(root)[1].annotations["train"]["instances"] == before["instances"] - 1
+    assert check(root)[1].annotations["train"].instances == before.instances - 1
     with pytest.raises(UserError, match="boxes"):
         check(root, **{"reading.boxes": "corners"})
     image = root / "val/val_00002.jpg"

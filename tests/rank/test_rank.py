@@ -41,7 +41,7 @@ def test_two_backbones_end_with_a_ranking_and_a_report(backbone, tmp_path, capsy
     assert other["interval"][0] < gap["over_images"][0]
     assert json.loads((out / "ranking.json").read_text())["rankings"] == [ranking]
     page = Page(out / "report.html")
-    assert {name, "best", "Accuracy against cost", "Errors by kind", "Features"} <= {*page.texts}
+    assert {name, "best", "Scores against cost", "Errors by kind", "Features"} <= {*page.texts}
     assert "Differences from the baseline" not in page.texts
 
     assert main(["rank", "--plan", str(out / "plan.yaml")]) == 0

@@ -9,11 +9,12 @@ from cityscapesscripts.helpers.labels import name2label
 from PIL import Image
 
 from locodet import RunError, UserError
+from locodet.backbones.frozen import FrozenBackbone
 from locodet.cli import main
 from locodet.data.label_maps import IGNORED, find_semantic_data
 from locodet.data.reading import Reading
 from locodet.results import read_result
-from locodet.segmentation import features, segment
+from locodet.segmentation import segment
 from locodet.segmentation.linear import Crops
 from locodet.segmentation.prediction import best_classes, in_windows
 from locodet.segmentation.protocols import INCIDENTAL, PROTOCOLS, Linear
@@ -142,9 +143,9 @@ def test_linear_resumes_exactly_and_is_the_same_on_two_processes(stripes, tmp_pa
 def test_the_guards_fire(protocol, stripes, tmp_path, monkeypatch):
     with pytest.raises(RunError, match="The loss is"):
         tiny_probe(protocol, stripes, tmp_path / "a", {"learning_rate": 1e37})
-    monkeypatch.setattr(features.FrozenBackbone, "to", lambda self, _: torch.nn.Module.train(self))
+    monkeypatch.setattr(FrozenBackbone, "to", lambda self, _: torch.nn.Module.train(self))
     monkeypatch.setenv("LOCO_CACHE_GB", "0")
-    with pytest.raises(RunError, match=r"After training, \d+ backbone tensors differ"):
+    with pytest.raises(RunError, match=r"\d+ frozen backbone tensors changed"):
         tiny_probe(protocol, stripes, tmp_path / "b", {"steps": 2})
     assert not list(tmp_path.glob("*/result.json"))
 

@@ -34,6 +34,7 @@ SLOW_PATHS = [
         "rank/test_rank.py",
         "results/test_statistics.py",
         "runs/test_toy_evaluation.py",
+        "segmentation/test_pixels.py",
         "segmentation/test_probe.py",
         "segmentation/test_results.py",
         "sweep/test_slurm.py",

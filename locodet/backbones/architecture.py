@@ -103,6 +103,15 @@ class Architecture(ABC):
         """The same network, with its features taken from another layer."""
         raise UserError(f"A {self.label} always gives the same maps, so it takes no layer.")
 
+    def at_layers(self, layers: list[int]) -> "Architecture":
+        """The same network, with a map from each of several layers, in rising order."""
+        raise UserError(f"A {self.label} cannot be read at several layers.")
+
+    @property
+    def evenly_spaced_layers(self) -> list[int]:
+        """Where the protocols of ``loco rank`` read it, if it has no maps of several strides."""
+        return []
+
     # What follows is derived from the above.
 
     def as_meta(self) -> dict[str, Any]:

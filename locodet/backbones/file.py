@@ -116,11 +116,14 @@ class BackboneFile:
             raise UserError(f"The features of this {architecture.label} are not finite.")
         return replace(self, features=features)
 
-    def at_layer(self, layer: int | None) -> "BackboneFile":
-        """This backbone up to a layer, without the weights after it. None changes nothing."""
+    def at_layer(self, layer: int | list[int] | None) -> "BackboneFile":
+        """This backbone read at some layers, without the weights after them. None keeps it."""
         if layer is None:
             return self
-        architecture = self.architecture.at_layer(layer)
+        if isinstance(layer, list):
+            architecture = self.architecture.at_layers(layer)
+        else:
+            architecture = self.architecture.at_layer(layer)
         if architecture == self.architecture:
             return self
         if self.features:

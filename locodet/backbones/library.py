@@ -1,5 +1,6 @@
 """What the networks of timm and transformers share. Those libraries build them, and we run them."""
 
+import math
 import re
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from locodet.backbones.architecture import FPN_STRIDES, VIT_STRIDE, Architecture
+from locodet.common.backbone_request import layer_text
 from locodet.common.errors import UserError
 
 _LAYER_SCALE = re.compile(r"(gamma_?\w*|lambda_?\d|layer_scale\w*(\.scale)?|skipinit_gain)$")
@@ -17,7 +19,7 @@ _Library = TypeVar("_Library", bound="LibraryArchitecture")
 
 @dataclass(frozen=True, kw_only=True)
 class LibraryArchitecture(Architecture):
-    """A hierarchical network with four maps, or a plain ViT with one.
+    """A hierarchical network with four maps, or a plain ViT with one for each block that is read.
 
     The converter measures these fields on the library's own model.
     """
@@ -27,6 +29,7 @@ class LibraryArchitecture(Architecture):
     patch: int = 0  # a plain ViT's patch size; 0 for a hierarchical network
     blocks: int = 0  # how many that ViT has
     layer: int | None = None  # the block that gives its map, counted from 1; None for the last
+    earlier_layers: list[int] | None = None  # blocks before that, which give a map each too
 
     # The fine-tuned protocols define their frozen stages and their norms for ResNets alone.
     tunable = False
@@ -34,11 +37,11 @@ class LibraryArchitecture(Architecture):
 
     @property
     def channels(self) -> tuple[int, ...]:
-        return tuple(self.map_channels)
+        return tuple(self.map_channels) * (1 + len(self.earlier_layers or ()))
 
     @property
     def strides(self) -> tuple[int, ...]:
-        return (VIT_STRIDE,) if self.patch else FPN_STRIDES
+        return (VIT_STRIDE,) * len(self.channels) if self.patch else FPN_STRIDES
 
     @property
     def pad_multiple(self) -> int:
@@ -46,7 +49,10 @@ class LibraryArchitecture(Architecture):
 
     def with_layer(self, name: str) -> str:
         """A label, which must tell the layers of one network apart."""
-        return name if self.layer is None else f"{name}-layer{self.layer}"
+        if self.layer is None and not self.earlier_layers:
+            return name
+        layers = [*(self.earlier_layers or ()), self.layer or self.blocks]
+        return f"{name}-layer{layer_text(layers)}"
 
     def at_layer(self, layer: int) -> Architecture:
         if not self.patch:
@@ -58,7 +64,18 @@ class LibraryArchitecture(Architecture):
                 f"This backbone file ends at layer {self.layer}. For layer {layer}, start from "
                 "its source."
             )
-        return replace(self, layer=None if layer == self.blocks else layer)
+        return replace(self, layer=None if layer == self.blocks else layer, earlier_layers=None)
+
+    def at_layers(self, layers: list[int]) -> Architecture:
+        *_, deepest = map(self.at_layer, layers)
+        assert isinstance(deepest, LibraryArchitecture)
+        return replace(deepest, earlier_layers=layers[:-1])
+
+    @property
+    def evenly_spaced_layers(self) -> list[int]:
+        if not self.patch or self.layer or self.earlier_layers:  # its user has chosen
+            return []
+        return sorted({math.ceil(self.blocks * quarter / 4) for quarter in (1, 2, 3, 4)})
 
     def build_untrained(self) -> nn.Module:
         network = self.build()
@@ -72,6 +89,7 @@ class LibraryNetwork(nn.Module):
     def __init__(self, model: nn.Module, patch: int) -> None:
         super().__init__()
         self.model, self.patch = model, patch
+        self.earlier_layers: list[int] = []  # of a ViT, from 1. Its final norm applies to each.
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
         return tuple(self.extract(scale_for_patch(images, self.patch)))

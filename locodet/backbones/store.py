@@ -38,7 +38,7 @@ def why_not_stored(
 
     The maps with a stride below ``finest`` are not needed.
     """
-    if device.type != "cpu" and len(architecture.strides) > 1:
+    if device.type != "cpu" and len({*architecture.strides}) > 1:
         return "a GPU computes four maps faster than they could be read"
     levels = zip(architecture.channels, architecture.strides, strict=True)
     size = 4 * pixels * sum(channels / stride**2 for channels, stride in levels if stride >= finest)

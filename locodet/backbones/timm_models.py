@@ -51,7 +51,9 @@ class TimmModel(LibraryArchitecture):
             model.prune_intermediate_layers([self.layer - 1], prune_norm=False, prune_head=False)
         for name in self.unused:
             setattr(model, name, nn.Identity())
-        return TimmNetwork(model)
+        network = TimmNetwork(model)
+        network.earlier_layers = self.earlier_layers or []
+        return network
 
 
 def create_model(name: str, model_args: dict[str, Any]) -> Any:
@@ -109,7 +111,10 @@ class TimmNetwork(LibraryNetwork):
 
     def _intermediates(self, pixels: Tensor) -> list[Tensor]:
         """Unlike ``features_only``, this keeps the final norm, and turns Swin's maps to NCHW."""
-        options = dict(indices=self.indices, output_fmt="NCHW", intermediates_only=True)
+        indices = self.indices
+        if self.earlier_layers:
+            indices = [*(layer - 1 for layer in self.earlier_layers), -1]
+        options = dict(indices=indices, output_fmt="NCHW", intermediates_only=True)
         try:
             return self.model.forward_intermediates(pixels, norm=True, **options)
         except AssertionError as error:

@@ -17,7 +17,8 @@ class _Kind(NamedTuple):
     # "tokens": a plain ViT. "stages": hidden states in NCHW. "windows": a Swin Transformer.
     output: str
     overrides: dict[str, bool | float] = {}  # noqa: RUF012  (of its config)
-    final_norm: str | None = None  # one that the model applies to its class token alone
+    final_norm: str = "layernorm"  # of a plain ViT
+    norms_patches: bool = True  # whether it applies that to more than its class token
     unused: str | None = None  # a part that only the pooled output passes through
 
 
@@ -29,9 +30,11 @@ _KINDS = {
     "ijepa": _Kind("tokens"),
     "dinov2": _Kind("tokens"),
     "dinov2_with_registers": _Kind("tokens"),
-    "dinov3_vit": _Kind("tokens"),
-    "clip_vision_model": _Kind("tokens", final_norm="post_layernorm"),
-    "siglip_vision_model": _Kind("tokens", overrides={"vision_use_head": False}),
+    "dinov3_vit": _Kind("tokens", final_norm="norm"),
+    "clip_vision_model": _Kind("tokens", final_norm="post_layernorm", norms_patches=False),
+    "siglip_vision_model": _Kind(
+        "tokens", overrides={"vision_use_head": False}, final_norm="post_layernorm"
+    ),
     "resnet": _Kind("stages"),
     "regnet": _Kind("stages"),
     "convnext": _Kind("stages", unused="layernorm"),
@@ -87,7 +90,9 @@ class TransformersModel(LibraryArchitecture):
             for key in ("stage_names", "out_features", "out_indices"):  # they name later layers
                 settings.pop(key, None)
         model_class, config, options = model_recipe(settings)
-        return TransformersNetwork(model_class(config, **options).eval())
+        network = TransformersNetwork(model_class(config, **options).eval())
+        network.earlier_layers = self.earlier_layers or []
+        return network
 
 
 def network_settings(settings: dict[str, Any]) -> dict[str, Any]:
@@ -141,23 +146,25 @@ class TransformersNetwork(LibraryNetwork):
 
     def extract(self, pixels: Tensor) -> list[Tensor]:
         if self.kind.output == "tokens":
-            return [self._patch_tokens(pixels)]
+            return self._patch_tokens(pixels)
         if self.kind.output == "windows":
             return self._swin_stages(pixels)
         _stem, *stages = self.model(pixels, output_hidden_states=True).hidden_states
         return stages
 
-    def _patch_tokens(self, pixels: Tensor) -> Tensor:
+    def _patch_tokens(self, pixels: Tensor) -> list[Tensor]:
         rows, columns = (side // self.patch for side in pixels.shape[2:])
         options = dict(self._options)
         if self.model.config.model_type == "vit_mae":  # it sorts its patches by this noise
             order = torch.arange(rows * columns, dtype=torch.float32, device=pixels.device)
             options["noise"] = order.expand(len(pixels), -1)
-        tokens = self.model(pixels, **options).last_hidden_state
-        if self.kind.final_norm:
-            tokens = self.model.get_submodule(self.kind.final_norm)(tokens)
-        patches = tokens[:, -rows * columns :]  # class and register tokens come first
-        return patches.transpose(1, 2).unflatten(2, (rows, columns)).contiguous()
+        output = self.model(pixels, output_hidden_states=bool(self.earlier_layers), **options)
+        norm = self.model.get_submodule(self.kind.final_norm)
+        last = output.last_hidden_state
+        by_layer = [norm(output.hidden_states[layer]) for layer in self.earlier_layers]
+        by_layer.append(last if self.kind.norms_patches else norm(last))
+        patches = [tokens[:, -rows * columns :] for tokens in by_layer]  # other tokens come first
+        return [own.transpose(1, 2).unflatten(2, (rows, columns)).contiguous() for own in patches]
 
     def _swin_stages(self, pixels: Tensor) -> list[Tensor]:
         """Each stage's output before it is downsampled, and the last after the final norm."""

@@ -245,7 +245,14 @@ def segment(args: Namespace) -> None:
     settings = {**dict(args.set), **({"store": False} if args.plain else {})}
     options = {name: getattr(args, name) for name in names}
     if record := segment(args.protocol, **options, settings=settings, reading=_reading(args)):
-        print("mIoU {miou:.1f}, pixel accuracy {pixel_accuracy:.1f}".format(**record["metrics"]))
+        text = "mIoU {miou:.1f}, pixel accuracy {pixel_accuracy:.1f}"
+        if "miou_colour_alone" in record["metrics"]:
+            text = (
+                "mIoU of the labelled classes {miou_present:.1f}, pixel accuracy "
+                "{pixel_accuracy:.1f}\nWithout a network: {miou_colour_alone:.1f} by colour alone, "
+                "and {miou_commonest_class:.1f} by the commonest class"
+            )
+        print(text.format(**record["metrics"]))
         _print_departures(record, "result.json")
 
 
@@ -295,7 +302,10 @@ def rank(args: Namespace) -> None:
 
     options = {f"reading.{name}": value for name, value in _reading(args).items()}
     options.update(_limit(args))
-    choices = {name: getattr(args, name) for name in ("seeds", "protocol", "processes")}
+    for name in ("image_size", "steps", "train_images"):
+        if getattr(args, name) is not None:
+            options[name] = getattr(args, name)
+    choices = {name: getattr(args, name) for name in ("seeds", "protocol", "processes", "layer")}
     if args.plan is not None:
         if (
             args.sources

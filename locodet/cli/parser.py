@@ -19,6 +19,11 @@ def _assignment(text: str) -> tuple[str, str]:
     return key.strip(), value
 
 
+def _layer(text: str) -> int | str:
+    """The commands' functions check a list, and say what is wrong with it."""
+    return text if "," in text else int(text)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="loco",
@@ -37,9 +42,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     pairs = dict(nargs="+", action="extend", type=_assignment, default=[], metavar="KEY=VALUE")
 
+    layer = dict(
+        type=_layer, metavar="N[,N...]", help="a ViT's block from 1, or up to four together"
+    )
+
     def network_options(add: Callable[..., argparse.Action]) -> None:
         add("--arch", metavar="timm:NAME", help="the network of a file of bare weights")
-        add("--layer", type=int, metavar="N", help="a ViT's block, from 1; default: the last")
+        add("--layer", **layer)
 
     def pixel_option(add: Callable[..., argparse.Action]) -> None:
         meaning = "black and white in images of more than 8 bits; default: from the training images"
@@ -71,6 +80,10 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seeds", nargs="+", type=int, metavar="N", help="of training; default: 0 1 2")
     add("--protocol", metavar="NAME", help="as in a plan; default: by data and device")
     add("--processes", type=int, metavar="N", help="for each run; on GPUs, one each")
+    add("--image-size", type=int, metavar="N", help="a short side; default: by the objects' size")
+    add("--steps", type=int, metavar="N", help="of training; default: the protocol's")
+    add("--train-images", type=int, metavar="N", help="the most to train on")
+    add("--layer", **layer)
     add("--plan", metavar="FILE", help="run an edited plan.yaml, in place of SRC and --data-root")
     add("--dry-run", action="store_true", help="save and check the plan, and train nothing")
     for options in (reading_options, pixel_option, limit_option):
@@ -206,7 +219,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command(
         commands.segment, "Train a linear probe for semantic segmentation; give its mIoU."
     )
-    add("protocol", metavar="PROTOCOL", help="linear, or quick for a CPU")
+    add("protocol", metavar="PROTOCOL", help="rank_cpu, rank_gpu, linear, or quick for a CPU")
     add("--backbone", required=True, metavar="SRC", help=f"{any_backbone}[:ARCH]")
     network_options(add)
     add("--data-root", required=True, metavar="DIR", help="label maps, ADE20K, Cityscapes or COCO")

@@ -15,7 +15,9 @@ from locodet.common.backbone_request import (
     HUB,
     TIMM,
     BackboneRequest,
+    Layer,
     is_remote,
+    layer_text,
     random_label,
     short_name,
 )
@@ -62,7 +64,7 @@ class OpenedBackbone:
 
 
 def load_backbone(
-    source: StrPath, layer: int | None = None, *, arch: str | None = None
+    source: StrPath, layer: Layer | None = None, *, arch: str | None = None
 ) -> FrozenBackbone:
     """Return a frozen module that maps float RGB batches in [0, 1] to a tuple of NCHW maps.
 
@@ -80,9 +82,9 @@ def open_backbone(request: BackboneRequest, random: RandomBaseline | None = None
     """
     opened = _open_whole(request, random)
     backbone = opened.backbone.at_layer(request.layer)
-    if backbone is opened.backbone:
+    if request.layer is None or backbone is opened.backbone:
         return opened
-    return OpenedBackbone(backbone, f"{opened.name}_layer{request.layer}")
+    return OpenedBackbone(backbone, f"{opened.name}_layer{layer_text(request.layer, '-')}")
 
 
 def _open_whole(request: BackboneRequest, random: RandomBaseline | None) -> OpenedBackbone:

@@ -9,7 +9,7 @@ from typing import Any
 
 from locodet.backbones.file import BackboneFile, read_backbone
 from locodet.common.backbone_meta import BackboneMeta
-from locodet.common.backbone_request import BackboneRequest, is_remote
+from locodet.common.backbone_request import BackboneRequest, Layer, is_remote
 from locodet.common.errors import UserError, counted, first_few
 from locodet.common.files import StrPath, sha256_of, write_atomically
 from locodet.common.json_files import digest
@@ -50,13 +50,14 @@ def convert(
     channel_order: str | None = None,
     stride_on: str | None = None,
     arch: str | None = None,
-    layer: int | None = None,
+    layer: Layer | None = None,
 ) -> dict[str, Any]:
     """Write the encoder in ``src`` as the backbone file ``dst``, and return that file's ``meta``.
 
     ``src`` is a file, a model's folder, ``"hf://OWNER/NAME[@REVISION]"`` or
     ``"torchvision://NAME"``. ``arch``, as ``"timm:NAME"``, names the network of bare weights, and
-    ``layer`` a ViT's block, from 1. ``method`` and ``epochs`` label the backbone in tables, and
+    ``layer`` a ViT's block from 1, or up to four that are read together.
+    ``method`` and ``epochs`` label the backbone in tables, and
     ``encoder`` chooses one of several. The remaining options say how it was trained;
     docs/backbones.md explains them. An existing ``dst`` with other contents is replaced only
     with ``overwrite``.
@@ -123,7 +124,7 @@ def converted(
 
 
 def _from_checkpoint(
-    source: CheckpointSource, asked: WeightSettings, layer: int | None
+    source: CheckpointSource, asked: WeightSettings, layer: int | list[int] | None
 ) -> Conversion:
     architecture = architecture_of(source.encoder, source.path)
     # What the weights do not show, and neither the checkpoint nor the user states, is assumed.
@@ -164,7 +165,9 @@ def _from_checkpoint(
     return Conversion(backbone.at_layer(layer), report, [source.path])
 
 
-def _from_library(source: LibrarySource, asked: WeightSettings, layer: int | None) -> Conversion:
+def _from_library(
+    source: LibrarySource, asked: WeightSettings, layer: int | list[int] | None
+) -> Conversion:
     if asked.get("stride_on") == "1x1":
         raise UserError(
             f"The library decides where {source.name} has its strides, so they cannot be set."
@@ -194,7 +197,7 @@ def _from_library(source: LibrarySource, asked: WeightSettings, layer: int | Non
 
 
 def describe(
-    src: StrPath, *, encoder: str | None = None, arch: str | None = None, layer: int | None = None
+    src: StrPath, *, encoder: str | None = None, arch: str | None = None, layer: Layer | None = None
 ) -> str:
     """What a source or a backbone file holds, and what converting it would do."""
     request = BackboneRequest.of(src, arch, layer)
@@ -203,7 +206,7 @@ def describe(
     path = Path(src).expanduser()
     contents = read_contents(path)
     if contents.is_backbone_file:
-        backbone = read_backbone(path).at_layer(layer)
+        backbone = read_backbone(path).at_layer(request.layer)
         return "\n".join([_line("File", "a backbone file"), *_backbone_lines(backbone)])
 
     types = sorted({str(t.dtype).removeprefix("torch.") for t in contents.tensors.values()})

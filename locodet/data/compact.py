@@ -4,6 +4,8 @@ As Python objects, COCO's training annotations take gigabytes in every process. 
 each image stay compressed until they are asked for.
 """
 
+import hashlib
+import json
 import zlib
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -16,7 +18,7 @@ from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import quick_json
 from locodet.common.processes.memory import no_collection
-from locodet.data.annotations import Annotations, read_annotations
+from locodet.data.annotations import Annotations, parse_annotations, read_annotations
 from locodet.data.fields import Id, Record
 from locodet.data.reading import Reading
 
@@ -52,6 +54,16 @@ class CompactAnnotations:
     def expanded(self) -> Annotations:
         objects = [item for at in range(len(self.ends)) for item in self.objects_of(at)]
         return replace(self.outline, annotations=sorted(objects, key=lambda item: item["id"]))
+
+
+def compact_of(content: bytes, path: Path, reading: Reading) -> CompactAnnotations:
+    """Read the ``content`` of a split of ``path`` that has not been saved yet."""
+    sha256 = hashlib.sha256(content).hexdigest()
+    if found := _read(_entry(sha256, reading)):
+        return found
+    return keep_compact(
+        parse_annotations(json.loads(content), path, False, reading), sha256, reading
+    )
 
 
 def load_compact(path: Path, reading: Reading) -> CompactAnnotations:

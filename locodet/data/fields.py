@@ -169,6 +169,13 @@ def encoded_mask(segmentation: list[list[float]] | Record, image: Record) -> Rec
     return segmentation
 
 
+def run_lengths_of(encoded: Record) -> list[int]:
+    """The runs of a checked mask, whether they are a list or COCO's compressed text."""
+    if isinstance(encoded["counts"], list):
+        return encoded["counts"]
+    return _decoded([encoded])[0].tolist()
+
+
 def mask_box(segmentation: list[list[float]] | Record, image: Record) -> list[float]:
     """The [x, y, width, height] around a checked segmentation; zeros if it is empty."""
     if isinstance(segmentation, dict):
@@ -208,7 +215,15 @@ def misfits(masks: Sequence[object]) -> list[int]:
 
 
 def _fit(masks: Sequence[Record]) -> np.ndarray:
-    """Decode all the strings together, since a loop over their characters would take minutes.
+    runs, firsts, is_sane = _decoded(masks)
+    pixels = [mask["size"][0] * mask["size"][1] for mask in masks]
+    return is_sane & (np.add.reduceat(runs, firsts) == pixels)
+
+
+def _decoded(masks: Sequence[Record]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All the masks' runs, and for each mask the place of its first and whether it is well formed.
+
+    The strings are decoded together, since a loop over their characters would take minutes.
 
     A number is written in groups of five bits, lowest first. Each is a character from "0" on, in
     which 32 means that more follow, and 16 in the last means a negative number. From the fourth
@@ -235,6 +250,5 @@ def _fit(masks: Sequence[Record]) -> np.ndarray:
         steps = np.where(chain, numbers, 0)
         totals = np.cumsum(steps)
         runs[chain] = (totals - (totals - steps)[firsts][owner])[chain]
-    pixels = [mask["size"][0] * mask["size"][1] for mask in masks]
     is_sane = np.logical_and.reduceat((runs >= 0) & (lengths <= 7), firsts)
-    return is_whole & is_sane & (np.add.reduceat(runs, firsts) == pixels)
+    return runs, firsts, is_whole & is_sane

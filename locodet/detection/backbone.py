@@ -14,7 +14,7 @@ from locodet.common.backbone_meta import BackboneMeta
 from locodet.common.backbone_request import BackboneRequest, random_label
 from locodet.common.errors import UserError
 from locodet.convert.any_backbone import OpenedBackbone, RandomBaseline, open_backbone
-from locodet.detection.pyramid import PYRAMID
+from locodet.detection.pyramid import GATED_PYRAMID, PYRAMID
 
 
 def choose_backbone(cfg: Config, request: BackboneRequest, seed: int = 0) -> OpenedBackbone:
@@ -71,14 +71,14 @@ def with_backbone(cfg: Config, meta: BackboneMeta, path: Path | None) -> Config:
 
 
 def _neck_type(architecture: Architecture, stated: str) -> str:
-    """The config's neck for four maps, and a simple feature pyramid in the FPN's place for one."""
-    strides = tuple(architecture.strides)
-    if strides == FPN_STRIDES and stated != PYRAMID:
+    """The config's neck for four strides, and a pyramid in the FPN's place for a ViT's one."""
+    strides, pyramids = tuple(architecture.strides), (PYRAMID, GATED_PYRAMID)
+    if strides == FPN_STRIDES and stated not in pyramids:
         return stated
-    if strides == (VIT_STRIDE,) and stated in ("FPN", PYRAMID):
-        return PYRAMID
+    if {*strides} == {VIT_STRIDE} and stated in ("FPN", *pyramids):
+        return PYRAMID if len(strides) == 1 else GATED_PYRAMID
     raise UserError(
         f"The neck {stated} does not fit {architecture.label}, whose maps are at the strides "
-        f"{strides}. The FPN needs {FPN_STRIDES}, and only the FPN is replaced for one map "
+        f"{strides}. The FPN needs {FPN_STRIDES}, and only the FPN is replaced for maps "
         f"at {VIT_STRIDE}."
     )

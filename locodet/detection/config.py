@@ -24,7 +24,7 @@ from locodet.tasks.detection import BOXES, MASKS
 _OTHER_RUNNER_KEYS = ("compile", "activation_checkpointing", "find_unused_parameters")
 # mmdet ignores unknown keys in these dictionaries, so a typing error would change nothing.
 _LENIENT = re.compile(
-    r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg|split|fast|reading"
+    r"model\.(train|test)_cfg(\.\w+)?(\.sampler)?|.*\.filter_cfg|split|fast|reading|fitting"
 )
 _OTHER_LENIENT_KEYS = ("neg_pos_ub", "soft_mask_target")
 _COPIES_OF_READING = re.compile(r"(\w+_dataloader\.dataset|val_evaluator)\.reading\.")
@@ -78,7 +78,7 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
     cfg.setdefault("protocol", path.stem)
     cfg.reading = {**asdict(Reading()), **(cfg.get("reading") or {})}
 
-    for key, value in _spelt_out(options or {}, cfg).items():
+    for key, value in spelt_out(options or {}, cfg).items():
         _require_known(cfg, key)
         try:
             cfg.merge_from_dict({key: _with_tuples(copy.deepcopy(value), _at(cfg, key))})
@@ -99,14 +99,23 @@ def task_of_config(cfg: Config) -> Task:
     return MASKS if cfg.model.roi_head.get("mask_head") else BOXES
 
 
-def _spelt_out(options: Mapping[str, Any], cfg: Config) -> dict[str, Any]:
-    """Replace the option ``max_detections`` by the detector's and the scorer's settings."""
+def spelt_out(options: Mapping[str, Any], cfg: Config) -> dict[str, Any]:
+    """Replace the options ``steps`` and ``max_detections`` by the settings that they stand for."""
     others = dict(options)
+    if cfg.get("fitting") and "steps" in others:
+        others["train_cfg.max_iters"] = others.pop("steps")
+    elif unknown := [
+        key for key in ("steps", "image_size", "train_images") if key in others and key not in cfg
+    ]:
+        raise UserError(
+            f"{cfg.protocol} has a fixed scale and schedule, so it takes no {unknown[0]}. The "
+            "protocols loco_rank_* do."
+        )
     limit = others.pop("max_detections", None)
     if limit is None:
         return others
     require_limit(limit)
-    if limit == MAX_DETECTIONS:
+    if limit == MAX_DETECTIONS and not cfg.get("fitting"):
         return others
     meant = {"val_evaluator.max_detections": limit, "model.test_cfg.rcnn.max_per_img": limit}
     for key in ("model.test_cfg.rpn.nms_pre", "model.test_cfg.rpn.max_per_img"):

@@ -1,6 +1,8 @@
 """Checking a data set, and fitting a config to it."""
 
 import copy
+import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from locodet.data.annotations import read_annotations
 from locodet.data.checks.dataset import (
     MAX_DETECTIONS,
     Limits,
+    check_limit,
     check_scored_objects,
     check_split,
     require_classes,
@@ -24,13 +27,14 @@ from locodet.data.checks.inspection import (
     describe_file,
     inspect_data,
 )
-from locodet.data.compact import load_compact
+from locodet.data.compact import compact_of, load_compact
 from locodet.data.images.pixel_range import checked_range, range_warnings
 from locodet.data.importing.recognise import recognise_format
 from locodet.data.layout import Split, find_split
 from locodet.data.reading import Reading
 from locodet.data.splits import split_name
 from locodet.detection.config import task_of_config
+from locodet.detection.fitting import check_suitability, fit_to_labels, is_fitted
 from locodet.runs.contract import CheckedData
 from locodet.scoring.cityscapes import require_ground_truth
 from locodet.tasks.detection import MASKS
@@ -40,16 +44,23 @@ from locodet.tasks.detection import MASKS
 class DetectionData(CheckedData):
     # By setting: the data set's own file or folder, and the one used instead.
     substitutes: dict[str, tuple[str, str]] = field(default_factory=dict)
+    fitted: dict[str, object] = field(default_factory=dict)  # the settings that the labels ask for
     drawn_split: bytes | None = None  # the file of a split drawn for this run, which it must save
 
 
-def with_data(cfg: Config) -> tuple[Config, DetectionData]:
-    """Check the data under ``cfg.data_root``. Returns a copy of ``cfg`` with files and classes."""
+def with_data(cfg: Config, own: Mapping[str, object] | None = None) -> tuple[Config, DetectionData]:
+    """Check the data under ``cfg.data_root``. Returns a copy of ``cfg`` with files and classes.
+
+    A protocol that fits itself to the labels leaves the user's ``own`` settings as they are.
+    """
     cfg = copy.deepcopy(cfg)
     root, reading = _root(cfg), Reading.of(cfg.reading)
     splits = {role: _locate(cfg, root, role) for role in ("train", "val")}
+    limits = _limits(cfg)
+    if is_fitted(cfg):  # its limit is not known yet
+        limits = replace(limits, max_detections=sys.maxsize)
     request = DataRequest(
-        splits, _needs_masks(cfg), reading, _limits(cfg), cfg.split.size, cfg.split.seed
+        splits, _needs_masks(cfg), reading, limits, cfg.split.size, cfg.split.seed
     )
     found = inspect_data(request)
     if found.split and not found.drawn:  # the training file is a split already
@@ -74,7 +85,27 @@ def with_data(cfg: Config) -> tuple[Config, DetectionData]:
     if found.drawn:
         train = replace(train, file=f"{name}.json")
     data.annotations["train"] = train
-    return cfg, replace(data, split=name, drawn_split=found.drawn or None)
+    data = replace(data, split=name, drawn_split=found.drawn or None)
+    return cfg, _with_labels(cfg, own or {}, splits, data)
+
+
+def _with_labels(
+    cfg: Config, own: Mapping[str, object], splits: dict[str, Split], data: DetectionData
+) -> DetectionData:
+    """Fit ``cfg`` to the training labels or, if it is fixed, find out whether it suits them."""
+    path, reading = splits["train"].annotation_file, Reading.of(cfg.reading)
+    drawn = data.drawn_split and compact_of(data.drawn_split, path, reading)
+    if not is_fitted(cfg):
+        return replace(data, cautions=check_suitability(cfg, drawn or load_compact(path, reading)))
+    source = load_compact(path, reading)
+    fit = fit_to_labels(cfg, own, source, drawn or source)
+    path, findings, val = splits["val"].annotation_file, Findings(), data.annotations["val"]
+    scored = load_compact(path, reading).expanded()
+    check_limit(scored, path, findings, cfg.val_evaluator.max_detections)
+    warnings = [*(val.warnings or []), *findings.warnings[path]]
+    data.annotations["val"] = replace(val, warnings=warnings or None)
+    fitted = {key: value for key, value in fit.settings.items() if value is not None}
+    return replace(data, fitted=fitted, choices=fit.choices, cautions=fit.cautions)
 
 
 def with_validation_data(cfg: Config, classes: list[str]) -> tuple[Config, DetectionData]:

@@ -22,7 +22,7 @@ from locodet.data.images.decoding import PixelRange, read_rgb
 from locodet.data.objects import why_untrainable
 from locodet.data.reading import Reading
 
-_POSITION = "position_in_file"
+POSITION = "position_in_file"
 
 
 class _LoadImage:
@@ -75,13 +75,13 @@ class CocoDatasetByName(CocoDataset):
             for place in classes:
                 self.cat_img_map[stored_ids[place]].append(image["id"])
         return [
-            {**self._parsed(image, []), _POSITION: position}
+            {**self._parsed(image, []), POSITION: position}
             for position, image in enumerate(coco.images)
         ]
 
     def get_data_info(self, idx: int) -> dict[str, Any]:
         record = super().get_data_info(idx)
-        record["instances"] = self._instances(record.pop(_POSITION))
+        record["instances"] = self._instances(record.pop(POSITION))
         return record
 
     def filter_data(self) -> list[dict[str, Any]]:
@@ -91,7 +91,7 @@ class CocoDatasetByName(CocoDataset):
             return [
                 record
                 for record in kept
-                if not all(item["ignore_flag"] for item in self._instances(record[_POSITION]))
+                if not all(item["ignore_flag"] for item in self._instances(record[POSITION]))
             ]
         return kept
 

@@ -11,11 +11,16 @@ from tqdm import tqdm
 
 from locodet.common.errors import RunError
 from locodet.common.files import atomic_path
-from locodet.common.processes.distributed import sum_over_processes
+from locodet.common.json_files import read_json, write_json
+from locodet.common.processes.distributed import on_first, sum_over_processes
 from locodet.common.progress import progress_bar
 from locodet.compat.random_state import RandomStateHook
+from locodet.detection.metric import ExactCocoMetric
+from locodet.results.records.record import Scores
 from locodet.results.records.result import CHECKPOINT
 from locodet.runs.trial import BackboneGuard, Trial, require_finite_loss
+
+_CURVE = "curve.json"
 
 
 @HOOKS.register_module()
@@ -82,6 +87,34 @@ class StampHook(Hook):
 
     def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(self._trial.stamp(), steps=runner.max_iters)
+
+
+class CurveHook(Hook):
+    """Keeps the scores along the way, in a file, so that a resumed run has the earlier ones."""
+
+    priority = "LOWEST"  # after the random state has been restored
+
+    def __init__(self, trial: Trial, metric: ExactCocoMetric, keys: tuple[str, ...]) -> None:
+        self._file, self._metric, self._keys = trial.folder / _CURVE, metric, keys
+        self.points: list[Scores] = []
+        if trial.resumed:
+            self.points = on_first(lambda: read_json(self._file) if self._file.exists() else [])
+
+    def before_train(self, runner: Runner) -> None:
+        """Score a step that was saved, if the run was stopped before it had scored that."""
+        loop, step = runner.train_loop, runner.iter
+        self.points = [point for point in self.points if (point["step"] or 0) <= step]
+        if isinstance(loop, IterBasedTrainLoop) and 0 < step < runner.max_iters:
+            is_due = step >= loop.val_begin and step % loop.val_interval == 0
+            if is_due and step not in [point["step"] for point in self.points]:
+                runner.val_loop.run()
+
+    def after_val_epoch(self, runner: Runner, **unused: Any) -> None:
+        if runner.rank == 0:
+            point = {"step": runner.iter, **{key: self._metric.scores[key] for key in self._keys}}
+            self.points = [*(each for each in self.points if each["step"] != runner.iter), point]
+            if runner.iter < runner.max_iters:
+                write_json(self._file, self.points)
 
 
 class CoreSharingHook(Hook):

@@ -23,7 +23,7 @@ from locodet.common.errors import UserError, first_few
 from locodet.common.json_files import read_json, write_json
 from locodet.detection.config import bundled_configs, flatten, load_config
 from locodet.detection.data import DetectionData
-from locodet.detection.pyramid import PYRAMID
+from locodet.detection.pyramid import GATED_PYRAMID, PYRAMID
 from locodet.results.records.record import Departure, list_departures
 
 Settings = dict[str, Any]  # by dotted name
@@ -50,7 +50,7 @@ _INCIDENTAL_HOOKS = {
 }
 # What the run fills in from the backbone file and the data.
 _DERIVED = _keys(
-    rf"""\w+_dataloader\.dataset\.(?:data_root|metainfo|reading|find_images)
+    rf"""\w+_dataloader\.dataset\.(?:data_root|metainfo|reading|find_images|tiling|sampling)
     | val_evaluator\.(?:reading|masks) | model\.roi_head\.\w+\.num_classes
     | model\.backbone\.(?:{"|".join(ARCHITECTURE_OPTIONS)})
     | model\.neck\.in_channels
@@ -62,7 +62,8 @@ _DATA = _keys(r"\w+_dataloader\.dataset\.(?:ann_file|data_prefix\.img) | expecte
 EMPTY_TEXTS = ("None", "[]", "{}")
 # Settings that no constructor's signature shows, and whose readers take empty for absent.
 _SAME_AS_ABSENT = re.compile(
-    r"""\w+ | reading\.\w+ | split\.size | model\.train_cfg\.rcnn\.mask_size
+    r"""\w+ | reading\.\w+ | split\.size | model\.tiling\.\w+
+    | model\.train_cfg\.rcnn\.mask_size
     | optim_wrapper\.paramwise_cfg | default_hooks\.timer | .*\.filter_cfg\.filter_crowd_only
     | \w+_dataloader\.dataset\.(ann_file|data_prefix\.img)""",
     re.VERBOSE,
@@ -72,7 +73,7 @@ _SAME_AS_ABSENT = re.compile(
 def stated_settings(cfg: Config) -> Settings:
     """Every setting of the config that could affect a result."""
     leaves = flatten(cfg)
-    if leaves.get("model.neck.type") == PYRAMID:  # the protocol's FPN, in its form for one map
+    if leaves.get("model.neck.type") in (PYRAMID, GATED_PYRAMID):  # the FPN's forms for a ViT
         leaves["model.neck.type"] = "FPN"
     hooks = [key for key, types in _INCIDENTAL_HOOKS.items() if leaves.get(f"{key}.type") in types]
     stated = {}
@@ -119,7 +120,7 @@ def departures(protocol: str, settings: Mapping[str, Any], data: DetectionData) 
     expected: dict[str, object] = {key: own for key, (own, _) in data.substitutes.items()}
     found: dict[str, object] = {key: used for key, (_, used) in data.substitutes.items()}
     if released := released_protocols().get(protocol):
-        expected.update(protocol_settings(released))
+        expected.update(protocol_settings(released), **data.fitted)
         # How the files are read is recorded with the settings, but belongs to the data.
         found.update({k: value for k, value in settings.items() if not k.startswith("reading.")})
         for key, count in released.items():

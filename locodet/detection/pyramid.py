@@ -1,4 +1,4 @@
-"""The simple feature pyramid of ViTDet (Li et al. 2022), which replaces the FPN on a ViT."""
+"""The necks that replace the FPN on a ViT. Both end in ViTDet's pyramid (Li et al. 2022)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from mmengine.model import BaseModule
 from torch import Tensor, nn
 from torch.nn import functional
 
-PYRAMID = "SimpleFeaturePyramid"
+PYRAMID, GATED_PYRAMID = "SimpleFeaturePyramid", "GatedPyramid"
 
 
 @MODELS.register_module()
@@ -54,11 +54,45 @@ class SimpleFeaturePyramid(BaseModule):
         )
         self.num_outs = num_outs
 
-    def forward(self, inputs: tuple[Tensor]) -> tuple[Tensor, ...]:
-        maps = [level(inputs[0]) for level in self.levels]
+    def forward(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return self._pyramid([inputs[0]] * len(self.levels))
+
+    def _pyramid(self, sources: list[Tensor]) -> tuple[Tensor, ...]:
+        maps = [level(source) for level, source in zip(self.levels, sources, strict=True)]
         while len(maps) < self.num_outs:  # as the FPN makes its extra levels
             maps.append(functional.max_pool2d(maps[-1], 1, stride=2))
         return tuple(maps)
+
+
+@MODELS.register_module()
+class GatedPyramid(SimpleFeaturePyramid):
+    """The simple pyramid, on a narrow mix of several of a ViT's blocks.
+
+    Deep blocks have lost the detail within a patch. So the finest level starts from the earliest
+    block alone, and takes in the mix through a gate for each channel, which opens from zero.
+    """
+
+    def __init__(
+        self,
+        in_channels: Sequence[int],
+        out_channels: int,
+        num_outs: int,
+        norm_cfg: dict[str, Any] | None = None,
+        width_factor: int = 2,
+    ) -> None:
+        width = min(in_channels[0], width_factor * out_channels)
+        super().__init__([width], out_channels, num_outs, norm_cfg)
+        # A few channels of a ViT hold much of its variance.
+        plain_norm = {**(norm_cfg or {"type": "BN"}), "affine": False}
+        self.standardise = nn.ModuleList(build_norm_layer(plain_norm, c)[1] for c in in_channels)
+        self.mix = ConvModule(sum(in_channels), width, 1, norm_cfg=norm_cfg, act_cfg=None)
+        self.detail = ConvModule(in_channels[0], width, 1, norm_cfg=norm_cfg, act_cfg=None)
+        self.gate = nn.Parameter(torch.zeros(width, 1, 1))
+
+    def forward(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        blocks = [norm(block) for norm, block in zip(self.standardise, inputs, strict=True)]
+        mix = self.mix(torch.cat(blocks, dim=1))
+        return self._pyramid([self.detail(blocks[0]) + self.gate * mix, mix, mix, mix])
 
 
 def _doubling(inputs: int, outputs: int) -> nn.Module:
@@ -66,7 +100,7 @@ def _doubling(inputs: int, outputs: int) -> nn.Module:
 
 
 def use_merged_upsampling(neck: Any) -> None:
-    if type(neck) is SimpleFeaturePyramid:
+    if type(neck) in (SimpleFeaturePyramid, GatedPyramid):
         for level in neck.levels[:2]:  # to the strides 4 and 8
             level.__class__ = _MergedLevel
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mmengine import Config, ConfigDict
+from mmengine import Config
 
 from locodet.backbones.architecture import ALL_FROZEN
-from locodet.common.backbone_request import BackboneRequest
+from locodet.common.backbone_request import BackboneRequest, Layer
 from locodet.common.errors import UserError, counted
 from locodet.common.files import StrPath
 from locodet.common.json_files import digest
@@ -22,8 +22,9 @@ from locodet.data.annotations import read_annotations
 from locodet.data.layout import find_split
 from locodet.data.reading import Reading
 from locodet.detection.backbone import choose_backbone, with_backbone
-from locodet.detection.config import load_config, require_kept, task_of_config
+from locodet.detection.config import flatten, load_config, require_kept, spelt_out, task_of_config
 from locodet.detection.data import DetectionData, with_data
+from locodet.detection.fitting import is_fitted
 from locodet.detection.protocol import (
     departures,
     own_derived_settings,
@@ -57,7 +58,7 @@ def train(
     split_seed: int | None = None,
     processes: int | None = None,
     arch: str | None = None,
-    layer: int | None = None,
+    layer: Layer | None = None,
     tensorboard: bool = False,
 ) -> dict[str, Any]:
     """Train and evaluate a detector, and return the record that is written to ``result.json``.
@@ -113,8 +114,10 @@ class Detection(Evaluation):
         work_dir = request.work_dir or cfg.get("work_dir")
         super().__init__(replace(request, seed=seed, work_dir=work_dir))
         self.protocol, self.has_splits = cfg.protocol, cfg.split.size is not None
+        self.reads_four_depths = is_fitted(cfg)
         self._cfg = cfg  # as asked for; ``check_data`` adds the files and classes
-        self._own_settings = {**own_derived_settings(cfg), **options}  # nothing may override these
+        # Nothing may override these.
+        self._own_settings = {**own_derived_settings(cfg), **spelt_out(options, cfg)}
 
     @classmethod
     def choose_protocol(cls, root: Path, reading: Reading, gpus: int) -> Choice:
@@ -157,7 +160,7 @@ class Detection(Evaluation):
         return choose_backbone(self._cfg, request, seed)
 
     def check_data(self) -> DetectionData:
-        self._cfg, data = with_data(self._cfg)
+        self._cfg, data = with_data(self._cfg, flatten(self._own_settings))
         if "split.seed" in self._own_settings and data.annotations["train"].split_seed is None:
             raise UserError(f"{self.protocol} trains on all labels, so --split-seed has no effect.")
         return data
@@ -193,7 +196,7 @@ class Detection(Evaluation):
             departures=departures(cfg.protocol, settings, data),
             config=cfg.to_dict(),
             files=files,
-            batch_pixels=loader.batch_size * _most_pixels(loader.dataset.get("pipeline") or []),
+            batch_pixels=loader.batch_size * _most_pixels(cfg),
             tuned=frozen_stages < ALL_FROZEN,
             neck=cfg.model.neck.type,
         )
@@ -238,9 +241,11 @@ def _check_settings(cfg: Config, processes: int) -> None:
         load_tensors(Path(cfg.load_from))  # mmengine's loader can be told to run code; ours cannot
 
 
-def _most_pixels(pipeline: list[ConfigDict]) -> int:
+def _most_pixels(cfg: Config) -> int:
     """Of a training image. Unless a plain resize tells, it is taken to be one of Cityscapes."""
-    for step in filter(None, pipeline):
+    if is_fitted(cfg):
+        return 3 * cfg.model.tiling.tile**2 // 2
+    for step in filter(None, cfg.train_dataloader.dataset.get("pipeline") or []):
         if step.get("type") == "Resize" and isinstance(step.get("scale"), tuple):
             return math.prod(step["scale"])
     return 2048 * 1024

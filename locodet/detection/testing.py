@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from locodet.backbones.families import architecture_from_meta
 from locodet.backbones.file import BackboneFile
-from locodet.common.backbone_request import BackboneRequest
+from locodet.common.backbone_request import BackboneRequest, Layer
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.folders import claimed
@@ -27,8 +27,9 @@ from locodet.data.checks.images import with_found_images
 from locodet.data.drawing import Painter
 from locodet.data.reading import Reading
 from locodet.detection.backbone import choose_backbone, with_backbone
-from locodet.detection.config import load_config, require_kept, task_of_config
+from locodet.detection.config import flatten, load_config, require_kept, spelt_out, task_of_config
 from locodet.detection.data import with_validation_data
+from locodet.detection.fitting import FITTED, is_fitted
 from locodet.detection.protocol import EMPTY_TEXTS, departures, protocol_settings, stated_settings
 from locodet.detection.run import Detection
 from locodet.detection.runner import as_config, evaluated_images, hardware_used, open_detector
@@ -64,7 +65,7 @@ def evaluate(
     show_score: float = MIN_SCORE,
     processes: int | None = None,
     arch: str | None = None,
-    layer: int | None = None,
+    layer: Layer | None = None,
 ) -> dict[str, Any]:
     """Score the ``last.pth`` of a run, and return what is written to ``test/evaluation.json``.
 
@@ -75,13 +76,14 @@ def evaluate(
     checkpoint = Path(checkpoint).expanduser().absolute()
     folder = Path(work_dir or checkpoint.parent).expanduser().absolute() / "test"
     cfg = load_config(config, cfg_options)
+    own = flatten(spelt_out(cfg_options or {}, cfg))
     if data_root is not None:
         cfg.data_root = str(data_root)
 
     with ExitStack() as claim, open_cluster(processes) as cluster:
 
         def prepare() -> DetectorTest:
-            job = _resolve(cfg, checkpoint, BackboneRequest.of(backbone, arch, layer), folder)
+            job = _resolve(cfg, checkpoint, BackboneRequest.of(backbone, arch, layer), folder, own)
             require_kept(Config(job.settings), cfg_options or {})
             if cluster.leads:
                 claim.enter_context(claimed(folder))
@@ -134,7 +136,9 @@ def evaluate_and_record(job: DetectorTest) -> None:
     on_first(lambda: write_json(Path(cfg.work_dir, _FILE), record, indent=2))
 
 
-def _resolve(cfg: Config, path: Path, named: BackboneRequest, folder: Path) -> DetectorTest:
+def _resolve(
+    cfg: Config, path: Path, named: BackboneRequest, folder: Path, own: Mapping[str, object]
+) -> DetectorTest:
     """Check that the config and the data fit the detector in ``path``, and make the job."""
     saved = Detection.read_checkpoint(path)
     try:
@@ -143,6 +147,11 @@ def _resolve(cfg: Config, path: Path, named: BackboneRequest, folder: Path) -> D
         raise UserError(f"{path} is damaged: {error}.") from error
     _check_backbone(cfg, run, saved["state_dict"], named, path)
     cfg = with_backbone(cfg, run.backbone, None)
+    fitted = {}
+    if is_fitted(cfg):  # the scale and the limits stay those of its training
+        fitted = {key: run.settings.get(key) for key in FITTED}
+        cfg.merge_from_dict({key: value for key, value in fitted.items() if key not in own})
+        cfg.val_dataloader.dataset.tiling = dict(cfg.model.tiling)
     # Settings such as the anchors leave the weights' shapes alone, and would only lower the AP.
     now, then = protocol_settings(stated_settings(cfg)), run.settings
     if run.task is None:  # a detector of format version 1 from before empty values were recorded
@@ -165,6 +174,9 @@ def _resolve(cfg: Config, path: Path, named: BackboneRequest, folder: Path) -> D
     stated = {name: value for name, value in cfg.reading.items() if value is not None}
     cfg.reading = {**Reading.of_settings(then).stated(), **stated}
     cfg, data = with_validation_data(cfg, run.classes)
+    # What the protocol asked for on the training labels, where the run departed from that.
+    fitted.update({d.setting: d.protocol for d in run.departures if d.setting in fitted})
+    data = replace(data, fitted=fitted)
     cfg.update(train_dataloader=None, train_cfg=None, optim_wrapper=None, param_scheduler=None)
     cfg.update(load_from=None, work_dir=str(folder))
     cfg.val_evaluator.outfile_prefix = str(folder / PREDICTIONS)

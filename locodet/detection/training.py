@@ -24,9 +24,9 @@ from locodet.common.processes.distributed import on_first
 from locodet.common.progress import TENSORBOARD, say
 from locodet.compat.runner import detector_of, log_to_tensorboard
 from locodet.compat.step import TrainStep
-from locodet.detection.config import flatten
+from locodet.detection.config import flatten, task_of_config
 from locodet.detection.fast import note_fallback
-from locodet.detection.hooks import BackboneGuardHook, FiniteLossHook, StampHook
+from locodet.detection.hooks import BackboneGuardHook, CurveHook, FiniteLossHook, StampHook
 from locodet.detection.runner import (
     as_config,
     config_faults,
@@ -34,6 +34,7 @@ from locodet.detection.runner import (
     hardware_used,
     open_detector,
 )
+from locodet.detection.tiles import TiledDataset
 from locodet.results.records.record import Training
 from locodet.results.records.result import CONFIG
 from locodet.runs.contract import Outcome
@@ -43,7 +44,7 @@ from locodet.tasks.detection import write_evaluated
 # With these transforms alone, an image comes back as it was, or flipped.
 _REPEATABLE = (
     *("LoadImageFromFile", "LoadAnnotations", "FilterAnnotations"),
-    *("Resize", "RandomFlip", "Pad", "PackDetInputs"),
+    *("Resize", "RandomFlip", "Pad", "CutView", "PackDetInputs"),
 )
 
 
@@ -67,7 +68,8 @@ def train_detector(trial: Trial) -> Outcome:
             stated.frozen_stages,
             stated.norm_eval,
         )
-        for hook in (BackboneGuardHook(trial.guard), FiniteLossHook(), StampHook(trial)):
+        curve = CurveHook(trial, metric, task_of_config(cfg).resampled)
+        for hook in (BackboneGuardHook(trial.guard), FiniteLossHook(), StampHook(trial), curve):
             runner.register_hook(hook)
         runner.model.train_step = TrainStep(runner.model, cfg.accumulate, cfg.precision)
         try:
@@ -80,7 +82,8 @@ def train_detector(trial: Trial) -> Outcome:
         if not metric.evaluations:  # resumed after the last step
             runner.val()
         trial.warnings += opened.warnings
-        ids, val = evaluated_images(runner), runner.val_dataloader.dataset
+        train, val = runner.train_dataloader.dataset, runner.val_dataloader.dataset
+        ids = evaluated_images(runner)
         on_first(lambda: write_evaluated(trial.folder, cfg.val_dataloader.dataset.data_root, ids))
         training = Training(
             steps=runner.iter,
@@ -90,12 +93,13 @@ def train_detector(trial: Trial) -> Outcome:
             fast=[name for name, on in (cfg.get("fast") or {}).items() if on],
             store=store if isinstance(store, str) else store.counts(),
             frozen_stages=stated.frozen_stages,
-            images_trained_on=len(runner.train_dataloader.dataset),
+            images_trained_on=train.images if isinstance(train, TiledDataset) else len(train),
             images_evaluated=len(val),
         )
         return Outcome(
             metrics=metric.scores,
             per_class=metric.per_class,
+            curve=curve.points if len(curve.points) > 1 else None,
             training=training,
             photos=[Path(val.get_data_info(index)["img_path"]) for index in range(len(val))],
             hardware=hardware_used(),
@@ -160,6 +164,8 @@ def use_store(
 
 def _most_pixels(dataset: Any, pipeline: list[dict[str, Any]]) -> float:
     """An upper bound on the pixels of all the images, as the backbone sees them."""
+    if isinstance(dataset, TiledDataset):
+        return dataset.pixels
     scales = [step["scale"] for step in pipeline if step["type"] == "Resize" and step.get("scale")]
     if scales and isinstance(scales[-1], list | tuple):
         return len(dataset) * math.prod(scales[-1])

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from locodet.common.backbone_request import BackboneRequest
+from locodet.common.backbone_request import BackboneRequest, Layer
 from locodet.common.errors import RunError, UserError, first_few
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.plain_data import as_plain
@@ -36,6 +36,8 @@ from locodet.tasks.classification import CLASSIFICATION
 if TYPE_CHECKING:
     from locodet.runs.trial import Trial
 
+_MAY_BE_ZERO = ("augment", "seed", "workers", "image_size", "train_images")
+
 
 @dataclass(frozen=True, kw_only=True)
 class ProbeSettings:
@@ -45,7 +47,7 @@ class ProbeSettings:
     def __post_init__(self) -> None:
         convert_fields(self)
         for field in fields(self):
-            if getattr(self, field.name) == 0 and field.name not in ("augment", "seed", "workers"):
+            if getattr(self, field.name) == 0 and field.name not in _MAY_BE_ZERO:
                 raise UserError(f"{field.name} must be above 0.")
 
 
@@ -70,6 +72,8 @@ class Logistic(ProbeSettings):
 
     penalty: float = 0.1
     steps: int = 2000  # passes over the features, at most
+    image_size: int = 0  # the side of the central crop, for every backbone; 0 for the usual one
+    train_images: int = 0  # the most to train on; 0 for all
 
 
 def probe(
@@ -81,7 +85,7 @@ def probe(
     untrained: bool = False,
     settings: Mapping[str, Any] | None = None,
     arch: str | None = None,
-    layer: int | None = None,
+    layer: Layer | None = None,
     pixel_range: Sequence[float] | None = None,
 ) -> dict[str, Any]:
     """Classify the held-out images in ``data`` from a frozen encoder's features.
@@ -145,8 +149,8 @@ def probe(
 
 def in_usual_order(departures: list[Departure]) -> list[Departure]:
     """Order them as the released records do, with which a run pools only if its list is equal."""
-    order = ["epochs", "learning_rate", "batch_size", "augment", "steps", "penalty", "k"]
-    return sorted(departures, key=lambda departure: order.index(departure.setting))
+    places = {"epochs": -4, "learning_rate": -3, "batch_size": -2, "augment": -1}
+    return sorted(departures, key=lambda departure: places.get(departure.setting, 0))
 
 
 def _require_writable(path: Path) -> None:

@@ -30,6 +30,7 @@ class FrozenEncoder:
     prepare: Callable[[Tensor], Tensor]  # from RGB images in [0, 1] to that input
     device: torch.device
     dimension: int
+    last_maps: int = 1  # that are read; more for a ViT with several layers
     method: str
     arch: str
     epochs: int | None
@@ -50,8 +51,9 @@ class FrozenEncoder:
         update_bn((self.prepare(images.to(self.device)) for images in batches), self.network)
 
     def __call__(self, images: Tensor) -> Tensor:
-        """(N, dimension): the last map, averaged over positions."""
-        return self.network(self.prepare(images.to(self.device)))[-1].mean((2, 3))
+        """(N, dimension): the last maps, averaged over positions."""
+        maps = self.network(self.prepare(images.to(self.device)))[-self.last_maps :]
+        return torch.cat([level.mean((2, 3)) for level in maps], dim=1)
 
 
 def open_encoder(request: BackboneRequest, untrained: bool = False) -> FrozenEncoder:
@@ -74,11 +76,13 @@ def open_encoder(request: BackboneRequest, untrained: bool = False) -> FrozenEnc
 def encoder_of(module: FrozenBackbone, meta: BackboneMeta, image_size: int | None) -> FrozenEncoder:
     """Wrap a backbone. With no ``image_size``, it sees images as it did in ``meta.pretraining``."""
     recipe = meta.pretraining.recipe if meta.pretraining and image_size is None else {}
+    last_maps = module.strides.count(module.strides[-1])
     return FrozenEncoder(
         network=module.network,
         prepare=module.prepare,
         device=module.mean.device,
-        dimension=module.channels[-1],
+        dimension=sum(module.channels[-last_maps:]),
+        last_maps=last_maps,
         method=meta.method,
         arch=module.architecture.label,
         epochs=meta.epochs,

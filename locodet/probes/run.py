@@ -8,9 +8,10 @@ from locodet.common.json_files import digest
 from locodet.common.pretrainer import PRETRAINING_INPUT
 from locodet.common.processes.devices import select_device
 from locodet.convert.any_backbone import OpenedBackbone
-from locodet.data.class_folders import describe_splits, has_class_folders, read_splits
+from locodet.data.class_folders import ClassFolders, describe_splits, has_class_folders, read_splits
 from locodet.data.images.pixel_range import range_for_training
 from locodet.data.reading import Reading
+from locodet.data.tiling import fixed_sample
 from locodet.probes.classification import Logistic, Measurement, PaperProbe, in_usual_order
 from locodet.probes.classifiers import accuracy
 from locodet.probes.encoders import IMAGE_SIZE, encoder_of, usual_workers
@@ -48,7 +49,7 @@ class Classification(Probe):
         )
 
     def check_data(self) -> CheckedData:
-        splits = read_splits(self.root)
+        splits = _splits(self.root, self.settings)
         return CheckedData(
             name=self.root.resolve().name,
             annotations=describe_splits(splits),
@@ -60,11 +61,12 @@ class Classification(Probe):
         """As in ``loco probe``, a checkpoint of ours is probed at the size of its views."""
         meta = backbone.backbone.meta
         as_pretrained = meta.pretraining and meta.normalisation == PRETRAINING_INPUT
+        asked = self.settings.image_size if isinstance(self.settings, Logistic) else 0
         setup = super().set_up(backbone, file, seed, folder)
         return replace(
             setup,
             departures=in_usual_order(setup.departures),
-            image_size=None if as_pretrained else IMAGE_SIZE,
+            image_size=asked or (None if as_pretrained else IMAGE_SIZE),
             batch_pixels=_PIXELS_AT_ONCE,
         )
 
@@ -74,7 +76,7 @@ class Classification(Probe):
     @classmethod
     def train_and_score(cls, trial: Trial) -> Outcome:
         settings, backbone = cls.settings_of(trial), trial.job.record.backbone
-        splits = read_splits(trial.data_root)
+        splits = _splits(trial.data_root, settings)
         encoder = encoder_of(trial.frozen_backbone(select_device()), backbone, backbone.image_size)
         if encoder.is_untrained:
             trial.guard.release_statistics()
@@ -104,3 +106,14 @@ class Classification(Probe):
             ),
             photos=splits["val"].paths,
         )
+
+
+def _splits(root: Path, settings: Logistic | PaperProbe) -> dict[str, ClassFolders]:
+    """List the images. Of the training images, a fixed sample may be asked for."""
+    splits = read_splits(root)
+    if isinstance(settings, Logistic) and settings.train_images:
+        train = splits["train"]
+        kept = fixed_sample(len(train.paths), settings.train_images)
+        paths, labels = [train.paths[at] for at in kept], [train.labels[at] for at in kept]
+        splits["train"] = replace(train, paths=paths, labels=labels)
+    return splits

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import matplotlib
 
-from locodet.common.backbone_request import BackboneRequest
+from locodet.common.backbone_request import BackboneRequest, Layer
 from locodet.common.figures import PLAIN_TEXT, figure_path, row_of_panels, save_figure
 from locodet.common.files import StrPath
 from locodet.data.class_folders import ClassFolders, read_class_folders
@@ -25,7 +25,7 @@ def plot_tsne(
     out: StrPath,
     *,
     arch: str | None = None,
-    layer: int | None = None,
+    layer: Layer | None = None,
     pixel_range: Sequence[float] | None = None,
 ) -> None:
     """Draw a panel for each checkpoint, of up to 50 images from each of the first 10 classes.

@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from locodet.common.backbone_request import is_remote, random_label
+from locodet.common.backbone_request import Layer, is_remote, layer_text, parse_layer, random_label
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.json_files import digest, write_json
@@ -41,13 +41,14 @@ def rank_backbones(
     protocol: str | None = None,
     processes: int | None = None,
     options: Mapping[str, Any] | None = None,
+    layer: Layer | None = None,
     dry_run: bool = False,
 ) -> list[dict[str, Any]]:
     """Evaluate each of the frozen ``sources`` on a data set, and rank them as ``rank_plan`` does.
 
     The task comes from the data and the ``protocol`` from the device, unless it is given.
-    ``seeds`` default to 0, 1 and 2. ``processes`` and ``options`` are as in a plan, which is saved
-    in ``out``. Called again, this continues where it stopped.
+    ``seeds`` default to 0, 1 and 2. ``processes``, ``options`` and ``layer`` are as in a plan,
+    which is saved in ``out``. Called again, this continues where it stopped.
     """
     _require_rivals(1 if isinstance(sources, str | Path) else len(sources))
     root = Path(data_root).expanduser().absolute()
@@ -59,7 +60,7 @@ def rank_backbones(
     backbones = backbone_entries(sources)
     if protocol is None:
         protocol = choose_protocol(root, Reading.of_settings(options or {}), gpu_count())
-    values = {
+    values: dict[str, object] = {
         "format_version": 1,
         "backbones": backbones,
         "protocols": [{"config": protocol}],
@@ -69,6 +70,8 @@ def rank_backbones(
         "options": dict(options or {}),
         "out": str(folder.absolute()),
     }
+    if (layers := parse_layer(layer)) is not None:
+        values["layer"] = layer_text(layers) if isinstance(layers, list) else layers
     content = (_HEADER + yaml.safe_dump(values, sort_keys=False, allow_unicode=True)).encode()
     plan = parse_plan(content, folder / _PLAN, folder)
     groups = expand_plan(plan)  # first, since a misspelt protocol must not replace a good plan
@@ -132,7 +135,15 @@ def _runs_by_protocol(
         for cell in group.cells:
             if cell.folder not in by_folder:
                 raise UserError(f"{cell.name} repeats another run of the plan. Leave one out.")
-            found[cell.protocol][names[cell.backbone]].append(by_folder[cell.folder])
+            run, name = by_folder[cell.folder], names[cell.backbone]
+            layer = cell.request.vit_layer
+            if (
+                layer
+                and cell.request.backbone.layer is None
+                and run.record.backbone.arch.get("patch")
+            ):
+                name += f", layer {layer_text(layer)}"
+            found[cell.protocol][name].append(run)
     return list(found.values())
 
 
@@ -141,7 +152,8 @@ def _name_of(entry: BackboneEntry) -> str:
     name = entry.source
     if Path(name).is_relative_to(Path.cwd()):
         name = str(Path(name).relative_to(Path.cwd()))
-    return name if entry.layer is None else f"{name}, layer {entry.layer}"
+    layer = entry.request.layer
+    return name if layer is None else f"{name}, layer {layer_text(layer)}"
 
 
 def backbone_entries(sources: Sequence[StrPath]) -> list[Any]:

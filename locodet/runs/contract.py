@@ -11,6 +11,7 @@ from locodet.common.backbone_request import BackboneRequest
 from locodet.common.errors import UserError, suggest
 from locodet.common.files import check_format_version
 from locodet.common.json_files import digest, json_text
+from locodet.common.progress import say
 from locodet.common.settings import from_mapping
 from locodet.common.tensor_files import load_tensors
 from locodet.convert.any_backbone import OpenedBackbone, open_backbone, usual_baseline
@@ -48,6 +49,8 @@ class CheckedData:
     classes: list[str] = field(default_factory=list)
     split: str = "full"
     pixel_range: PixelRange | None = None
+    choices: list[str] = field(default_factory=list)  # what was fitted to the labels, and why
+    cautions: list[str] = field(default_factory=list)  # why the protocol may not suit them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +74,7 @@ class Outcome:
 
     metrics: Scores
     per_class: dict[str, Scores] = field(default_factory=dict)
+    curve: list[Scores] | None = None  # each ``step`` at which it was scored, with some metrics
     training: Training
     photos: list[Path]  # the validation images; the report shows the features of a few
     hardware: dict[str, str | int] = field(default_factory=dict)  # further facts of it
@@ -91,6 +95,7 @@ class Evaluation(ABC):
     protocol: str  # as records name it
     has_splits = False  # whether it trains on a limited-label split
     is_parallel = False  # whether several processes can share a run
+    reads_four_depths = False  # of a plain ViT whose user names no layer
 
     def __init__(self, request: RunRequest) -> None:
         self.request = request
@@ -123,9 +128,24 @@ class Evaluation(ABC):
         """Open a backbone. A random one is drawn from the run's seed."""
         return open_backbone(request, usual_baseline(seed))
 
+    def readout(self, opened: OpenedBackbone, request: BackboneRequest) -> OpenedBackbone:
+        """The backbone, at the layers that this protocol reads unless the request names some."""
+        usual = opened.backbone.architecture.evenly_spaced_layers
+        if request.layer is not None or not usual:
+            return opened
+        if self.request.vit_layer is not None:
+            return OpenedBackbone(opened.backbone.at_layer(self.request.vit_layer), opened.name)
+        if self.reads_four_depths and len(usual) > 1:
+            # Its weights stay the same, so the run can still load them from the user's file.
+            return OpenedBackbone(opened.backbone.at_layer(usual), opened.name, opened.path)
+        return opened
+
     @functools.cached_property
     def data(self) -> CheckedData:
-        return self.check_data()
+        data = self.check_data()
+        for line in (*data.choices, *(f"Warning: {text}" for text in data.cautions)):
+            say(line)
+        return data
 
     @abstractmethod
     def check_data(self) -> CheckedData:

@@ -99,6 +99,7 @@ def prepare(
         ),
         annotations=data.annotations,
         classes=data.classes,
+        choices=data.choices or None,
         settings=setup.settings,
         settings_sha256=digest(setup.settings),
         fingerprint="",
@@ -117,6 +118,7 @@ def _start(
     evaluation.check_device()
     opened = evaluation.open_backbone(request.backbone, seed)
     opened.check_features()
+    opened = evaluation.readout(opened, request.backbone)
     prepared = prepare(evaluation, opened, seed, request.work_dir)
 
     folder, record = prepared.folder, prepared.record
@@ -161,8 +163,12 @@ def _check_folder(folder: Path, fingerprint: str, resume: bool, evaluation: Eval
 def train_and_record(job: Job, backbone: BackboneFile | None = None) -> None:
     """Do the part of a run that every process takes."""
     started = time.monotonic()
+    if backbone is None:  # the protocol may read it at other layers than the file does
+        backbone, used = read_backbone(Path(job.backbone_file)), job.record.backbone
+        meta = replace(backbone.meta, arch=used.arch)
+        backbone = replace(backbone, meta=meta, features=used.features)
     kind = evaluation_named(job.evaluation)
-    trial = Trial(job, backbone or read_backbone(Path(job.backbone_file)), kind.checkpoint_format)
+    trial = Trial(job, backbone, kind.checkpoint_format)
     outcome = kind.train_and_score(trial)
     trial.guard.check_end()
     training = replace(
@@ -183,6 +189,7 @@ def _write_record(trial: Trial, outcome: Outcome, training: Training) -> None:
         **vars(trial.job.record),
         metrics=outcome.metrics,
         per_class=outcome.per_class,
+        curve=outcome.curve,
         multiply_adds=cost,
         training=training,
         versions=versions(),

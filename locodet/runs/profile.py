@@ -77,6 +77,6 @@ def principal_colours(cells: Tensor) -> Tensor:
 def _map_of(backbone: FrozenBackbone, photo: Image.Image) -> Tensor:
     """(rows, columns, channels), without the cells of the padding."""
     image = pil_to_tensor(photo)[None].to(backbone.mean.device) / 255
-    level = backbone.strides.index(_STRIDE) if _STRIDE in backbone.strides else -1
+    level = max((at for at, stride in enumerate(backbone.strides) if stride == _STRIDE), default=-1)
     rows, columns = (math.ceil(side / backbone.strides[level]) for side in image.shape[2:])
     return backbone(image)[level][0, :, :rows, :columns].permute(1, 2, 0).cpu()

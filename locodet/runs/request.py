@@ -31,6 +31,7 @@ class RunRequest:
     evaluation: str  # its ``name``
     protocol: str
     backbone: BackboneRequest = field(default_factory=BackboneRequest)
+    vit_layer: int | list[int] | None = None  # for a backbone that is a ViT and names no layer
     data_root: str | None = None
     work_dir: str | None = None
     seed: int | None = None

@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from locodet.backbones.frozen import padded
 from locodet.backbones.store import Encode, FeatureStore, why_not_stored
 from locodet.common.processes.devices import select_device
 from locodet.runs.trial import Trial
-from locodet.segmentation.protocols import Settings
+from locodet.segmentation.protocols import Linear, Quick
 
 STRIDE = 16
 
@@ -23,16 +23,18 @@ _LONGEST_SIDE = 4  # times the short side that was asked for
 
 
 class PatchFeatures:
-    """A ViT's one map, or the last two stages of another network, joined at stride 16."""
+    """A backbone's maps from the stride ``finest`` on. A call joins them at stride 16."""
 
-    def __init__(self, trial: Trial, before_each: Callable[[], None]) -> None:
+    def __init__(self, trial: Trial, before_each: Callable[[], None], finest: int = STRIDE) -> None:
+        self._finest = finest
         self._file, self.device, self._before_each = trial.backbone, select_device(), before_each
         self._backbone, self._warn = trial.frozen_backbone(self.device), trial.warn
         levels = zip(self._backbone.channels, self._backbone.strides, strict=True)
-        used = [(channels, stride) for channels, stride in levels if stride >= STRIDE]
-        self.channels = sum(channels for channels, _ in used)
-        self._strides = [stride for _, stride in used]
-        self._multiple = math.lcm(self._file.architecture.pad_multiple, *self._strides)
+        used = [(channels, stride) for channels, stride in levels if stride >= finest]
+        self.widths = [channels for channels, _ in used]
+        self.channels = sum(self.widths)
+        self.strides = [stride for _, stride in used]
+        self._multiple = math.lcm(self._file.architecture.pad_multiple, *self.strides)
         self._encode: Encode = self._coarse_maps
 
     @property
@@ -44,10 +46,10 @@ class PatchFeatures:
     def use_store(self, pixels: float) -> FeatureStore | str:
         """Take the features from the store from now on, and return it. Otherwise, say why not."""
         architecture = self._file.architecture
-        if reason := why_not_stored(architecture, self.device, pixels, finest=STRIDE):
+        if reason := why_not_stored(architecture, self.device, pixels, finest=self._finest):
             return reason
         label = f"{self._file.meta.method} {architecture.label}, for segmentation"
-        settings = [architecture.as_meta(), f"from stride {STRIDE}"]
+        settings = [architecture.as_meta(), f"from stride {self._finest}"]
         network = self._backbone.network
         self._encode = FeatureStore(
             self._coarse_maps, network, label, settings, self._note_fallback
@@ -55,13 +57,16 @@ class PatchFeatures:
         return self._encode
 
     @torch.no_grad()
+    def maps(self, images: Tensor) -> Sequence[Tensor]:
+        """The maps of (N, 3, H, W) in [0, 1], padded below and to the right."""
+        self._before_each()
+        return self._encode(padded(self._backbone.prepare(images.to(self.device)), self._multiple))
+
     def __call__(self, images: Tensor) -> Tensor:
         """From (N, 3, H, W) in [0, 1] to (N, channels, H / 16, W / 16), rounded up."""
-        self._before_each()
-        inputs = padded(self._backbone.prepare(images.to(self.device)), self._multiple)
         rows, columns = (math.ceil(side / STRIDE) for side in images.shape[2:])
         joined = []
-        for level, stride in zip(self._encode(inputs), self._strides, strict=True):
+        for level, stride in zip(self.maps(images), self.strides, strict=True):
             if stride > STRIDE:
                 level = functional.interpolate(level, scale_factor=stride / STRIDE, mode="bilinear")
             joined.append(level[:, :, :rows, :columns])
@@ -70,7 +75,7 @@ class PatchFeatures:
     def _coarse_maps(self, inputs: Tensor) -> tuple[Tensor, ...]:
         maps = tuple(self._backbone.network(inputs))
         self._backbone.architecture.check_maps(inputs, maps)
-        return maps[-len(self._strides) :]
+        return maps[-len(self.strides) :]
 
     def _note_fallback(self, cause: str) -> None:
         self._warn(f"The store gave way to the plain path: {cause}.")
@@ -98,11 +103,15 @@ def build_head(channels: int, classes: int, seed: int) -> nn.Sequential:
     return nn.Sequential(OrderedDict(norm=nn.BatchNorm2d(channels), classifier=classifier))
 
 
-def build_optimizer(parameters: Iterable[Tensor], settings: Settings) -> torch.optim.Optimizer:
+def build_optimizer(
+    parameters: Iterable[Tensor], settings: Linear | Quick
+) -> torch.optim.Optimizer:
     return torch.optim.AdamW(parameters, settings.learning_rate, weight_decay=settings.weight_decay)
 
 
-def set_learning_rate(optimizer: torch.optim.Optimizer, settings: Settings, step: int) -> None:
+def set_learning_rate(
+    optimizer: torch.optim.Optimizer, settings: Linear | Quick, step: int
+) -> None:
     """A linear warm-up, then a cosine down to zero. ``step`` counts from 0."""
     if step < settings.warmup_steps:
         share = (step + 1) / settings.warmup_steps

@@ -20,32 +20,38 @@ from locodet.results.records.result import PREDICTIONS
 from locodet.runs.trial import Trial
 from locodet.scoring.semantic import Areas, areas_of
 from locodet.segmentation.features import PatchFeatures, as_input, scaled_size, to_pixels
-from locodet.segmentation.protocols import Linear, Settings
+from locodet.segmentation.protocols import Linear, Quick
 from locodet.tasks.segmentation import EXAMPLES, save_example
 
 _CLASSES_AT_ONCE = 16  # whose logits are held at an image's full size
 
 
 @torch.no_grad()
+def patch_logits(
+    photo: Image.Image, settings: Linear | Quick, features: PatchFeatures, head: nn.Module
+) -> Tensor:
+    """(classes, H, W) at the protocol's scale, from a head on patches."""
+
+    def logits_of(image: Tensor) -> Tensor:
+        return to_pixels(head.eval()(features(image[None])), *image.shape[1:])[0]
+
+    image = as_input(photo, scaled_size(photo, settings.short_side))
+    if isinstance(settings, Linear):
+        return in_windows(logits_of, image, settings.crop, settings.window_stride)
+    return logits_of(image)
+
+
+@torch.no_grad()
 def predict_all(
-    trial: Trial, settings: Settings, features: PatchFeatures, head: nn.Module, data: MappedImages
+    trial: Trial, logits_of: Callable[[Image.Image], Tensor], data: MappedImages
 ) -> Areas:
     """Save each image's predicted map. Every process takes its share, and gets all the counts."""
     counts = []
-    head.eval()
-
-    def logits_of(image: Tensor) -> Tensor:
-        return to_pixels(head(features(image[None])), *image.shape[1:])[0]
-
     own = range(rank(), len(data.images), processes())
     with progress_bar("evaluate", len(own), unit="image", hidden=rank() > 0) as bar:
         for index in own:
             photo = read_rgb(data.images[index], trial.reading.pixel_range)
-            image = as_input(photo, scaled_size(photo, settings.short_side))
-            if isinstance(settings, Linear):
-                logits = in_windows(logits_of, image, settings.crop, settings.window_stride)
-            else:
-                logits = logits_of(image)
+            logits = logits_of(photo)
             if not logits.isfinite().all():
                 raise RunError(f"The logits of {data.images[index]} are not finite.")
             predicted, labels = best_classes(logits, photo.size), data.read_labels(index)

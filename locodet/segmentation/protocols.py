@@ -1,4 +1,4 @@
-"""The settings of the two protocols. Released defaults never change."""
+"""The settings of the protocols. Released defaults never change."""
 
 from dataclasses import dataclass, fields
 
@@ -6,7 +6,7 @@ from locodet.common.errors import UserError
 from locodet.common.settings import convert_fields
 
 INCIDENTAL = ("store", "workers", "save_interval")  # these cannot change a result
-_MAY_BE_ZERO = ("weight_decay", "warmup_steps", "dropout", *INCIDENTAL[:2])
+_MAY_BE_ZERO = ("weight_decay", "warmup_steps", "dropout", "balance", "image_size", *INCIDENTAL[:2])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +55,42 @@ class Quick:
         _check_fields(self)
 
 
-Settings = Linear | Quick
-PROTOCOLS: dict[str, type[Linear] | type[Quick]] = {"linear": Linear, "quick": Quick}
+@dataclass(frozen=True, kw_only=True)
+class RankCpu:
+    """A logistic regression on pixels from all four maps, which is fitted to convergence."""
+
+    steps: int = 300  # passes of L-BFGS, at most
+    penalty: float = 1e-4  # on the squared weights, against the mean cross-entropy
+    balance: float = (
+        0.5  # a pixel's weight is its class's share of them, to the power of minus this
+    )
+    cells: int = 100_000  # of 4x4 pixels, that are sampled from the training images
+    train_images: int = 1000  # of a larger set, a fixed sample is used
+    image_size: int = 0  # a short side, in place of the one that the labels ask for
+    region_size: int = 20  # the scale's rule; see ScaleRule
+    most_zoom: float = 1.0
+    least_side: int = 256
+    tile: int = 384
+    store: bool = True
+
+    def __post_init__(self) -> None:
+        _check_fields(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankGpu(RankCpu):
+    """The same, on more and larger images."""
+
+    cells: int = 500_000
+    train_images: int = 10_000
+    region_size: int = 40
+    most_zoom: float = 2.0
+    least_side: int = 512
+    tile: int = 768
+
+
+Settings = Linear | Quick | RankCpu
+PROTOCOLS = {"linear": Linear, "quick": Quick, "rank_cpu": RankCpu, "rank_gpu": RankGpu}
 
 
 def _check_fields(settings: Settings) -> None:

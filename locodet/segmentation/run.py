@@ -1,7 +1,8 @@
 """``loco segment``: a linear probe for semantic segmentation as an evaluation."""
 
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,27 +10,33 @@ from typing import Any
 import torch
 
 from locodet.backbones.store import FeatureStore
-from locodet.common.backbone_request import BackboneRequest
+from locodet.common.backbone_request import BackboneRequest, Layer
 from locodet.common.errors import RunError, UserError, counted
 from locodet.common.files import StrPath
+from locodet.common.plain_data import as_plain
 from locodet.common.processes.cores import sharing_cores
 from locodet.common.processes.distributed import on_first
 from locodet.convert.any_backbone import OpenedBackbone
 from locodet.data.checks.label_maps import check_semantic_data
-from locodet.data.label_maps import find_semantic_data, has_label_maps
+from locodet.data.images.decoding import read_header
+from locodet.data.label_maps import SemanticData, find_semantic_data, has_label_maps
 from locodet.data.reading import Reading
+from locodet.data.tiling import Tiling
 from locodet.results.records.record import Training
 from locodet.runs.contract import CheckedData, Choice, Outcome, Probe, Setup
 from locodet.runs.life import run
 from locodet.runs.request import RunRequest, register_evaluation
 from locodet.runs.trial import Trial
-from locodet.scoring.semantic import semantic_scores
+from locodet.scoring.semantic import Areas, semantic_scores
+from locodet.segmentation.baselines import baseline_scores
 from locodet.segmentation.features import PatchFeatures, build_head
 from locodet.segmentation.linear import train_linear
-from locodet.segmentation.prediction import predict_all
-from locodet.segmentation.protocols import INCIDENTAL, PROTOCOLS, Linear, Settings
+from locodet.segmentation.pixels import CELL, PixelHead, fit_pixels, pixel_logits, sample_cells
+from locodet.segmentation.prediction import patch_logits, predict_all
+from locodet.segmentation.protocols import INCIDENTAL, PROTOCOLS, Linear, Quick, RankCpu, Settings
 from locodet.segmentation.quick import train_quick, training_sample
-from locodet.tasks.segmentation import SEMANTIC, write_areas
+from locodet.segmentation.regions import Regions
+from locodet.tasks.segmentation import PIXELS, SEMANTIC, write_areas
 
 _USUAL_ASPECT = 1.5  # of a photo, for the size that its features may take
 
@@ -44,14 +51,15 @@ def segment(
     resume: bool = False,
     processes: int | None = None,
     arch: str | None = None,
-    layer: int | None = None,
+    layer: Layer | None = None,
     settings: Mapping[str, Any] | None = None,
     reading: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Train a linear probe for semantic segmentation, and return its ``result.json``.
 
-    ``protocol`` is ``"linear"`` or ``"quick"``, and ``settings`` overrides its values. ``reading``
-    has the options for reading data. The rest is as in ``locodet.detection.train``.
+    ``protocol`` is "rank_cpu", "rank_gpu", "linear" or "quick", and ``settings`` overrides its
+    values. ``reading`` has the options for reading data. The rest is as in
+    ``locodet.detection.train``.
     """
     request = RunRequest(
         evaluation=Segmentation.name,
@@ -75,7 +83,8 @@ class Segmentation(Probe):
 
     def __init__(self, request: RunRequest) -> None:
         super().__init__(request)
-        self.is_parallel = isinstance(self.settings, Linear)
+        self.is_parallel = not isinstance(self.settings, Quick)
+        self.reads_four_depths = isinstance(self.settings, RankCpu)
 
     @classmethod
     def choose_protocol(cls, root: Path, reading: Reading, gpus: int) -> Choice | None:
@@ -88,7 +97,7 @@ class Segmentation(Probe):
 
     def check_processes(self, processes: int) -> None:
         super().check_processes(processes)
-        if self.settings.batch_size % processes:
+        if isinstance(self.settings, Linear) and self.settings.batch_size % processes:
             raise UserError(
                 f"The batch of {self.settings.batch_size} cannot be split evenly over {processes} "
                 "processes. It is part of the protocol, so change their number."
@@ -97,54 +106,118 @@ class Segmentation(Probe):
     def check_data(self) -> CheckedData:
         data = find_semantic_data(self.root, self.reading)
         checked = check_semantic_data(data, self.root, self.reading)
-        return CheckedData(
+        described = CheckedData(
             name=self.root.resolve().name,
             annotations=checked.described,
             classes=data.classes,
             pixel_range=checked.pixel_range,
         )
+        regions = Regions(data.splits["train"])
+        if not isinstance(self.settings, RankCpu):
+            cautions = regions.cautions(self.protocol, self.settings)
+            return replace(described, cautions=cautions)
+        self._tiling, choices = regions.choose_scale(self.settings)
+        cautions = regions.cautions(self.protocol, self.settings, self._tiling)
+        return replace(described, choices=choices, cautions=cautions)
 
     def set_up(self, backbone: OpenedBackbone, file: Path, seed: int, folder: Path) -> Setup:
-        if isinstance(self.settings, Linear):
-            pixels = self.settings.batch_size * self.settings.crop**2
-        else:
-            pixels = 4 * self.settings.most_patches
-        return replace(super().set_up(backbone, file, seed, folder), batch_pixels=pixels)
+        setup, settings = super().set_up(backbone, file, seed, folder), self.settings
+        if isinstance(settings, Linear):
+            return replace(setup, batch_pixels=settings.batch_size * settings.crop**2)
+        if isinstance(settings, Quick):
+            return replace(setup, batch_pixels=4 * settings.most_patches)
+        scale = {f"scale.{name}": value for name, value in as_plain(self._tiling).items()}
+        channels = sum(backbone.backbone.architecture.channels)
+        return replace(
+            setup,
+            task=PIXELS,
+            settings={**setup.settings, **scale},
+            config={**setup.config, "tiling": as_plain(self._tiling)},
+            batch_pixels=settings.cells * channels // 250,
+        )
 
     @classmethod
     def train_and_score(cls, trial: Trial) -> Outcome:
         settings = cls.settings_of(trial)
         data = find_semantic_data(trial.data_root, trial.reading)
-        train, val = data.splits["train"], data.splits["val"]
-        store: FeatureStore | str
+        train = _train_on_pixels if isinstance(settings, RankCpu) else _train_on_patches
         with sharing_cores() as fit_threads:
-            features = PatchFeatures(trial, fit_threads)
-            head = build_head(features.channels, len(data.classes), trial.seed).to(features.device)
             try:
-                if isinstance(settings, Linear):
-                    store, images = "no crop comes twice", len(train.images)
-                    train_linear(trial, settings, features, train, head)
-                else:
-                    store = "it is turned off"
-                    images = len(training_sample(len(train.images), settings))
-                    if settings.store:
-                        pixels = (images + len(val.images)) * _USUAL_ASPECT * settings.short_side**2
-                        store = features.use_store(pixels)
-                    train_quick(trial, settings, features, train, head)
-                areas = predict_all(trial, settings, features, head, val)
+                areas, training = train(trial, settings, data, fit_threads)
             except torch.OutOfMemoryError as error:
                 raise RunError("The batch does not fit on the GPU. Use more processes.") from error
         if not areas.true.any():
             raise UserError("Every pixel of the validation images is ignored.")
         on_first(lambda: write_areas(trial.folder, areas))
         metrics, ious = semantic_scores(areas, data.classes)
-        training = Training(
-            steps=settings.steps,
-            batch_size=settings.batch_size,
-            store=store if isinstance(store, str) else store.counts(),
-            images_trained_on=images,
-            images_evaluated=len(val.images),
+        per_class = {"miou": ious}
+        if isinstance(settings, RankCpu):
+            metrics.update(baseline_scores(data, settings, trial.reading.pixel_range))
+            labelled = zip(ious.items(), areas.true.sum(0), strict=True)
+            per_class["miou_present"] = {
+                name: iou if has else None for (name, iou), has in labelled
+            }
+        photos = data.splits["val"].images
+        training = replace(training, images_evaluated=len(photos))
+        return Outcome(metrics=metrics, per_class=per_class, training=training, photos=photos)
+
+
+def _train_on_patches(
+    trial: Trial, settings: Linear | Quick, data: SemanticData, fit_threads: Callable[[], None]
+) -> tuple[Areas, Training]:
+    """Train a head on patches, and count its pixels on each validation image."""
+    train, val, features = (
+        data.splits["train"],
+        data.splits["val"],
+        PatchFeatures(trial, fit_threads),
+    )
+    head = build_head(features.channels, len(data.classes), trial.seed).to(features.device)
+    store: FeatureStore | str
+    if isinstance(settings, Linear):
+        store, images = "no crop comes twice", len(train.images)
+        train_linear(trial, settings, features, train, head)
+    else:
+        store, images = "it is turned off", len(training_sample(len(train.images), settings))
+        if settings.store:
+            pixels = (images + len(val.images)) * _USUAL_ASPECT * settings.short_side**2
+            store = features.use_store(pixels)
+        train_quick(trial, settings, features, train, head)
+    areas = predict_all(trial, lambda photo: patch_logits(photo, settings, features, head), val)
+    return areas, Training(
+        steps=settings.steps,
+        batch_size=settings.batch_size,
+        store=store if isinstance(store, str) else store.counts(),
+        images_trained_on=images,
+    )
+
+
+def _train_on_pixels(
+    trial: Trial, settings: RankCpu, data: SemanticData, fit_threads: Callable[[], None]
+) -> tuple[Areas, Training]:
+    """Do the same for a head on cells of pixels. A resumed run has been fitted already."""
+    train, val, tiling = data.splits["train"], data.splits["val"], Tiling(**trial.config["tiling"])
+    features = PatchFeatures(trial, fit_threads, finest=CELL)
+    head = PixelHead(features.widths, features.strides, len(data.classes)).to(features.device)
+    images = min(len(train.images), settings.train_images)
+    store: FeatureStore | str = "it is turned off"
+    if settings.store:
+        views = tiling.views(*read_header(val.images[0])[:2])
+        store = features.use_store(
+            (images + len(val.images)) * sum(math.prod(v.size) for v in views)
         )
-        return Outcome(
-            metrics=metrics, per_class={"miou": ious}, training=training, photos=val.images
-        )
+    if trial.resumed:
+        saved = trial.load()
+        head.load_state_dict(saved["head"])
+        losses = saved["losses"]
+    else:
+        cells = sample_cells(trial, settings, tiling, features, head, train)
+        losses = fit_pixels(trial, settings, cells, head)
+        on_first(lambda: trial.save(losses, {"head": head.state_dict()}))
+    if (
+        min(losses[: len(losses) * 2 // 3 + 1]) > 1.01 * min(losses)
+        and len(losses) >= settings.steps
+    ):
+        trial.warn(f"The probe's loss was still falling after {settings.steps} steps. Raise them.")
+    areas = predict_all(trial, lambda photo: pixel_logits(photo, tiling, features, head), val)
+    stored = store if isinstance(store, str) else store.counts()
+    return areas, Training(steps=len(losses), store=stored, images_trained_on=images)

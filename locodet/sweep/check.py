@@ -11,6 +11,7 @@ from locodet.common.backbone_request import (
     TORCHVISION,
     BackboneRequest,
     is_remote,
+    parse_layer,
     random_label,
 )
 from locodet.common.errors import UserError
@@ -24,7 +25,7 @@ from locodet.convert.hub.model_folder import is_fetched, open_model_folder
 from locodet.results.records.runs import Subject, subject_of
 from locodet.results.statistics.baselines import find_baseline
 from locodet.runs.contract import Evaluation
-from locodet.runs.life import prepare
+from locodet.runs.life import PreparedRun, prepare
 from locodet.runs.request import RunRequest, evaluation_named, split_prefix
 from locodet.sweep.cell import Cell
 from locodet.sweep.local import memory_of_run
@@ -67,6 +68,7 @@ def _evaluations_of(entry: ProtocolEntry, plan: Plan) -> list[Evaluation]:
     request = RunRequest(
         evaluation=name,
         protocol=protocol,
+        vit_layer=parse_layer(plan.layer),
         data_root=entry.data_root,
         split_size=entry.split_size,
         options=entry.options,
@@ -111,6 +113,8 @@ def check_plan(
     if faults := [*check.backbone_faults, *check.protocol_faults.values()]:
         lines = ["The plan cannot run, so nothing was started.", *faults, plan.needs]
         raise UserError("\n  ".join(filter(None, lines)))
+    if plan.layer is not None and not check.has_vit and not unfetched:
+        raise UserError("A layer is given, but no backbone is a plain ViT that could take it.")
     if plan.baseline is not None and not unfetched:
         find_baseline(plan.baseline, check.subjects)
     cells = [check.cells.get(cell.name, cell) for group in groups for cell in group.cells]
@@ -128,6 +132,7 @@ class _PlanCheck:
         self._plan, self._groups, self._staging = plan, groups, staging
         self.cells: dict[str, Cell] = {}  # by name
         self.subjects: set[Subject] = set()
+        self.has_vit = False
         self.backbone_faults: list[str] = []
         self.protocol_faults: dict[str, str] = {}
         self._on_whole_set: set[str] = set()  # protocols with a split that has every image
@@ -160,17 +165,27 @@ class _PlanCheck:
             self.backbone_faults.append(f"Backbone {entry.source}: {error}")
             return
         for group in self._groups:
+            if group.protocol in self.protocol_faults:
+                continue
             try:
-                for cell in group.cells:
-                    if cell.backbone == entry.folder and group.protocol not in self.protocol_faults:
-                        self._add_cell(cell, group.evaluation, staged)
+                self._add_cells(group, entry, staged)
             except UserError as error:
                 self.protocol_faults[group.protocol] = f"Protocol {group.protocol}: {error}"
 
-    def _add_cell(self, cell: Cell, evaluation: Evaluation, staged: Staged) -> None:
-        seed = cell.request.seed or 0
-        opened = staged.opened or evaluation.open_backbone(staged.request, seed)
-        run = prepare(evaluation, opened, seed, str(self._staging))
+    def _add_cells(self, group: CellGroup, entry: BackboneEntry, staged: Staged) -> None:
+        evaluation, request = group.evaluation, staged.request
+        opened = None
+        for cell in (cell for cell in group.cells if cell.backbone == entry.folder):
+            seed = cell.request.seed or 0
+            if opened is None or staged.opened is None:  # a random one differs by seed
+                source = staged.opened or evaluation.open_backbone(request, seed)
+                opened = evaluation.readout(source, request)
+                self.has_vit |= bool(source.backbone.architecture.evenly_spaced_layers)
+            run = prepare(evaluation, opened, seed, str(self._staging))
+            cell = replace(cell, request=replace(cell.request, backbone=request))
+            self._add_cell(cell, evaluation, run)
+
+    def _add_cell(self, cell: Cell, evaluation: Evaluation, run: PreparedRun) -> None:
         if (cell.protocol, run.record.arch) not in self._rehearsed:
             evaluation.rehearse(run.setup)
             self._rehearsed.add((cell.protocol, run.record.arch))
@@ -178,7 +193,6 @@ class _PlanCheck:
         parameters, pixels = run.record.parameters or 0, run.setup.batch_pixels
         self.cells[cell.name] = replace(
             cell,
-            request=replace(cell.request, backbone=staged.request),
             fingerprint=run.record.fingerprint,
             memory=memory_of_run(parameters, pixels, self._plan.processes),
         )
@@ -211,14 +225,16 @@ def stage_backbone(entry: BackboneEntry, plan: Plan, staging: Path) -> Staged:
     file = kept if kept.exists() else staging / kept.name
     if not kept.exists():
         if own:
-            backbone = own.backbone.at_layer(entry.layer)
+            backbone = own.backbone.at_layer(entry.request.layer)
         else:
             options.pop("arch", None)
             conversion = converted(entry.request, **options)
             say(f"Converting {source}\n{conversion.report}")
             backbone = conversion.backbone
         file.write_bytes(backbone.to_bytes())
-    return Staged(BackboneRequest(str(kept)), open_backbone(BackboneRequest(str(file))))
+    # The file has its layers already. The request still tells a protocol that the user chose them.
+    request = BackboneRequest(str(kept), layer=entry.request.layer)
+    return Staged(request, open_backbone(BackboneRequest(str(file))))
 
 
 def unfetched_sources(plan: Plan) -> list[str]:
@@ -247,7 +263,7 @@ def _kept_file(entry: BackboneEntry, plan: Plan) -> Path:
     identity = entry.source if is_remote(entry.source) else _local_identity(entry.source)
     inputs: list[object] = [identity, entry.conversion]
     if entry.layer is not None:
-        inputs.append(entry.layer)
+        inputs.append(entry.request.layer)
     return Path(str(plan.out)).absolute() / BACKBONES / f"{entry.folder}-{digest(inputs)[:12]}.pth"
 
 

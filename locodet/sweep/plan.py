@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from locodet.common.backbone_request import BackboneRequest, short_name
+from locodet.common.backbone_request import BackboneRequest, layer_text, short_name
 from locodet.common.errors import UserError, suggest
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.settings import from_mapping, read_yaml
@@ -22,7 +22,7 @@ _T = TypeVar("_T")
 class BackboneEntry:
     source: str = ""  # as for `loco train --backbone`
     name: str | None = None  # of its runs' folders
-    layer: int | None = None  # a ViT's block. A list in the plan gives an entry for each.
+    layer: int | str | None = None  # as --layer. A list in the plan gives an entry for each.
     # The rest are the options of `loco convert`.
     arch: str | None = None
     method: str | None = None
@@ -36,7 +36,7 @@ class BackboneEntry:
 
     @property
     def request(self) -> BackboneRequest:
-        return BackboneRequest(self.source, self.arch, self.layer)
+        return BackboneRequest.of(self.source, self.arch, self.layer)
 
     @property
     def conversion(self) -> dict[str, Any]:
@@ -46,7 +46,8 @@ class BackboneEntry:
     @property
     def folder(self) -> str:
         name = self.name or short_name(self.source).replace(":", "_")
-        return _folder_name(name if self.layer is None else f"{name}_layer{self.layer}")
+        layer = self.request.layer
+        return _folder_name(name if layer is None else f"{name}_layer{layer_text(layer, '-')}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +74,7 @@ class Plan:
     format_version: int = _VERSION
     needs: str | None = None  # what to prepare first; shown when the check fails
     backbones: list = field(default_factory=list)
+    layer: int | str | None = None  # for each plain ViT that names none
     protocols: list = field(default_factory=list)
     split_seeds: list | None = None  # for protocols with splits; default: 0 to 4
     seeds: list = field(default_factory=lambda: [0])  # of training

@@ -2,6 +2,6 @@
 
 from locodet.tasks.classification import CLASSIFICATION
 from locodet.tasks.detection import BOXES, MASKS
-from locodet.tasks.segmentation import SEMANTIC
+from locodet.tasks.segmentation import PIXELS, SEMANTIC
 
-TASKS = (MASKS, BOXES, SEMANTIC, CLASSIFICATION)  # in the order of their tables
+TASKS = (MASKS, BOXES, SEMANTIC, PIXELS, CLASSIFICATION)  # in the order of their tables

@@ -1,5 +1,6 @@
 """The task of semantic segmentation, and the pixel counts and examples that its runs store."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -103,11 +104,12 @@ class PixelCounts(Predictions):
             raise UserError(f"{path} is of other labels than the other runs were scored on.")
         drawn = Areas(*(weights @ part for part in areas))
         scores = iou_by_class(drawn)
-        # A resample that misses a rare class says nothing of it, and must not score it as 0. And
-        # a class without labels counts in every resample as it does in the set.
+        # A resample that misses a rare class says nothing of it, and must not score it as 0. And in
+        # miou, a class without labels counts in every resample as it does in the set.
         scores[drawn.true == 0] = np.nan
-        absent = drawn.true[0] == 0
-        scores[:, absent] = iou_by_class(drawn)[0, absent]
+        if metric == "miou":
+            absent = drawn.true[0] == 0
+            scores[:, absent] = iou_by_class(drawn)[0, absent]
         return Resampled.over_classes(scores, areas.true)
 
     def gallery(self, runs: list[tuple[str, Run]]) -> Gallery:
@@ -119,10 +121,22 @@ SEMANTIC = Task(
     title="with a linear probe",
     metrics=(
         Metric("miou", "mIoU", floor=1),
-        Metric("miou_present", "mIoU, labelled classes"),
+        Metric("miou_present", "mIoU, labelled classes", floor=1),
         Metric("pixel_accuracy", "Pixel accuracy"),
+        Metric("miou_commonest_class", "The commonest class"),
+        Metric("miou_colour_alone", "Colour alone"),
     ),
     ranked_by="miou",
     predictions=PixelCounts,
     benchmark_suffix=" segmentation",
+)
+PIXELS = replace(
+    SEMANTIC,
+    name="semantic_pixels",
+    title="with a linear probe on pixels",
+    ranked_by="miou_present",
+    shown=("miou_present",),
+    resampled=("miou_present",),
+    baselines=("miou_commonest_class", "miou_colour_alone"),
+    run_noise="the probe's sample of pixels",
 )

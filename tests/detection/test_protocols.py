@@ -50,6 +50,9 @@ def reduced(name, **more):
     if "max_iters" in cfg.train_cfg:
         del options["train_cfg.max_epochs"]
         options["train_cfg.max_iters"] = 2
+    if "fitting" in cfg:
+        options = {key: value for key, value in options.items() if not key.endswith(".scale")}
+        options["image_size"] = 96
     if cfg.split.size:
         options["split.size"] = 20
     return {**options, **more}

@@ -23,6 +23,7 @@ from locodet.common.processes.sync_norm import synchronise_on_cpu  # noqa: E402
 from locodet.detection import evaluate, train  # noqa: E402
 from locodet.detection.fast import rpn  # noqa: E402
 from locodet.doctor import runs, trial  # noqa: E402
+from locodet.segmentation import segment  # noqa: E402
 from tests.detection.on_two_ranks import norm_steps  # noqa: E402
 from tests.segmentation.support import tiny_probe  # noqa: E402
 from tests.support import ROOT, TINY_RECIPE, TINY_RUN  # noqa: E402
@@ -85,6 +86,18 @@ def segmentation():
     tiny_probe("linear", SCENES, OUT / "linear", {"steps": 3})
 
 
+def fitted():
+    """The full-width protocols loco_rank_*, on tiles, with a ViT that is read at two depths."""
+    paths = {"backbone": ROOT / "tests/formats/v2/timm.pth", "data_root": SCENES}
+    options = {"steps": 2, "image_size": 96, "model.tiling.tile": 64, "fitting.scorings": 1}
+    options.update({"train_dataloader.batch_size": 2, "model.train_cfg.rcnn.sampler.num": 4})
+    options.update({"fitting.least_proposals": 10, "model.test_cfg.rpn.max_per_img": 10})
+    options.update({f"{role}_dataloader.num_workers": 0 for role in ("train", "val")})
+    train("loco_rank_gpu_masks", **paths, work_dir=OUT / "tiles", cfg_options=options)
+    settings = {"steps": 3, "image_size": 96, "tile": 64, "cells": 500}
+    segment("rank_gpu", **paths, work_dir=OUT / "pixels", settings=settings)
+
+
 def doctor():
     runs.SIZES["cuda"] = (
         "loco_quick",
@@ -111,7 +124,7 @@ if __name__ == "__main__":
 
     outcomes = {}
     with joined():
-        jobs = [sync_norm, pretrain_in_each_way, resnet, vit, segmentation, doctor]
+        jobs = [sync_norm, pretrain_in_each_way, resnet, vit, segmentation, fitted, doctor]
         for job in [*jobs, fault_in_pretraining, fault_in_detection]:
             try:
                 job()

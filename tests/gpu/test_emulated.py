@@ -31,11 +31,12 @@ def test_pretraining_detection_and_the_doctor_on_two_gpus(scenes, backbone, tmp_
     assert done.returncode == 0, done.stderr[-9000:]
 
     assert_equals_one_process(tmp_path)
-    for name in ("resnet", "vit"):
+    for name in ("resnet", "vit", "tiles"):
         result = read_result(tmp_path / name)
         assert (result["hardware"]["gpu"], result["hardware"]["processes"]) == ("Emulated GPU", 2)
         assert result["training"]["warnings"] == []
-    assert read_result(tmp_path / "linear")["hardware"]["gpu"] == "Emulated GPU"
+    for name in ("linear", "pixels"):
+        assert read_result(tmp_path / name)["hardware"]["gpu"] == "Emulated GPU"
     assert "GB on each GPU, which has 0 GB" in done.stderr
     findings = json.loads((tmp_path / "doctor/findings.json").read_text())
     assert all(finding["ok"] for finding in findings), findings

@@ -217,3 +217,20 @@ def test_a_random_network_has_its_twins_label_and_uses_its_branches(tmp_path):
     twins = [load_backbone(source) for source in (tmp_path, f"random:{tmp_path}")]
     assert twins[0].meta["arch"] == twins[1].meta["arch"]
     assert twins[1].meta["method"] == "random"
+
+
+@pytest.mark.parametrize("name", [*TRANSFORMERS, *TIMM])
+@torch.no_grad()
+def test_several_layers_give_the_map_of_each(tmp_path, name):
+    save(tmp_path, name)
+    whole = convert(tmp_path, tmp_path / "whole.pth")["arch"]
+    if not whole.get("patch"):
+        with pytest.raises(UserError, match=r"takes no layer|cannot be read at several"):
+            load_backbone(tmp_path / "whole.pth", layer="1,2")
+        return
+    for layers in ([1, whole["blocks"]], [1, 2]):
+        together = load_backbone(tmp_path / "whole.pth", layer=layers[::-1])
+        assert together.strides == (16, 16)
+        assert together.architecture.label.endswith(f"-layer1,{layers[1]}")
+        for layer, found in zip(layers, together(IMAGES), strict=True):
+            assert_equal(found, load_backbone(tmp_path / "whole.pth", layer=layer)(IMAGES)[0])

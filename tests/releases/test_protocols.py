@@ -31,6 +31,11 @@ DIGESTS = {
     "loco_quick_boxes": "f2af694a9795078a",
     "loco_small_boxes": "e1318f7cf56388d6",
     "loco_small_frozen": "1a7810e3432f0722",
+    # Not released yet
+    "loco_rank_cpu_masks": "520481927185e66f",
+    "loco_rank_cpu_boxes": "e3a54903bdbe8ec3",
+    "loco_rank_gpu_masks": "84a51a5a825d3dc4",
+    "loco_rank_gpu_boxes": "f2eba47ac5eff47c",
 }
 
 

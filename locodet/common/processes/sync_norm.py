@@ -31,16 +31,15 @@ class _SyncNorm(nn.SyncBatchNorm):
     def forward(self, input: Tensor) -> Tensor:
         if input.is_cuda or not self.training:
             return super().forward(input)
-        x = input.to(self.weight.dtype)
+        x = input.to(self.running_mean.dtype)
+        weight = self.weight if self.affine else torch.ones_like(self.running_mean)
         with torch.no_grad():
             count, mean, variance = _moments(x)
             if count > 1:
                 self.running_mean.lerp_(mean, self.momentum)
                 self.running_var.lerp_(variance * count / (count - 1), self.momentum)
             self.num_batches_tracked += 1
-        normal = _Normalise.apply(
-            x, self.weight, self.bias, mean, variance, self.eps, max(1, count)
-        )
+        normal = _Normalise.apply(x, weight, self.bias, mean, variance, self.eps, max(1, count))
         return normal.to(input.dtype)
 
 

@@ -22,7 +22,7 @@ from locodet.data.reading import Reading
 MAX_DETECTIONS = 100  # in an image, for COCO's detectors and its AP
 
 _MOST_SHARED = 0.05  # of the validation images; public data sets have a few duplicates
-_STEP_OF_RECALL = 0.01  # of COCO's AP; a smaller loss is mentioned, but is no warning
+STEP_OF_RECALL = 0.01  # of COCO's AP; a smaller loss is mentioned, but is no warning
 _CROWD_ADVICE = "If they are single objects, as CVAT's brush masks are, pass --crowds-as-objects."
 _LEAST_IOU = 0.7  # of a box and the box around its mask
 _SAMPLE = 200  # objects on which a likely cause is tried
@@ -120,19 +120,7 @@ def check_scored_objects(
 ) -> list[str]:
     """Warn of objects that no detector could be credited with. Returns the classes with an AP."""
     objects = [item for item in file.annotations if not item["iscrowd"]]
-    by_image = Counter(item["image_id"] for item in objects)
-    if crowded := [key for key, count in by_image.items() if count > max_detections]:
-        beyond = sum(by_image[key] - max_detections for key in crowded)
-        finding = (
-            f"{beyond} of {len(objects)} objects are beyond the limit of {max_detections} "
-            f"detections an image, so even a perfect detector scores below 100: image "
-            f"{first_few(crowded)}. The most is {max(by_image.values())}, and --max-detections N "
-            "raises the limit."
-        )
-        if beyond >= _STEP_OF_RECALL * len(objects):
-            findings.warn(path, finding)
-        else:
-            say(f"In {path}, {finding}")
+    check_limit(file, path, findings, max_detections)
     used = {item["category_id"] for item in objects}
     scored = [name for name, key in file.categories.items() if key in used]
     if only_crowds := [name for name in file.used_names() if name not in scored]:
@@ -142,6 +130,24 @@ def check_scored_objects(
             f"{_CROWD_ADVICE}",
         )
     return scored
+
+
+def check_limit(file: Annotations, path: Path, findings: Findings, max_detections: int) -> None:
+    """Warn of images with more objects than a detector may report."""
+    objects = [item for item in file.annotations if not item["iscrowd"]]
+    by_image = Counter(item["image_id"] for item in objects)
+    if crowded := [key for key, count in by_image.items() if count > max_detections]:
+        beyond = sum(by_image[key] - max_detections for key in crowded)
+        finding = (
+            f"{beyond} of {len(objects)} objects are beyond the limit of {max_detections} "
+            f"detections an image, so even a perfect detector scores below 100: image "
+            f"{first_few(crowded)}. The most is {max(by_image.values())}, and --max-detections N "
+            "raises the limit."
+        )
+        if beyond >= STEP_OF_RECALL * len(objects):
+            findings.warn(path, finding)
+        else:
+            say(f"In {path}, {finding}")
 
 
 def _check_training_objects(

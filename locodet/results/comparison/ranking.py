@@ -64,6 +64,8 @@ class Ranking:
     repeated_over: str
     images: int
     backbones: list[RankedBackbone]  # the best first
+    without_network: dict[str, float] | None = None  # the scores of baselines, by their labels
+    choices: list[str] | None = None  # what the protocol fitted to the training labels
 
 
 def rank_runs(runs: Mapping[str, list[Run]]) -> Ranking:
@@ -163,6 +165,8 @@ def ranking_of(summaries: Mapping[str, Summary], scores: Mapping[str, BackboneSc
         repeated_over="splits" if len({split for split, _ in seeds}) > 1 else "seeds",
         images=len(scores[best].shares),
         backbones=rows,
+        without_network=first.without_network or None,
+        choices=first.runs[0].record.choices,
     )
 
 
@@ -180,10 +184,15 @@ def ranking_table(ranking: Ranking) -> Table:
             gap = Difference(row.gap, (row.interval[0], row.interval[1]) if row.interval else None)
             verdict = "behind" if row.behind else "cannot tell"
             rows.append([row.name, score, show_difference(gap, 1), verdict])
-    notes = [ranking.protocol, _how_to_read(ranking)]
+    notes = [" ".join([ranking.protocol, *(ranking.choices or ())]), _how_to_read(ranking)]
+    best = ranking.backbones[0].mean
+    for name, figure in (ranking.without_network or {}).items():
+        rows.append([name, f"{figure:.1f}", f"{figure - best:+.1f}", "no network"])
+        if metric.merit(figure - best) >= 0:
+            notes.append(f"Warning: no backbone beats {name.lower()}, so these labels test little.")
     if not metric.higher_is_better:
         notes.append(f"{metric.label}: lower is better.")
-    if metric.floor is not None and metric.merit(ranking.backbones[0].mean - metric.floor) < 0:
+    if metric.floor is not None and metric.merit(best - metric.floor) < 0:
         limit = f"below {metric.floor:g} of {metric.bounds[1]:g}"
         if not metric.higher_is_better:
             limit = f"above {metric.floor:g}"

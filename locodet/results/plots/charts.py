@@ -125,6 +125,17 @@ class Plots:
         axes.set(xlabel="Step", ylabel="Training loss")
         return self._with_legend(axes, marks) if marks else None
 
+    def curves(self, summaries: list[Summary], metric: str) -> bytes | None:
+        """A curve for each run that was scored along the way."""
+        axes, marks = _axes(3 + 0.22 * len(summaries)), {}
+        for summary in summaries:
+            for run in summary.runs:
+                if points := [(point["step"], point[metric]) for point in run.record.curve or ()]:
+                    style = self._styles[summary.subject]
+                    marks[summary.subject] = axes.plot(*np.array(points).T, marker=".", **style)[0]
+        axes.set(xlabel="Step", ylabel=metric_name(metric))
+        return self._with_legend(axes, marks) if marks else None
+
     def _label(self, subject: Subject, width: int = 56) -> str:
         return textwrap.fill(one_line(self._names.subject(subject)), width)
 

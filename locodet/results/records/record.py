@@ -60,6 +60,7 @@ class RunDescription:
     backbone: RecordedBackbone
     annotations: dict[str, SplitFacts]  # of "train" and "val"
     classes: list[str] = field(default_factory=list)
+    choices: list[str] | None = None  # what the protocol fitted to the training labels, and why
     settings: dict[str, Any] = field(default_factory=dict)
     settings_sha256: str
     fingerprint: str
@@ -92,6 +93,7 @@ class RunRecord(RunDescription):
 
     metrics: Scores
     per_class: dict[str, Scores] = field(default_factory=dict)  # by metric
+    curve: list[Scores] | None = None  # each ``step`` at which it was scored, with some metrics
     multiply_adds: int | None = None
     training: Training
     versions: dict[str, str | None] = field(default_factory=dict)

@@ -87,7 +87,7 @@ def check_record(record: RunRecord, task: Task) -> None:
     """Raise ``ValueError`` unless the record has all that its task requires."""
     if not {"train", "val"} <= {*record.annotations}:
         raise ValueError("it has no hash of the data")
-    for key in (task.ranked_by, *task.resampled, *task.required):
+    for key in (task.ranked_by, *task.resampled, *task.required, *task.baselines):
         if record.metrics.get(key) is None:
             raise ValueError(f"it has no {key}")
     for key in task.resampled:

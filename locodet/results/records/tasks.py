@@ -61,6 +61,7 @@ class Task:
     shown: tuple[str, ...] = ()  # the metrics that tables show; default: the ranked one
     resampled: tuple[str, ...] = ()  # those with intervals over images; default: the same
     required: tuple[str, ...] = ()  # any further ones that every run must have
+    baselines: tuple[str, ...] = ()  # the ranked metric of guesses without any network
 
     benchmark_suffix: str = ""  # after the data set's name
     plain_names: Mapping[str, str] = field(default_factory=dict)  # of protocols and necks

@@ -78,6 +78,11 @@ def write_report(
             "differences": _differences(plots, groups),
             "against_cost": _against_cost(plots, groups),
             "against_labels": _against_labels(plots, in_folders),
+            "curves": [
+                (f"{name}. The last point of each run is its result.", svg)
+                for name, own in groups.items()
+                if (svg := plots.curves(own, own[0].condition.task.ranked_by))
+            ],
             "losses": [(n, svg) for n, own in in_folders.items() if (svg := plots.losses(own))],
         }
     per_class = [_per_class(name, own, names) for name, own in in_folders.items()]
@@ -244,7 +249,7 @@ def _provenance(run: Run) -> list[tuple[str, str]]:
         ("protocol", run.condition.protocol),
         ("departures", "; ".join(run.condition.departures) or "none"),
     ]
-    parts = ["metrics", "backbone", "annotations", "training", "versions", "hardware"]
+    parts = ["metrics", "backbone", "annotations", "choices", "training", "versions", "hardware"]
     parts += ["fingerprint", "parameters", "multiply_adds"]
     return lines + [(key, _text(record[key])) for key in parts if record.get(key)]
 

@@ -48,6 +48,12 @@ class Summary:
     def pretraining_seeds(self) -> list[int]:
         return sorted({run.pretraining.seed for run in self.runs if run.pretraining})
 
+    @property
+    def without_network(self) -> dict[str, float]:
+        """The scores of its task's baselines, by their labels. Every backbone's are the same."""
+        keys = self.condition.task.baselines
+        return {metric_named(key).label: own.mean for key in keys if (own := self.estimate(key))}
+
     def estimate(self, metric: str) -> Estimate | None:
         values = self.values.get(metric)
         return estimate(list(values.values())) if values else None

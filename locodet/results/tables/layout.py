@@ -174,6 +174,9 @@ def _reading_aids(summaries: list[Summary], metrics: Sequence[str]) -> list[str]
         sentences.append(
             "Parentheses hold the two means that were subtracted, which are over the paired runs."
         )
+    if baselines := summaries[0].without_network:
+        scores = " and ".join(f"{name.lower()} scores {own:.1f}" for name, own in baselines.items())
+        sentences.append(f"Without any network, {scores}.")
     if any(summary.recipes_unknown for summary in summaries):
         sentences.append(RECIPES_UNKNOWN)
     for key in dict.fromkeys(key for summary in summaries for key in summary.values):

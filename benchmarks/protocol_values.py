@@ -1,0 +1,165 @@
+"""The trials from which the values of the protocols of ``loco rank`` are chosen.
+
+    python -m benchmarks.protocol_values DATA OUT [--only PATTERN]
+
+Each is scored on a part of a training set that it did not train on. No validation image is read.
+A value is chosen for the mean over the backbones and sets that tried it, and never for their order.
+Of two that are within half a point, the cheaper one is taken. Several copies of this can run at
+once, and each continues where it stopped.
+"""
+
+import argparse
+import re
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.measure import print_table
+from locodet.common.json_files import read_json, write_json
+from locodet.common.locks import locked
+from locodet.data import import_data
+from locodet.data.layout import find_split
+from locodet.detection import train
+from locodet.segmentation import segment
+
+RECORDS = Path(__file__).with_name("records") / "protocol_values.json"
+BACKBONES = {"resnet": "hf://timm/resnet18.a1_in1k", "dinov2": "hf://facebook/dinov2-small"}
+BOTH = tuple(BACKBONES)
+ANCHORS = "model.rpn_head.anchor_generator.scales"
+
+
+class ValueTrial(NamedTuple):
+    question: str
+    data: str
+    backbone: str
+    options: dict[str, object]
+
+    @property
+    def name(self) -> str:
+        changes = [f"{key.rpartition('.')[2]}={value}" for key, value in self.options.items()]
+        return " ".join([self.question, self.data, self.backbone, *changes])
+
+
+def detection(
+    question: str, data: str, backbones: tuple[str, ...], **options: object
+) -> list[ValueTrial]:
+    """Unless they state others, these have 1,000 steps and anchors from 16 pixels."""
+    stated = {"steps": 1000, ANCHORS: [options.pop("anchors", 4)]}
+    if "width_factor" in options:
+        stated["model.neck.width_factor"] = options.pop("width_factor")
+    return [ValueTrial(question, data, backbone, {**stated, **options}) for backbone in backbones]
+
+
+def probe(data: str, **options: object) -> list[ValueTrial]:
+    stated = {"image_size": 256, "balance": 0.5, "penalty": 1e-3, "steps": 100, **options}
+    return [ValueTrial("probe", data, backbone, stated) for backbone in BOTH]
+
+
+TRIALS = [
+    *detection("scale", "nuclei", BOTH, image_size=256),
+    *detection("neck", "nuclei", ("dinov2",), image_size=256, width_factor=4),
+    *detection("anchors", "nuclei", BOTH, image_size=256, anchors=2),
+    *detection("scale", "nuclei", BOTH, image_size=384),
+    *detection("scale", "facades", BOTH, image_size=256),
+    *detection("scale", "facades", BOTH, image_size=384),
+    *detection("anchors", "facades", BOTH, image_size=384, anchors=2),
+    *detection("scale", "aquarium", BOTH, image_size=256),
+    *detection("scale", "aquarium", BOTH, image_size=384),
+    *detection("scale", "aquarium", BOTH, image_size=576),
+    *detection("neck", "aquarium", ("dinov2",), image_size=256, width_factor=4),
+    *detection("length", "facades", ("resnet",), image_size=384, train_images=40),
+    *detection("length", "facades", ("resnet",), image_size=384, train_images=40, steps=2400),
+    *detection("length", "facades", ("resnet",), image_size=384, steps=2400),
+    *(
+        trial
+        for data in ("nuclei", "facades")
+        for change in (
+            {},
+            {"balance": 0},
+            {"penalty": 1e-2},
+            {"penalty": 1e-4},
+            {"image_size": 384},
+        )
+        for trial in probe(data, **change)
+    ),
+]
+
+
+def held_out_set(source: Path, out: Path) -> Path:
+    """Split a set's training images about three to one. Frames of one shot stay together."""
+    root = out / source.name
+    if (root / "valid/_annotations.coco.json").exists():
+        return root
+    if source.name != "facades":
+        classes = ["nucleus"] if source.name == "nuclei" else None
+        import_data(source, imported := out / f"{source.name}-imported", classes=classes)
+        source = imported
+    split = find_split(source, "train")
+    content = read_json(split.annotation_file)
+
+    def is_held_out(image: dict[str, str]) -> bool:
+        shot = re.split(r"_MOV|_R_scaled|_jpe?g", Path(image["file_name"]).name)[0]
+        return zlib.crc32(shot.encode()) % 4 == 0
+
+    for role in ("train", "valid"):
+        images = [image for image in content["images"] if is_held_out(image) == (role == "valid")]
+        for image in images:
+            (link := root / role / image["file_name"]).parent.mkdir(parents=True, exist_ok=True)
+            link.unlink(missing_ok=True)
+            link.symlink_to((split.image_folder / image["file_name"]).resolve())
+        ids = {image["id"] for image in images}
+        objects = [item for item in content["annotations"] if item["image_id"] in ids]
+        own = {**content, "images": images, "annotations": objects}
+        write_json(root / role / "_annotations.coco.json", own)
+    return root
+
+
+def score(trial: ValueTrial, root: Path, folder: Path) -> float:
+    source = BACKBONES[trial.backbone]
+    if trial.question == "probe":
+        result = segment(
+            "rank_cpu",
+            backbone=source,
+            data_root=root,
+            work_dir=folder,
+            settings=trial.options,
+            resume=True,
+        )
+        return result["metrics"]["miou_present"]
+    kind, metric = ("boxes", "bbox_ap") if trial.data == "aquarium" else ("masks", "mask_ap")
+    result = train(
+        f"loco_rank_cpu_{kind}",
+        backbone=source,
+        data_root=root,
+        work_dir=folder,
+        cfg_options={"fitting.scorings": 1, **trial.options},
+        resume=True,
+    )
+    return result["metrics"][metric]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("data", type=Path, help="holds nuclei/, facades/ and aquarium/")
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--only", default="", help="a regular expression on the trials' names")
+    args = parser.parse_args()
+
+    def recorded() -> dict[str, float]:
+        return read_json(RECORDS) if RECORDS.exists() else {}
+
+    for trial in TRIALS:
+        folder = args.out / re.sub(r"[^\w.=-]+", "_", trial.name)
+        with locked(args.out / f".{folder.name}.lock", seconds=0) as free:
+            if free and re.search(args.only, trial.name) and trial.name not in recorded():
+                with locked(args.out / ".data.lock", seconds=600):
+                    root = held_out_set(args.data / trial.data, args.out / "data")
+                figure = round(score(trial, root, folder), 2)
+                with locked(args.out / ".records.lock", seconds=600):
+                    write_json(RECORDS, {**recorded(), trial.name: figure}, indent=1)
+    figures = recorded()
+    print_table(["Trial", "Score"], [[t.name, str(figures.get(t.name, "-"))] for t in TRIALS])
+
+
+if __name__ == "__main__":
+    main()

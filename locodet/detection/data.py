@@ -34,7 +34,7 @@ from locodet.data.layout import Split, find_split
 from locodet.data.reading import Reading
 from locodet.data.splits import split_name
 from locodet.detection.config import task_of_config
-from locodet.detection.fitting import check_suitability, fit_to_labels, is_fitted
+from locodet.detection.fitting import check_suitability, fit_to_labels, is_fitted, rough_work
 from locodet.runs.contract import CheckedData
 from locodet.scoring.cityscapes import require_ground_truth
 from locodet.tasks.detection import MASKS
@@ -45,6 +45,7 @@ class DetectionData(CheckedData):
     # By setting: the data set's own file or folder, and the one used instead.
     substitutes: dict[str, tuple[str, str]] = field(default_factory=dict)
     fitted: dict[str, object] = field(default_factory=dict)  # the settings that the labels ask for
+    work: tuple[float, float] = (0, 0)  # see ``rough_work``
     drawn_split: bytes | None = None  # the file of a split drawn for this run, which it must save
 
 
@@ -105,7 +106,8 @@ def _with_labels(
     warnings = [*(val.warnings or []), *findings.warnings[path]]
     data.annotations["val"] = replace(val, warnings=warnings or None)
     fitted = {key: value for key, value in fit.settings.items() if value is not None}
-    return replace(data, fitted=fitted, choices=fit.choices, cautions=fit.cautions)
+    work = rough_work(cfg, fit, val.images)
+    return replace(data, work=work, fitted=fitted, choices=fit.choices, cautions=fit.cautions)
 
 
 def with_validation_data(cfg: Config, classes: list[str]) -> tuple[Config, DetectionData]:

@@ -25,6 +25,7 @@ FITTED = (
 )
 _SURVEYED = 2000  # images, whose objects decide the scale
 _SHORT_SCHEDULE = 1000  # steps
+_OVERHEAD = 3e9  # the time that an image takes outside convolutions, in their multiply-adds
 
 
 def is_fitted(cfg: Config) -> bool:
@@ -91,6 +92,8 @@ class Fit:
     settings: dict[str, object] = field(default_factory=dict)  # of ``FITTED``, as the labels ask
     choices: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    view_pixels: float = 0  # of a training view, on average
+    views: int = 0
 
 
 def fit_to_labels(
@@ -145,6 +148,10 @@ def fit_to_labels(
     cfg.val_dataloader.dataset.tiling = vars(tiling)
     if "train_cfg.val_interval" not in own:
         cfg.train_cfg.val_interval = math.ceil(steps / cfg.fitting.scorings)
+    fit.views, fit.view_pixels = (
+        len(views),
+        np.mean([np.prod(view.size) for _, view in views]).item(),
+    )
     fit.choices += _describe_views(train, tiling, sampling, views, negatives)
     reason = "you asked for that" if "train_cfg.max_iters" in own else "the protocol has that many"
     fit.choices.append(
@@ -232,6 +239,20 @@ def _cautions(cfg: Config, own_sizes: np.ndarray, sizes: np.ndarray, steps: obje
             "change the scores by more than the backbones differ."
         )
     return cautions
+
+
+def rough_work(cfg: Config, fit: Fit, val_images: int) -> tuple[float, float]:
+    """The pixels that the backbone sees, from an empty store, and the other multiply-adds."""
+    width, rois = cfg.model.neck.out_channels, cfg.model.train_cfg.rcnn.sampler.num
+    seen = cfg.train_cfg.max_iters * cfg.train_dataloader.batch_size
+    # For each pair of channels: the neck and the RPN, then the box head and any mask head.
+    forward = 1.7 * fit.view_pixels + rois * (
+        2000 + 2000 * bool(cfg.model.roi_head.get("mask_head"))
+    )
+    # A prediction costs about as much as a training image, since it has more RoIs.
+    passes = seen + cfg.fitting.scorings * val_images
+    pixels = (min(seen, 2 * fit.views) + val_images) * fit.view_pixels
+    return pixels, passes * (3 * width**2 * forward + _OVERHEAD)
 
 
 def _least_anchor(cfg: Config) -> float:

@@ -197,6 +197,8 @@ class Detection(Evaluation):
             config=cfg.to_dict(),
             files=files,
             batch_pixels=loader.batch_size * _most_pixels(cfg),
+            backbone_pixels=data.work[0],
+            other_work=data.work[1],
             tuned=frozen_stages < ALL_FROZEN,
             neck=cfg.model.neck.type,
         )

@@ -62,11 +62,15 @@ class Classification(Probe):
         meta = backbone.backbone.meta
         as_pretrained = meta.pretraining and meta.normalisation == PRETRAINING_INPUT
         asked = self.settings.image_size if isinstance(self.settings, Logistic) else 0
+        train, val = (self.data.annotations[role].images for role in ("train", "val"))
+        augments = isinstance(self.settings, PaperProbe) and self.settings.augment
+        epochs = 1 + self.settings.epochs if augments else 1
         setup = super().set_up(backbone, file, seed, folder)
         return replace(
             setup,
             departures=in_usual_order(setup.departures),
             image_size=asked or (None if as_pretrained else IMAGE_SIZE),
+            backbone_pixels=(epochs * train + val) * (asked or IMAGE_SIZE) ** 2,
             batch_pixels=_PIXELS_AT_ONCE,
         )
 

@@ -63,6 +63,8 @@ class Setup:
     config: dict[str, Any]  # for ``train_and_score``, in plain values
     files: dict[str, bytes]  # to save in the run's folder first, by name
     batch_pixels: int = 0  # of a detector's batch that would need about as much memory
+    backbone_pixels: float = 0  # that the backbone sees in all; for a rough time, as is the next
+    other_work: float = 0  # in multiply-adds of a convolution
     tuned: bool = False
     neck: str | None = None
     image_size: int | None = None  # if it depends on the backbone

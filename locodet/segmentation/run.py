@@ -128,9 +128,15 @@ class Segmentation(Probe):
             return replace(setup, batch_pixels=4 * settings.most_patches)
         scale = {f"scale.{name}": value for name, value in as_plain(self._tiling).items()}
         channels = sum(backbone.backbone.architecture.channels)
+        train, val = (self.data.annotations[role].images for role in ("train", "val"))
         return replace(
             setup,
             task=PIXELS,
+            backbone_pixels=(min(train, settings.train_images) + val) * settings.tile**2,
+            other_work=settings.steps
+            * settings.cells
+            * channels
+            * max(60, 2 * len(self.data.classes)),
             settings={**setup.settings, **scale},
             config={**setup.config, "tiling": as_plain(self._tiling)},
             batch_pixels=settings.cells * channels // 250,

@@ -37,6 +37,7 @@ class Cell:
     backbone: str = ""  # and among its backbones
     fingerprint: str = ""  # of the run's inputs, once they have been checked
     memory: float = 0  # the bytes that it may need on CPUs, likewise
+    work: float = 0  # roughly, in multiply-adds; likewise
 
     @property
     def folder(self) -> Path:

@@ -32,6 +32,7 @@ from locodet.sweep.local import memory_of_run
 from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry
 
 _USUAL_SPLITS = (0, 1, 2, 3, 4)
+_WORK = 180 / 224**2  # multiply-adds for a parameter and a pixel; ResNets and ViTs are both near it
 BACKBONES = "backbones"
 
 
@@ -194,6 +195,7 @@ class _PlanCheck:
         self.cells[cell.name] = replace(
             cell,
             fingerprint=run.record.fingerprint,
+            work=_WORK * parameters * run.setup.backbone_pixels + run.setup.other_work,
             memory=memory_of_run(parameters, pixels, self._plan.processes),
         )
 

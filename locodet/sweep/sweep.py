@@ -76,6 +76,7 @@ def carry_out(
     plan: Plan, groups: list["CellGroup"], slurm: Mapping[str, Any] | None, dry_run: bool
 ) -> SweepResult:
     """Do what ``run_sweep`` does, for a plan that has been read and expanded."""
+    from locodet.common.processes.devices import multiply_adds_per_second
     from locodet.convert.hub.model_folder import cache_only
     from locodet.sweep.check import BACKBONES, check_plan, unfetched_sources
 
@@ -87,6 +88,9 @@ def carry_out(
     with tempfile.TemporaryDirectory() as staging, cache_only(dry_run), reusing_samplers():
         cells = check_plan(plan, groups, Path(staging), unfetched)
         actions = {cell.name: _ACTIONS[cell.state()] for cell in cells}
+        work = sum(cell.work for cell in cells if actions[cell.name] != "skip")
+        if work and slurm is None and plan.slurm is None:
+            say(f"Time: roughly {in_words(work / multiply_adds_per_second())} on this machine.")
         if dry_run:
             fetches = [f"Would fetch {name}, so its runs are not checked.\n" for name in unfetched]
             return SweepResult("".join(fetches) + _listing(actions))

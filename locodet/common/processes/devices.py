@@ -3,6 +3,7 @@
 import functools
 import os
 import subprocess
+import time
 import warnings
 
 import torch
@@ -74,3 +75,15 @@ def select_device() -> torch.device:
             advice = "Another job may be using it." if "memory" in cause else _ADVICE
             raise UserError(f"PyTorch cannot compute on {device} ({cause}). {advice}") from error
     return device
+
+
+def multiply_adds_per_second() -> float:
+    """Of all this machine's cores, by a short trial of a convolution, or a guess for its GPUs."""
+    if gpus := gpu_count():
+        return 3e12 * gpus  # a trial would take memory on a GPU that a run is about to need
+    images, weight, times = torch.ones(2, 64, 56, 56), torch.ones(64, 64, 3, 3), []
+    for _ in range(10):
+        started = time.perf_counter()
+        torch.nn.functional.conv2d(images, weight, padding=1)
+        times.append(time.perf_counter() - started)
+    return images.numel() * weight[0].numel() / min(times)

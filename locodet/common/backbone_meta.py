@@ -90,6 +90,13 @@ class BackboneMeta:
         return self.source_sha256 is None
 
     @property
+    def layers(self) -> list[int]:
+        """The blocks at which a plain ViT is read. Other networks have none."""
+        if not self.arch.get("patch"):
+            return []
+        return [*self.arch.get("earlier_layers", ()), self.arch.get("layer", self.arch["blocks"])]
+
+    @property
     def normalisation(self) -> dict[str, Any]:
         return {"mean": self.mean, "std": self.std, "channel_order": self.channel_order}
 

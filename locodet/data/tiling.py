@@ -127,8 +127,13 @@ class ScaleRule:
     most_zoom: float  # enlarging further than this shows nothing new
     least_side: int  # of an image, whatever its objects
 
-    def choose(self, sizes: Sequence[float], sides: Sequence[int], tile: int) -> tuple[Tiling, str]:
-        """Choose the scale, given each object's size and its image's short side. Also says why."""
+    def choose(
+        self, sizes: Sequence[float], sides: Sequence[int], val_sides: Sequence[int], tile: int
+    ) -> tuple[Tiling, str]:
+        """Choose the scale, given each object's size and its image's short side. Also says why.
+
+        ``val_sides`` matter only if the training images have one size, as crops of a scene do.
+        """
         size, side = np.array(sizes), np.array(sides)
         small, usual = float(np.quantile(size, 0.25)), float(np.median(side))
         # Under a microscope, an object has its size in any crop. In a photo, it grows with it.
@@ -145,6 +150,12 @@ class ScaleRule:
         else:
             short_side = _SIDE_STEP * round(wanted * usual / _SIDE_STEP)
             reason = f"{objects}, and this brings that size to about {self.object_size:g}"
+        if side.min() == side.max() and not 0.8 < np.median(val_sides) / usual < 1.25:
+            by_zoom = True
+            reason += (
+                ". The validation images have another size, and are taken to have the same "
+                "resolution. If they do not, pass --image-size"
+            )
         if by_zoom:
             return Tiling(
                 tile=tile, zoom=round(short_side / usual, 2) or short_side / usual

@@ -1,5 +1,6 @@
 """Checking a data set, and fitting a config to it."""
 
+import contextlib
 import copy
 import sys
 from collections.abc import Mapping
@@ -97,11 +98,18 @@ def _with_labels(
     path, reading = splits["train"].annotation_file, Reading.of(cfg.reading)
     drawn = data.drawn_split and compact_of(data.drawn_split, path, reading)
     if not is_fitted(cfg):
-        return replace(data, cautions=check_suitability(cfg, drawn or load_compact(path, reading)))
+        with contextlib.suppress(
+            TypeError, ValueError, AttributeError
+        ):  # a pipeline of another form
+            data = replace(
+                data, cautions=check_suitability(cfg, drawn or load_compact(path, reading))
+            )
+        return data
     source = load_compact(path, reading)
-    fit = fit_to_labels(cfg, own, source, drawn or source)
     path, findings, val = splits["val"].annotation_file, Findings(), data.annotations["val"]
     scored = load_compact(path, reading).expanded()
+    val_sides = [min(image["width"], image["height"]) for image in scored.images]
+    fit = fit_to_labels(cfg, own, source, drawn or source, val_sides)
     check_limit(scored, path, findings, cfg.val_evaluator.max_detections)
     warnings = [*(val.warnings or []), *findings.warnings[path]]
     data.annotations["val"] = replace(val, warnings=warnings or None)

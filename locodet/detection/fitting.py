@@ -1,6 +1,6 @@
 """What the protocols of ``loco rank`` take from the training labels, and whether others suit those.
 
-Nothing here looks at a backbone or at the validation set.
+Nothing here looks at a backbone, or at more of the validation set than the size of its images.
 """
 
 import math
@@ -97,7 +97,11 @@ class Fit:
 
 
 def fit_to_labels(
-    cfg: Config, own: Mapping[str, object], source: CompactAnnotations, train: CompactAnnotations
+    cfg: Config,
+    own: Mapping[str, object],
+    source: CompactAnnotations,
+    train: CompactAnnotations,
+    val_sides: list[int],
 ) -> Fit:
     """Write the scale, the anchors and the limits into ``cfg``, but keep the user's ``own``.
 
@@ -116,8 +120,12 @@ def fit_to_labels(
         chosen, reason = Tiling(tile=tile, short_side=cfg.image_size), "you asked for that"
     else:
         sides = [min(shape) for shape in survey.shapes]
-        chosen, reason = ScaleRule(**cfg.fitting.scale).choose(survey.sizes.tolist(), sides, tile)
+        chosen, reason = ScaleRule(**cfg.fitting.scale).choose(
+            survey.sizes.tolist(), sides, val_sides, tile
+        )
     settle({"model.tiling.short_side": chosen.short_side, "model.tiling.zoom": chosen.zoom})
+    if own.get("model.tiling.zoom") and "model.tiling.short_side" not in own:
+        cfg.model.tiling.short_side = None  # it would overrule the user's zoom
     tiling = Tiling(**cfg.model.tiling)
     fit.choices.append(describe_scale(tiling, reason if tiling == chosen else "you asked for that"))
 
@@ -215,7 +223,7 @@ def check_suitability(cfg: Config, train: CompactAnnotations) -> list[str]:
     sizes = survey.sizes
     for step in filter(None, loader.dataset.get("pipeline") or []):
         if step.get("type") == "Resize" and isinstance(step.get("scale"), tuple):
-            short, long = sorted(step["scale"])
+            short, long = min(step["scale"]), max(step["scale"])
             sizes = sizes * [min(short / min(each), long / max(each)) for each in survey.shapes]
     steps = loop.get("max_iters")
     if steps is None and isinstance(loop.get("max_epochs"), int):

@@ -99,6 +99,8 @@ class CurveHook(Hook):
         self.points: list[Scores] = []
         if trial.resumed:
             self.points = on_first(lambda: read_json(self._file) if self._file.exists() else [])
+        else:  # of a start that ended before its first checkpoint
+            on_first(lambda: self._file.unlink(missing_ok=True))
 
     def before_train(self, runner: Runner) -> None:
         """Score a step that was saved, if the run was stopped before it had scored that."""

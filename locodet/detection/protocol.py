@@ -23,6 +23,7 @@ from locodet.common.errors import UserError, first_few
 from locodet.common.json_files import read_json, write_json
 from locodet.detection.config import bundled_configs, flatten, load_config
 from locodet.detection.data import DetectionData
+from locodet.detection.fitting import FITTED, is_fitted
 from locodet.detection.pyramid import GATED_PYRAMID, PYRAMID
 from locodet.results.records.record import Departure, list_departures
 
@@ -105,11 +106,20 @@ def release_protocols() -> None:
 
 def own_derived_settings(cfg: Config) -> Settings:
     """Settings that the run will fill in, but for which the user's config has other values."""
-    return {
-        key: value
-        for key, value in stated_settings(cfg).items()
-        if _DERIVED.match(key) and all(value != p.get(key) for p in released_protocols().values())
-    }
+    released = list(released_protocols().values())
+    fitted = [settings for settings in released if "model.tiling.tile" in settings]
+    own = {}
+    for key, value in stated_settings(cfg).items():
+        usual = released if _DERIVED.match(key) else []
+        if is_fitted(cfg) and key in FITTED:
+            usual = (
+                [released_protocols()[cfg.protocol]]
+                if cfg.protocol in released_protocols()
+                else fitted
+            )
+        if usual and all(value != settings.get(key) for settings in usual):
+            own[key] = value
+    return own
 
 
 def departures(protocol: str, settings: Mapping[str, Any], data: DetectionData) -> list[Departure]:

@@ -22,6 +22,7 @@ from locodet.common.processes.environment import hardware, versions
 from locodet.common.processes.launch import launch, open_cluster
 from locodet.common.progress import say
 from locodet.compat.runner import detector_of
+from locodet.convert.any_backbone import OpenedBackbone
 from locodet.data.annotations import read_annotations
 from locodet.data.checks.images import with_found_images
 from locodet.data.drawing import Painter
@@ -30,7 +31,13 @@ from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import flatten, load_config, require_kept, spelt_out, task_of_config
 from locodet.detection.data import with_validation_data
 from locodet.detection.fitting import FITTED, is_fitted
-from locodet.detection.protocol import EMPTY_TEXTS, departures, protocol_settings, stated_settings
+from locodet.detection.protocol import (
+    EMPTY_TEXTS,
+    departures,
+    own_derived_settings,
+    protocol_settings,
+    stated_settings,
+)
 from locodet.detection.run import Detection
 from locodet.detection.runner import as_config, evaluated_images, hardware_used, open_detector
 from locodet.results.records.record import RunDescription
@@ -76,7 +83,7 @@ def evaluate(
     checkpoint = Path(checkpoint).expanduser().absolute()
     folder = Path(work_dir or checkpoint.parent).expanduser().absolute() / "test"
     cfg = load_config(config, cfg_options)
-    own = flatten(spelt_out(cfg_options or {}, cfg))
+    own = {**own_derived_settings(cfg), **flatten(spelt_out(cfg_options or {}, cfg))}
     if data_root is not None:
         cfg.data_root = str(data_root)
 
@@ -212,6 +219,9 @@ def _check_backbone(
         BackboneFile(own, run.backbone, run.backbone.features).build()
     if named.source is not None:
         found = choose_backbone(cfg, named, run.seed)
+        layers = run.backbone.layers
+        if is_fitted(cfg) and layers == found.backbone.architecture.evenly_spaced_layers != []:
+            found = OpenedBackbone(found.backbone.at_layer(layers), found.name)
         if found.hash_for_fingerprint != run.backbone.hash_for_fingerprint:
             raise UserError(f"{path} was not trained on the backbone {named.source}. Leave it out.")
     elif named.arch is not None or named.layer is not None:

@@ -70,6 +70,7 @@ def open_encoder(request: BackboneRequest, untrained: bool = False) -> FrozenEnc
         sha256 = backbone.sha256()
     encoder = encoder_of(FrozenBackbone(backbone).to(select_device()), backbone.meta, IMAGE_SIZE)
     described = {"sha256": sha256, "image_size": IMAGE_SIZE, **as_plain(backbone.meta)}
+    described = {**backbone.added_meta, **described}
     return replace(encoder, provenance={"backbone": described})
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from locodet.backbones.staged import StagedArchitecture
 from locodet.common.errors import UserError, counted
 from locodet.common.json_files import digest
 from locodet.common.pretrainer import PRETRAINING_INPUT
@@ -82,6 +83,14 @@ class Classification(Probe):
         settings, backbone = cls.settings_of(trial), trial.job.record.backbone
         splits = _splits(trial.data_root, settings)
         encoder = encoder_of(trial.frozen_backbone(select_device()), backbone, backbone.image_size)
+        architecture = trial.backbone.architecture
+        as_pretrained = backbone.image_size is None or isinstance(settings, Logistic)
+        if backbone.pretraining and as_pretrained and isinstance(architecture, StagedArchitecture):
+            # A detector's form of it shrinks the input of a CIFAR stem, and resamples some maps.
+            network = architecture.build_encoder().to(encoder.device).eval().requires_grad_(False)
+            network.load_state_dict(trial.backbone.state_dict)
+            trial.guard.watch(network.state_dict)
+            encoder = replace(encoder, network=network, dimension=network.channels[-1])
         if encoder.is_untrained:
             trial.guard.release_statistics()
         found = Measurement(encoder, splits, trial.reading.pixel_range, settings)

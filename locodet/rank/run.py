@@ -72,7 +72,10 @@ def rank_backbones(
     }
     if (layers := parse_layer(layer)) is not None:
         values["layer"] = layer_text(layers) if isinstance(layers, list) else layers
-    content = (_HEADER + yaml.safe_dump(values, sort_keys=False, allow_unicode=True)).encode()
+    try:
+        content = (_HEADER + yaml.safe_dump(values, sort_keys=False, allow_unicode=True)).encode()
+    except yaml.YAMLError as error:
+        raise UserError(f"A plan holds only plain numbers, text and lists: {error}.") from error
     plan = parse_plan(content, folder / _PLAN, folder)
     groups = expand_plan(plan)  # first, since a misspelt protocol must not replace a good plan
     _save_plan(content, folder / _PLAN)
@@ -136,13 +139,9 @@ def _runs_by_protocol(
             if cell.folder not in by_folder:
                 raise UserError(f"{cell.name} repeats another run of the plan. Leave one out.")
             run, name = by_folder[cell.folder], names[cell.backbone]
-            layer = cell.request.vit_layer
-            if (
-                layer
-                and cell.request.backbone.layer is None
-                and run.record.backbone.arch.get("patch")
-            ):
-                name += f", layer {layer_text(layer)}"
+            layers = run.record.backbone.layers
+            if layers and cell.request.vit_layer and cell.request.backbone.layer is None:
+                name += f", layer {layer_text(layers)}"
             found[cell.protocol][name].append(run)
     return list(found.values())
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from locodet.common.errors import counted
+from locodet.data.images.decoding import read_header
 from locodet.data.label_maps import IGNORED, MappedImages
 from locodet.data.tiling import ScaleRule, Tiling, describe_scale, fixed_sample
 from locodet.segmentation.features import STRIDE
@@ -33,7 +34,7 @@ class Regions:
             self._shapes += [labels.shape[::-1]] * max(1, len(own))
         self._sizes = np.array(sizes)
 
-    def choose_scale(self, settings: RankCpu) -> tuple[Tiling, list[str]]:
+    def choose_scale(self, settings: RankCpu, val: MappedImages) -> tuple[Tiling, list[str]]:
         """The scale and the tiles, and lines that explain them and the rest of the protocol."""
         if settings.image_size:
             tiling = Tiling(tile=settings.tile, short_side=settings.image_size)
@@ -45,7 +46,9 @@ class Regions:
                 least_side=settings.least_side,
             )
             sides = [min(shape) for shape in self._shapes]
-            tiling, reason = rule.choose(self._sizes.tolist(), sides, settings.tile)
+            some = fixed_sample(len(val.images), _SURVEYED)
+            val_sides = [min(read_header(val.images[index])[:2]) for index in some]
+            tiling, reason = rule.choose(self._sizes.tolist(), sides, val_sides, settings.tile)
         tiles = "none, because the images are small enough to be seen whole"
         if any(len(tiling.views(*shape)) > 1 for shape in {*self._shapes}):
             tiles = f"{tiling.tile} pixels wide, because images are too large to be seen whole"

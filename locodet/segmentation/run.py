@@ -116,7 +116,7 @@ class Segmentation(Probe):
         if not isinstance(self.settings, RankCpu):
             cautions = regions.cautions(self.protocol, self.settings)
             return replace(described, cautions=cautions)
-        self._tiling, choices = regions.choose_scale(self.settings)
+        self._tiling, choices = regions.choose_scale(self.settings, data.splits["val"])
         cautions = regions.cautions(self.protocol, self.settings, self._tiling)
         return replace(described, choices=choices, cautions=cautions)
 

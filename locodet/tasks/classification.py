@@ -10,7 +10,7 @@ from locodet.common.json_files import digest
 from locodet.common.plain_data import from_plain
 from locodet.results.records.predictions import ImageScores
 from locodet.results.records.record import RecordedBackbone, RunRecord
-from locodet.results.records.result import BARE_BACKBONE
+from locodet.results.records.result import readable_backbone
 from locodet.results.records.runs import Run, usage_of
 from locodet.results.records.tasks import Metric, Task
 from locodet.tasks import paper
@@ -84,12 +84,12 @@ class ClassificationTask(Task):
         backbone = content.get("backbone")
         if backbone is None:
             epochs, sha256 = content["pretrain_epochs"], content["checkpoint_sha256"]
-            backbone = {**BARE_BACKBONE, "sha256": sha256}
+            backbone = {"sha256": sha256}
             backbone["source_sha256"] = None if content["method"] == "random" else sha256
             recipe, data = content["recipe"], content["pretraining_data"]
             backbone["pretraining"] = {"recipe": recipe, "data": data, "epoch": epochs}
         record = {**content, "protocol": PAPER_PROTOCOL, "split": "full", "classes": []}
-        record.update(backbone=backbone, annotations=annotations, fingerprint="")
+        record.update(backbone=readable_backbone(backbone), annotations=annotations, fingerprint="")
         record.update(settings=settings, settings_sha256=digest(settings))
         return from_plain(RunRecord, {**record, "training": {"warnings": content["warnings"]}})
 

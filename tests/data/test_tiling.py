@@ -43,14 +43,19 @@ def test_a_tile_at_the_images_own_scale_has_its_very_pixels():
     ],
 )
 def test_the_scale_follows_the_small_objects(size, side, short_side, reason):
-    tiling, said = RULE.choose([size, size, 3 * size, 9 * size], [side] * 4, 384)
+    tiling, said = RULE.choose([size, size, 3 * size, 9 * size], [side] * 4, [side], 384)
     assert (tiling.short_side, tiling.zoom) == (short_side, None) and reason in said
 
 
 def test_crops_of_any_size_under_one_microscope_get_one_zoom():
     sides = [300, 600, 1200, 2400, 4800]
-    assert RULE.choose([40] * 5, sides, 384)[0] == Tiling(tile=384, zoom=0.51)
-    assert RULE.choose([side / 20 for side in sides], sides, 384)[0].short_side == 384
+    assert RULE.choose([40] * 5, sides, [300], 384)[0] == Tiling(tile=384, zoom=0.51)
+    assert RULE.choose([side / 20 for side in sides], sides, [300], 384)[0].short_side == 384
+
+
+def test_whole_scenes_are_seen_at_the_scale_of_the_crops_that_were_trained_on():
+    tiling, reason = RULE.choose([15, 30], [256, 256], [2048], 384)
+    assert tiling == Tiling(tile=384, zoom=1) and "pass --image-size" in reason
 
 
 @given(st.integers(0, 1000))

@@ -14,11 +14,16 @@ from pycocotools import mask as coco_mask
 from scipy import ndimage
 
 from locodet import UserError
+from locodet.common.backbone_request import BackboneRequest
 from locodet.data.tiling import Tiling
 from locodet.detection import evaluate, train
+from locodet.detection.config import load_config
+from locodet.detection.run import Detection
 from locodet.detection.tiles import CutView, TiledRCNN, _pasted
 from locodet.rank import rank_backbones
 from locodet.results import read_result
+from locodet.runs.life import prepare
+from locodet.runs.request import RunRequest
 from tests.published.models import save
 from tests.support import load
 
@@ -144,6 +149,21 @@ def test_the_labels_set_the_scale_and_the_limits_and_that_is_no_departure(
     assert rerun["fingerprint"] == result["fingerprint"]
 
 
+@pytest.mark.parametrize("in_file", [True, False])
+def test_the_users_own_scale_and_anchors_are_kept_as_departures(
+    in_file, scenes, backbone, tmp_path
+):
+    own = {"model.tiling.zoom": 0.5, "model.rpn_head.anchor_generator.scales": [3, 8]}
+    cfg = load_config("loco_rank_cpu_boxes", own if in_file else {})
+    cfg.dump(tmp_path / "mine.py")
+    request = dict(evaluation="detect", protocol=str(tmp_path / "mine.py"), data_root=str(scenes))
+    detection = Detection(RunRequest(**request, options={} if in_file else own))
+    run = prepare(detection, detection.open_backbone(BackboneRequest.of(backbone), 0), 0, None)
+    found = {item.setting: item.run for item in run.record.departures}
+    assert found == {**own, "model.tiling.short_side": None}
+    assert "0.5 times each image's own size, because you asked" in run.record.choices[0]
+
+
 def test_a_fixed_protocol_warns_of_shrunken_objects_and_takes_no_flags(tiny_run, tmp_path, capsys):
     root = generate_discs(tmp_path / "data", [5, 5], 640, objects=5, radius=10)
     tiny_run(tmp_path / "run", config="loco_quick_boxes", data_root=root)
@@ -181,6 +201,9 @@ def test_a_vit_is_read_at_every_depth_and_resumes_with_its_curve(scenes, tmp_pat
     a, b = (load(tmp_path / name / "last.pth")["state_dict"] for name in ("whole", "stopped"))
     torch.testing.assert_close(a, b, rtol=0, atol=0)
     assert a["neck.gate"].any()
+    arguments = dict(backbone=tmp_path / "vit", data_root=scenes, cfg_options=options)
+    tested = evaluate("loco_rank_cpu_masks", tmp_path / "whole/last.pth", **arguments)
+    assert tested["metrics"] == whole["metrics"]
 
 
 @pytest.mark.usefixtures("local_only")

@@ -7,6 +7,7 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
+import pretrain
 from locodet import UserError
 from locodet.common.backbone_request import BackboneRequest
 from locodet.data.class_folders import has_class_folders
@@ -17,7 +18,7 @@ from locodet.results import compare, read_result
 from locodet.runs.life import run
 from locodet.runs.request import RunRequest
 from tests.results.support import rows
-from tests.support import load
+from tests.support import TINY_RECIPE, load
 
 SHORT = {"epochs": 4, "batch_size": 8, "learning_rate": 0.1, "workers": 0}
 
@@ -60,6 +61,40 @@ def test_a_run_scores_as_the_command_does_and_pools_with_its_files(
     [row] = rows(tmp_path)
     assert (row["n"], row["protocol"]) == (2, "probe")
     assert "Warning: another checkpoint" not in row["note"]
+
+
+@pytest.mark.parametrize("network", [{"stem": "cifar"}, {"arch": "presnet", "depth": 50}], ids=str)
+def test_a_run_sees_the_features_that_the_command_does(network, colours, tmp_path, monkeypatch):
+    """Detectors run these two networks in another form than the pretrainer does."""
+    short = {**TINY_RECIPE, "epochs": 1, "batch_size": 36, "image_size": 40, **network}
+    checkpoint = pretrain.train(
+        pretrain.load_recipe("loco_quick", short), colours / "train", tmp_path
+    )
+    banks, vote = [], classification.knn_votes
+    monkeypatch.setattr(
+        classification, "knn_votes", lambda bank, *rest: banks.append(bank) or vote(bank, *rest)
+    )
+    probe(checkpoint, colours, linear=False)
+    probe_run(checkpoint, colours, tmp_path / "linear", epochs=1)
+    probe_run(checkpoint, colours, tmp_path / "logistic", "logistic")
+    for bank in banks[1:]:
+        assert (bank - banks[0]).norm() < 1e-4 * banks[0].norm()
+
+
+def test_the_flags_of_a_ranking_reach_the_logistic_probe(backbone, colours, tmp_path):
+    result = probe_run(backbone, colours, tmp_path, "logistic", image_size=48, train_images=20)
+    assert (result["backbone"]["image_size"], result["training"]["images_trained_on"]) == (48, 20)
+    assert [item["setting"] for item in result["departures"]] == ["image_size", "train_images"]
+
+
+def test_a_users_own_keys_in_a_backbone_file_reach_the_records(backbone, colours, tmp_path):
+    content = load(backbone)
+    content["meta"].update(lab="ours", image_size=[224, 224], features="pooled")
+    torch.save(content, tmp_path / "own.pth")
+    alone = probe(tmp_path / "own.pth", colours, out=tmp_path / "p.json", linear=False)
+    result = probe_run(tmp_path / "own.pth", colours, tmp_path / "run", "logistic")
+    assert alone["backbone"]["lab"] == result["backbone"]["lab"] == "ours"
+    assert len(rows(tmp_path)) == 2
 
 
 def test_a_stopped_run_resumes_to_the_same_weights(backbone, colours, tmp_path, monkeypatch):

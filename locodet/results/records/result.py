@@ -23,11 +23,6 @@ PROGRESS = ".progress"  # the share of its training that an unfinished run has d
 SWEEP_LOG = "sweep.log"  # a sweep starts this for every run that it plans
 FAILURE = "failure.txt"  # and says here why one failed
 
-# A table needs only a backbone's hashes, so a record may leave out the rest of its ``meta``.
-BARE_BACKBONE: dict[str, object] = dict(
-    arch={}, mean=[], std=[], channel_order="", method="", epochs=None, assumed=[]
-)
-
 _VERSION = 1
 _LEADING = ("task", "method", "arch", "pretrain_epochs", "protocol", "dataset", "seed", "metrics")
 
@@ -39,7 +34,8 @@ def has_started(folder: Path) -> bool:
 def write_result(folder: Path, record: RunRecord, added_meta: Mapping[str, object]) -> None:
     """Mark a run as finished. ``added_meta`` is the user's own keys of the backbone file."""
     content = as_plain(record)
-    content["backbone"] = {**added_meta, **content["backbone"]}
+    own = {key: value for key, value in added_meta.items() if key not in vars(record.backbone)}
+    content["backbone"].update(own)
     leading = {key: content[key] for key in _LEADING}
     write_json(folder / RESULT, {"format_version": _VERSION, **leading, **content}, indent=2)
 
@@ -77,10 +73,21 @@ def _parse_result(content: object, path: Path) -> tuple[Task, RunRecord]:
     check_format_version(content, _VERSION, path)
     task = task_named(content.get("task"), path)
     if isinstance(content.get("backbone"), dict):
-        content = {**content, "backbone": {**BARE_BACKBONE, **content["backbone"]}}
+        content = {**content, "backbone": readable_backbone(content["backbone"])}
     record = from_plain(RunRecord, content)
     check_record(record, task)
     return task, record
+
+
+def readable_backbone(stated: Mapping[str, object]) -> dict[str, object]:
+    """Complete a record's ``backbone``, of which a table needs only the hashes.
+
+    Up to 1573f36, a user's own key of ``meta`` could also stand in the place of one of ours.
+    """
+    bare: dict[str, object] = {"arch": {}, "mean": [], "std": [], "assumed": []}
+    bare.update(channel_order="", method="", epochs=None)
+    ours = {"image_size": int, "features": dict, "origin": dict, "file": str}
+    return {**bare, **{k: v for k, v in stated.items() if isinstance(v, ours.get(k, object))}}
 
 
 def check_record(record: RunRecord, task: Task) -> None:

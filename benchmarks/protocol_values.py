@@ -79,6 +79,9 @@ TRIALS = [
             {"penalty": 1e-2},
             {"penalty": 1e-4},
             {"image_size": 384},
+            # Added after those, whose best penalty was the largest.
+            {"balance": 0, "penalty": 1e-2},
+            {"penalty": 1e-1},
         )
         for trial in probe(data, **change)
     ),

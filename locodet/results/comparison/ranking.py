@@ -23,7 +23,7 @@ from locodet.results.statistics.intervals import (
     half_width_over_seeds,
     widened_for_all_pairs,
 )
-from locodet.results.statistics.summaries import Summary, summarise
+from locodet.results.statistics.summaries import Summary, notes_on, summarise
 from locodet.results.tables.formats import Table, markdown
 from locodet.results.tables.layout import show_difference
 from locodet.results.tables.names import Names
@@ -150,7 +150,7 @@ def ranking_of(summaries: Mapping[str, Summary], scores: Mapping[str, BackboneSc
             behind=interval is not None and all(metric.merit(end) < 0 for end in interval),
             parameters=summaries[name].parameters,
             multiply_adds=summaries[name].multiply_adds,
-            notes=summaries[name].notes,
+            notes=notes_on(summaries[name], [metric.key]),
         )
         rows.append(row)
     names = Names(list(summaries.values()))

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from locodet.common.backbone_meta import Pretraining
@@ -76,7 +77,7 @@ def summarise(runs: list[Run]) -> list[Summary]:
             members = [by_seeds[seeds] for seeds in in_seed_order(by_seeds)]
             missing = _missing({*by_seeds}, designs)
             summary = Summary(subject, condition, _values(members), members, missing)
-            summary.notes = _notes(summary)
+            summary.notes = notes_on(summary, summary.values)
             summaries.append(summary)
     return sorted(summaries, key=lambda summary: row_order(summary.subject))
 
@@ -111,15 +112,16 @@ def _missing(own: set[Seeds], designs: set[frozenset[Seeds]]) -> list[Seeds]:
     return in_seed_order(whole | in_part)
 
 
-def _notes(summary: Summary) -> list[str]:
+def notes_on(summary: Summary, metrics: Iterable[str]) -> list[str]:
+    """What a reader must know of a row that shows these metrics."""
     notes, task = [], summary.condition.task
     if summary.subject.unfinished:
         notes.append(f"Its pretraining is unfinished, at {summary.subject.unfinished}.")
     seeds = summary.pretraining_seeds
     if len(seeds) > 1 and (len(summary.runs) > len(seeds) or not task.names_pretraining_seed):
         notes.append(f"Pools the checkpoints of pretraining seeds {first_few(seeds, 10)}.")
-    for metric, values in summary.values.items():
-        if len(values) < len(summary.runs):
+    for metric in metrics:
+        if len(summary.values[metric]) < len(summary.runs):
             notes.append(f"{metric} counts once for each checkpoint, as it has no seed of its own.")
     if summary.missing:
         names = [name_seeds(seeds, task) for seeds in summary.missing]

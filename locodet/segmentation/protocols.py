@@ -60,7 +60,7 @@ class RankCpu:
     """A logistic regression on pixels from all four maps, which is fitted to convergence."""
 
     steps: int = 300  # passes of L-BFGS, at most
-    penalty: float = 1e-4  # on the squared weights, against the mean cross-entropy
+    penalty: float = 1e-2  # on the squared weights, against the mean cross-entropy
     balance: float = (
         0.5  # a pixel's weight is its class's share of them, to the power of minus this
     )
@@ -69,7 +69,7 @@ class RankCpu:
     image_size: int = 0  # a short side, in place of the one that the labels ask for
     region_size: int = 20  # the scale's rule; see ScaleRule
     most_zoom: float = 1.0
-    least_side: int = 256
+    least_side: int = 384
     tile: int = 384
     store: bool = True
 
@@ -85,7 +85,7 @@ class RankGpu(RankCpu):
     train_images: int = 10_000
     region_size: int = 40
     most_zoom: float = 2.0
-    least_side: int = 512
+    least_side: int = 768
     tile: int = 768
 
 

@@ -42,8 +42,10 @@ def test_the_protocols_have_their_released_values():
     def values(kind):
         return [value for name, value in vars(kind()).items() if name not in INCIDENTAL]
 
-    assert {name: values(kind) for name, kind in PROTOCOLS.items() if "rank" not in name} == {
+    assert {name: values(kind) for name, kind in PROTOCOLS.items()} == {
         "linear": [40_000, 16, 1e-3, 1e-3, 1500, 0.1, 512, 0.5, 2, 512, 341],
+        "rank_cpu": [300, 1e-2, 0.5, 100_000, 1000, 0, 20, 1, 384, 384],
+        "rank_gpu": [300, 1e-2, 0.5, 500_000, 10_000, 0, 40, 2, 768, 768],
         "quick": [600, 2048, 3e-3, 1e-2, 0, 256, 2000, 200_000],
     }
 

@@ -4,8 +4,9 @@
 
 Each is scored on a part of a training set that it did not train on. No validation image is read.
 A value is chosen for the mean over the backbones and sets that tried it, and never for their order.
-Of two that are within half a point, the cheaper one is taken. Several copies of this can run at
-once, and each continues where it stopped.
+Of two that are within half a point, the cheaper one is taken. The length is not tried: it is the
+multiple of 400 steps that keeps a run on the facades within four times the time of a quick one.
+Several copies of this can run at once, and each continues where it stopped.
 """
 
 import argparse
@@ -60,16 +61,10 @@ TRIALS = [
     *detection("neck", "nuclei", ("dinov2",), image_size=256, width_factor=4),
     *detection("anchors", "nuclei", BOTH, image_size=256, anchors=2),
     *detection("scale", "nuclei", BOTH, image_size=384),
-    *detection("scale", "facades", BOTH, image_size=256),
     *detection("scale", "facades", BOTH, image_size=384),
-    *detection("anchors", "facades", BOTH, image_size=384, anchors=2),
-    *detection("scale", "aquarium", BOTH, image_size=256),
     *detection("scale", "aquarium", BOTH, image_size=384),
-    *detection("scale", "aquarium", BOTH, image_size=576),
-    *detection("neck", "aquarium", ("dinov2",), image_size=256, width_factor=4),
-    *detection("length", "facades", ("resnet",), image_size=384, train_images=40),
-    *detection("length", "facades", ("resnet",), image_size=384, train_images=40, steps=2400),
-    *detection("length", "facades", ("resnet",), image_size=384, steps=2400),
+    *detection("scale", "facades", BOTH, image_size=256),
+    *detection("scale", "aquarium", BOTH, image_size=256),
     *(
         trial
         for data in ("nuclei", "facades")

@@ -23,7 +23,7 @@ from locodet.data.layout import find_split
 from locodet.detection import train
 from locodet.segmentation import segment
 
-RECORDS = Path(__file__).with_name("records") / "protocol_values.json"
+RECORDS = Path(__file__).with_name("records") / "trials/protocol_values.json"
 BACKBONES = {"resnet": "hf://timm/resnet18.a1_in1k", "dinov2": "hf://facebook/dinov2-small"}
 BOTH = tuple(BACKBONES)
 ANCHORS = "model.rpn_head.anchor_generator.scales"

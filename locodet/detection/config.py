@@ -102,6 +102,8 @@ def task_of_config(cfg: Config) -> Task:
 def spelt_out(options: Mapping[str, Any], cfg: Config) -> dict[str, Any]:
     """Replace the options ``steps`` and ``max_detections`` by the settings that they stand for."""
     others = dict(options)
+    if cfg.get("fitting") and "train_cfg.max_epochs" in flatten(others):
+        raise UserError(f"{cfg.protocol} counts its length in steps. Set steps=N, and no epochs.")
     if cfg.get("fitting") and "steps" in others:
         others["train_cfg.max_iters"] = others.pop("steps")
     elif unknown := [

@@ -207,7 +207,7 @@ def _describe_views(
             "to be seen whole. Large objects are sought in smaller copies of an image."
         )
     line = f"Images: {len(used)} of {len(images)}, as {counted(len(views), 'view')}"
-    line += f", of which {negatives} are negatives" if negatives else ""
+    line += f", with {counted(negatives, 'negative')} among them" if negatives else ""
     if sampling.most_images and sampling.most_images < len(images):
         line += f", because you asked for {sampling.most_images}"
     elif len(views) == sampling.most_views:

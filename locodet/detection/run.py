@@ -40,7 +40,7 @@ from locodet.runs.life import run
 from locodet.runs.request import RunRequest, register_evaluation
 from locodet.runs.trial import Trial
 
-# From here on, 12 epochs show the detector more images than the steps of loco_small_frozen do.
+# From this many training images, releases ranked on GPUs with loco_custom_*, not loco_small_*.
 LARGE_SET = 4000
 
 _FROZEN_STAGES = "model.backbone.frozen_stages"
@@ -121,7 +121,7 @@ class Detection(Evaluation):
 
     @classmethod
     def choose_protocol(cls, root: Path, reading: Reading, gpus: int) -> Choice:
-        """Masks decide the task, and the device and the number of images its protocol."""
+        """Masks decide the task, and the device its protocol."""
         train, val = (
             read_annotations(find_split(root, role).annotation_file, masks=False, reading=reading)
             for role in ("train", "val")
@@ -129,25 +129,18 @@ class Detection(Evaluation):
         objects = [*train.annotations, *val.annotations]
         without_mask = sum(item["segmentation"] is None for item in objects)
         if not without_mask:
-            ending, task = "frozen", "instance segmentation, because every object has a mask"
+            ending, task = "masks", "instance segmentation, because every object has a mask"
         elif without_mask == len(objects):
             ending, task = "boxes", "detection of boxes, because the objects have no masks"
         else:
             lacking = f"masks are missing for {without_mask} of the {len(objects)} objects"
             ending, task = "boxes", f"detection of boxes, because {lacking}"
 
-        images = len(train.images)
-        if gpus:
-            protocol = f"loco_{'small' if images < LARGE_SET else 'custom'}_{ending}"
-            size = f"the data have {counted(images, 'training image')}"
-            return Choice(protocol, task, f"this machine has {counted(gpus, 'GPU')} and {size}")
-        warning = ""
-        if images >= LARGE_SET:
-            warning = (
-                f"{images} training images take hours or days on CPUs. To train on a part of them, "
-                "give the plan's protocol a split_size."
-            )
-        return Choice(f"loco_quick_{ending}", task, "this machine has no GPU", warning)
+        sizes = ["small", "custom"] if len(train.images) < LARGE_SET else ["custom", "small"]
+        families = [*sizes, "quick"] if gpus else ["quick", *sizes]
+        earlier = tuple(f"loco_{name}_{ending.replace('masks', 'frozen')}" for name in families)
+        reason = f"this machine has {counted(gpus, 'GPU') if gpus else 'no GPU'}"
+        return Choice(f"loco_rank_{'gpu' if gpus else 'cpu'}_{ending}", task, reason, earlier)
 
     def check_processes(self, processes: int) -> None:
         _check_settings(self._cfg, processes)

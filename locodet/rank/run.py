@@ -19,13 +19,16 @@ from locodet.data.reading import Reading
 from locodet.results.comparison.ranking import describe_rankings, rank_runs
 from locodet.results.records.runs import Run
 from locodet.results.report.page import write_report
+from locodet.runs.contract import Choice
 from locodet.runs.request import each_evaluation
 from locodet.sweep.check import CellGroup, expand_plan
-from locodet.sweep.plan import BackboneEntry, Plan, parse_plan, read_plan
+from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry, parse_plan, read_plan
 from locodet.sweep.sweep import carry_out
 
 _FORMAT = {"format": "loco-ranking", "format_version": 1}
 _PLAN, _FIGURES, _TABLE, _REPORT = "plan.yaml", "ranking.json", "ranking.md", "report.html"
+# Options that do not depend on the protocol. Any other is a setting of one protocol.
+_GENERAL_OPTIONS = ("reading", "max_detections", "steps", "image_size", "train_images")
 _HEADER = """\
 # Written by `loco rank`. After editing it, run `loco rank --plan` with this file.
 # It is a plan of `loco sweep`, and docs/sweeps.md lists its keys.
@@ -59,7 +62,7 @@ def rank_backbones(
         raise UserError(f"{folder} is a file. Choose another folder with --out.")
     backbones = backbone_entries(sources)
     if protocol is None:
-        protocol = choose_protocol(root, Reading.of_settings(options or {}), gpu_count())
+        protocol = choose_protocol(root, options or {}, gpu_count(), folder)
     values: dict[str, object] = {
         "format_version": 1,
         "backbones": backbones,
@@ -95,15 +98,36 @@ def rank_plan(
     return _rank(chosen, expand_plan(chosen), dry_run)
 
 
-def choose_protocol(root: Path, reading: Reading, gpus: int) -> str:
+def choose_protocol(root: Path, options: Mapping[str, Any], gpus: int, folder: Path) -> str:
     """Take the protocol of the first evaluation that the labels suit, and say why."""
     for evaluation in each_evaluation():
-        if choice := evaluation.choose_protocol(root, reading, gpus):
-            say(f"Task: {choice.task}.\nProtocol: {choice.protocol}, because {choice.reason}.")
-            if choice.warning:
-                say(f"Warning: {choice.warning}")
-            return choice.protocol
+        if choice := evaluation.choose_protocol(root, Reading.of_settings(options), gpus):
+            protocol, reason = choice.protocol, choice.reason
+            if kept := _earlier_protocol(choice, options, folder):
+                protocol, reason = kept
+                reason += f". A new ranking is better made with --protocol {choice.protocol}"
+            say(f"Task: {choice.task}.\nProtocol: {protocol}, because {reason}.")
+            return protocol
     raise UserError(f"No protocol suits the labels in {root}. Name one with --protocol.")
+
+
+def _earlier_protocol(
+    choice: Choice, options: Mapping[str, Any], folder: Path
+) -> tuple[str, str] | None:
+    """The protocol that a release picked, and why, if the folder or the options are for it."""
+
+    def has_runs(protocol: str) -> bool:
+        return any((folder / ProtocolEntry(config=protocol).folder).glob("*/*seed*"))
+
+    if not choice.earlier or has_runs(choice.protocol):
+        return None
+    for protocol in choice.earlier:
+        if has_runs(protocol):
+            return protocol, f"{folder} holds a ranking that was begun with it"
+    for key in options:
+        if str(key).partition(".")[0] not in _GENERAL_OPTIONS:
+            return choice.earlier[0], f"the option {key} is taken to be one of its settings"
+    return None
 
 
 def _rank(plan: Plan, groups: list[CellGroup], dry_run: bool) -> list[dict[str, Any]]:

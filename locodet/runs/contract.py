@@ -37,7 +37,7 @@ class Choice(NamedTuple):
     protocol: str  # as a plan names it
     task: str  # such as "detection of boxes, because the objects have no masks"
     reason: str  # for this protocol of the task; it follows "because"
-    warning: str = ""
+    earlier: tuple[str, ...] = ()  # that releases picked for this task; first, on this machine
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -92,8 +92,10 @@ class Segmentation(Probe):
             return None
         task = "semantic segmentation, because the labels are maps of classes"
         if gpus:
-            return Choice("segment:linear", task, f"this machine has {counted(gpus, 'GPU')}")
-        return Choice("segment:quick", task, "this machine has no GPU")
+            reason = f"this machine has {counted(gpus, 'GPU')}"
+            return Choice("segment:rank_gpu", task, reason, ("segment:linear", "segment:quick"))
+        reason = "this machine has no GPU"
+        return Choice("segment:rank_cpu", task, reason, ("segment:quick", "segment:linear"))
 
     def check_processes(self, processes: int) -> None:
         super().check_processes(processes)

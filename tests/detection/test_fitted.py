@@ -139,7 +139,7 @@ def test_the_labels_set_the_scale_and_the_limits_and_that_is_no_departure(
         "train_cfg.max_iters",
     ]
     assert all(line in said for line in result["choices"]) and "only 4 steps" in said
-    assert "are negatives" in said and "beyond the limit" not in said
+    assert "negatives among them" in said and "beyond the limit" not in said
     assert [point["step"] for point in result["curve"]] == [2, 4]
     assert result["curve"][-1]["bbox_ap"] == result["metrics"]["bbox_ap"]
 
@@ -171,6 +171,8 @@ def test_a_fixed_protocol_warns_of_shrunken_objects_and_takes_no_flags(tiny_run,
     assert "shrinks the median object from 20 to 3 pixels" in said and "only 1 step here" in said
     with pytest.raises(UserError, match="takes no steps"):
         tiny_run(tmp_path / "other", {"steps": 5})
+    with pytest.raises(UserError, match="counts its length in steps"):
+        load_config("loco_rank_cpu_boxes", {"train_cfg.max_epochs": 1})
 
 
 @HOOKS.register_module()

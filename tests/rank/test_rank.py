@@ -29,7 +29,7 @@ def test_two_backbones_end_with_a_ranking_and_a_report(backbone, tmp_path, capsy
 
     [ranking] = rank_backbones(sources, "my data", seeds=[0, 1], options=TINY_RUN)
 
-    assert "Protocol: loco_quick_frozen, because this machine has no GPU" in capsys.readouterr().err
+    assert "Protocol: loco_quick_frozen, because the option train_cfg." in capsys.readouterr().err
     out = tmp_path / "runs/rank/my data"
     folders = dict(zip(sources[::-1], sorted((out / "loco_quick_frozen").iterdir()), strict=True))
     best, other = ranking["backbones"]

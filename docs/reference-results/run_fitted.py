@@ -1,0 +1,142 @@
+"""Run the protocols of ``loco rank`` with seed 0, and copy each run's record to records/fitted/.
+
+    python docs/reference-results/run_fitted.py DATA OUT [--only PATTERN] [--timed]
+
+DATA holds facades/, nuclei/ and aquarium/. Several copies of this can run at once, and each
+continues where it stopped. This list was committed, with the protocols' values, before its first
+run. Every run is reported. The released protocol's other scores are those of plan.yaml's seed 0.
+"""
+
+import argparse
+import json
+import os
+import re
+import shutil
+import tempfile
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+from pycocotools import mask as coco_mask
+from run import RESAMPLES, keep_resamples, loco
+
+from locodet.common.json_files import read_json, write_json
+from locodet.common.locks import locked
+from locodet.data.importing.objects import from_mask
+from locodet.data.layout import find_split
+from locodet.sweep.plan import BackboneEntry
+
+RECORDS = Path(__file__).with_name("records") / "fitted"
+RESNET, DINO = "hf://timm/resnet18.a1_in1k", "hf://facebook/dinov2-small"
+VIT, UNTRAINED = "hf://google/vit-base-patch16-224", "random:resnet18"
+MASKS, BOXES = "loco_rank_cpu_masks", "loco_rank_cpu_boxes"
+SIDE, ACROSS = 256, 4  # a mosaic has so many images of nuclei in a row, and as many rows
+
+
+class ReferenceRun(NamedTuple):
+    group: str
+    data: str
+    protocol: str
+    source: str
+    options: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f"{self.group}/{BackboneEntry(source=self.source).folder}/seed0"
+
+
+RUNS = [
+    ReferenceRun("nuclei", "nuclei", MASKS, DINO),
+    ReferenceRun("facades", "facades", MASKS, VIT),
+    ReferenceRun("nuclei", "nuclei", MASKS, RESNET),
+    ReferenceRun("mosaics", "mosaics", MASKS, RESNET),
+    *(ReferenceRun("facades", "facades", MASKS, source) for source in (DINO, RESNET)),
+    *(ReferenceRun("aquarium", "aquarium", BOXES, source) for source in (DINO, RESNET)),
+    *(
+        ReferenceRun("facades-40", "facades", MASKS, source, ("--cfg-options", "train_images=40"))
+        for source in (RESNET, UNTRAINED)
+    ),
+    *(ReferenceRun("aquarium-quick", "aquarium", "loco_quick_boxes", s) for s in (DINO, RESNET)),
+    ReferenceRun("facades-quick", "facades", "loco_quick_frozen", RESNET),  # for its time
+]
+
+
+def prepare_data(source: Path, target: Path) -> None:
+    target.mkdir(parents=True, exist_ok=True)
+    if not (target / "facades").exists():
+        (target / "facades").symlink_to((source / "facades").resolve())
+    for name, options in {"nuclei": ["--classes", "nucleus"], "aquarium": []}.items():
+        if not (target / name).exists():
+            loco("import-data", source / name, "--out", target / name, *options)
+    for role in ("train", "val"):
+        if not (target / "mosaics" / role / "_annotations.coco.json").exists():
+            paste_mosaics(target / "nuclei", role, target / "mosaics" / role)
+
+
+def paste_mosaics(nuclei: Path, role: str, folder: Path) -> None:
+    """Paste every image of a split into a grid, in order. The last grid is filled with black."""
+    split = find_split(nuclei, role)
+    content = read_json(split.annotation_file)
+    objects_of = defaultdict(list)
+    for item in content["annotations"]:
+        objects_of[item["image_id"]].append(item)
+    images, objects, side = [], [], SIDE * ACROSS
+    folder.mkdir(parents=True, exist_ok=True)
+    for first in range(0, len(content["images"]), ACROSS**2):
+        mosaic, number = Image.new("RGB", (side, side)), len(images) + 1
+        for place, image in enumerate(content["images"][first : first + ACROSS**2]):
+            top, left = (SIDE * index for index in divmod(place, ACROSS))
+            mosaic.paste(Image.open(split.image_folder / image["file_name"]), (left, top))
+            for item in objects_of[image["id"]]:
+                mask = np.zeros((side, side), np.uint8, order="F")
+                mask[top : top + SIDE, left : left + SIDE] = coco_mask.decode(item["segmentation"])
+                objects.append({**item, **from_mask(mask), "image_id": number})
+        mosaic.save(folder / f"{number}.png")
+        images.append({"id": number, "file_name": f"{number}.png", "width": side, "height": side})
+    own = {**content, "images": images, "annotations": objects}
+    write_json(folder / "_annotations.coco.json", own)
+
+
+def train(run: ReferenceRun, out: Path) -> None:
+    places = ["--data-root", out / "data" / run.data, "--work-dir", out / run.name]
+    loco("train", run.protocol, "--backbone", run.source, *places, "--resume", *run.options)
+
+
+def train_timed(run: ReferenceRun, out: Path) -> None:
+    """Keep the seconds of the whole command, from an empty cache."""
+    if (out / run.name).exists():
+        raise SystemExit(f"{run.name} has started, so it cannot be timed.")
+    with tempfile.TemporaryDirectory(dir=out) as cache:
+        os.environ["LOCO_CACHE"] = cache
+        started = time.perf_counter()
+        train(run, out)
+        seconds = round(time.perf_counter() - started)
+    (RECORDS / run.name).mkdir(parents=True, exist_ok=True)
+    (RECORDS / run.name / "seconds.json").write_text(json.dumps(seconds) + "\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--only", default="", help="a regular expression on the runs' folders")
+    parser.add_argument("--timed", action="store_true", help="on an idle machine: keep the times")
+    args = parser.parse_args()
+    with locked(args.out / ".locks/data", seconds=600):
+        prepare_data(args.data, args.out / "data")
+    for run in RUNS:
+        kept = RECORDS / run.name / "result.json"
+        with locked(args.out / ".locks" / run.name, seconds=0) as free:
+            if free and re.search(args.only, run.name) and not kept.exists():
+                (train_timed if args.timed else train)(run, args.out)
+                kept.parent.mkdir(parents=True, exist_ok=True)
+                if run.group == "facades":  # for the README's ranking
+                    keep_resamples((args.out / run.name).parent, kept.parents[1] / RESAMPLES)
+                shutil.copyfile(args.out / run.name / "result.json", kept)
+
+
+if __name__ == "__main__":
+    main()

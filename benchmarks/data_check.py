@@ -15,10 +15,12 @@ from locodet.data.layout import find_split
 COCO_IMAGES = {"train": 118_287, "val": 5_000}
 
 
-def write_repeated(source: Path, root: Path, share: float) -> None:
+def write_repeated(
+    source: Path, root: Path, share: float, images: dict[str, int] = COCO_IMAGES
+) -> None:
     """Each image is a link under a new name, with a copy of its annotations."""
     (root / "annotations").mkdir(parents=True)
-    for role, count in COCO_IMAGES.items():
+    for role, count in images.items():
         split = find_split(source, role)
         content = json.loads(split.annotation_file.read_bytes())
         originals = content["images"]

@@ -68,6 +68,8 @@ TRIALS = [
         for data in ("facades", "aquarium")
         for trial in detection("scale", data, ("resnet",), image_size=size)
     ),
+    *detection("scale", "facades", ("dinov2",), image_size=384),
+    *detection("scale", "facades", ("dinov2",), image_size=256),
     *(
         trial
         for data in ("nuclei", "facades")

@@ -61,15 +61,13 @@ TRIALS = [
     *detection("neck", "nuclei", ("dinov2",), image_size=256, width_factor=4),
     *detection("anchors", "nuclei", BOTH, image_size=256, anchors=2),
     *detection("scale", "nuclei", BOTH, image_size=384),
-    # To save time, DINOv2 is added to a set only if the ResNet's two scores are within a point.
+    # To save time, these two sets have the ResNet alone.
     *(
         trial
         for size in (384, 256)
         for data in ("facades", "aquarium")
         for trial in detection("scale", data, ("resnet",), image_size=size)
     ),
-    *detection("scale", "facades", ("dinov2",), image_size=384),
-    *detection("scale", "facades", ("dinov2",), image_size=256),
     *(
         trial
         for data in ("nuclei", "facades")

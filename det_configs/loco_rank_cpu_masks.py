@@ -3,7 +3,7 @@ _base_ = "_base_/fitted.py"
 protocol = "loco_rank_cpu_masks"
 
 fitting = dict(
-    scale=dict(object_size=20, most_zoom=1, least_side=256),
+    scale=dict(least_object=16, most_object=24, most_zoom=1.5, least_side=256),
     anchor_scales=[4],  # the one that is nearest to the small objects is used
     least_proposals=300,
     negatives=0.2,

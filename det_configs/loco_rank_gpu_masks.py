@@ -4,7 +4,7 @@ _base_ = "_base_/fitted.py"
 protocol = "loco_rank_gpu_masks"
 
 fitting = dict(
-    scale=dict(object_size=40, most_zoom=2, least_side=512),
+    scale=dict(least_object=32, most_object=48, most_zoom=2, least_side=512),
     anchor_scales=[4, 8],  # the one that is nearest to the small objects is used
     least_proposals=1000,
     negatives=0.2,

@@ -121,9 +121,10 @@ def _spans(length: int, zoom: float, tile: float) -> list[_Span]:
 
 @dataclass(frozen=True, kw_only=True)
 class ScaleRule:
-    """Shrinks images, to save time, as far as their small objects allow."""
+    """Brings the lower quartile of the objects' sizes into a range, by the least change."""
 
-    object_size: float  # in pixels: the size to which the lower quartile of the objects is brought
+    least_object: float  # in pixels: smaller objects are enlarged, so that they can be found
+    most_object: float  # larger ones are shrunk, to save time
     most_zoom: float  # enlarging further than this shows nothing new
     least_side: int  # of an image, whatever its objects
 
@@ -138,18 +139,20 @@ class ScaleRule:
         small, usual = float(np.quantile(size, 0.25)), float(np.median(side))
         # Under a microscope, an object has its size in any crop. In a photo, it grows with it.
         by_zoom = np.log(size).std() + 0.1 < np.log(size / side).std()
-        wanted = self.object_size / (small if by_zoom else np.quantile(size / side, 0.25) * usual)
+        in_usual = small if by_zoom else float(np.quantile(size / side, 0.25)) * usual
+        aim = min(max(in_usual, self.least_object), self.most_object)
+        zoom = min(aim / in_usual, self.most_zoom)
         objects = f"a quarter of the training objects are under {small:.0f} pixels"
-        if wanted * usual <= self.least_side or self.most_zoom * usual <= self.least_side:
+        if zoom * usual <= self.least_side:
             short_side, reason = self.least_side, "that is the least that the protocol uses"
-        elif wanted >= self.most_zoom:
-            short_side = round(self.most_zoom * usual)
-            reason = f"{objects}, and images are enlarged {self.most_zoom:g} times at most"
-            if self.most_zoom == 1:
-                reason = f"{objects}, so the images keep their size"
+        elif zoom == 1:
+            short_side, reason = round(usual), f"{objects}, so the images keep their size"
+        elif zoom == self.most_zoom:
+            short_side = round(zoom * usual)
+            reason = f"{objects}, and images are enlarged {zoom:g} times at most"
         else:
-            short_side = _SIDE_STEP * round(wanted * usual / _SIDE_STEP)
-            reason = f"{objects}, and this brings that size to about {self.object_size:g}"
+            short_side = _SIDE_STEP * round(zoom * usual / _SIDE_STEP)
+            reason = f"{objects}, and this brings that size to about {aim:g}"
         if side.min() == side.max() and not 0.8 < np.median(val_sides) / usual < 1.25:
             by_zoom = True
             reason += (

@@ -41,7 +41,8 @@ class Regions:
             reason = "you asked for that"
         else:
             rule = ScaleRule(
-                object_size=settings.region_size,
+                least_object=settings.region_size,
+                most_object=settings.region_size,
                 most_zoom=settings.most_zoom,
                 least_side=settings.least_side,
             )

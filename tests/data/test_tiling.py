@@ -8,7 +8,7 @@ from locodet.data.fields import run_lengths_of
 from locodet.data.tiling import ScaleRule, Tiling
 
 SIDES, SHARES = st.integers(1, 6000), st.floats(0, 1)
-RULE = ScaleRule(object_size=20, most_zoom=1, least_side=256)
+RULE = ScaleRule(least_object=16, most_object=24, most_zoom=1.5, least_side=256)
 
 
 @given(SIDES, SIDES, st.floats(0.2, 2), st.tuples(SHARES, SHARES, SHARES, SHARES), SHARES)
@@ -36,8 +36,10 @@ def test_a_tile_at_the_images_own_scale_has_its_very_pixels():
 @pytest.mark.parametrize(
     ("size", "side", "short_side", "reason"),
     [
-        (10, 1000, 1000, "keep their size"),
-        (40, 1000, 512, "to about 20"),
+        (5, 1000, 1500, "1.5 times at most"),
+        (12.5, 1000, 1280, "to about 16"),
+        (20, 1000, 1000, "keep their size"),
+        (47, 1000, 512, "to about 24"),
         (400, 1000, 256, "the least"),
         (5, 100, 256, "the least"),
     ],
@@ -49,8 +51,8 @@ def test_the_scale_follows_the_small_objects(size, side, short_side, reason):
 
 def test_crops_of_any_size_under_one_microscope_get_one_zoom():
     sides = [300, 600, 1200, 2400, 4800]
-    assert RULE.choose([40] * 5, sides, [300], 384)[0] == Tiling(tile=384, zoom=0.51)
-    assert RULE.choose([side / 20 for side in sides], sides, [300], 384)[0].short_side == 384
+    assert RULE.choose([47] * 5, sides, [300], 384)[0] == Tiling(tile=384, zoom=0.51)
+    assert RULE.choose([side / 16 for side in sides], sides, [300], 384)[0].short_side == 384
 
 
 def test_whole_scenes_are_seen_at_the_scale_of_the_crops_that_were_trained_on():

@@ -32,10 +32,10 @@ DIGESTS = {
     "loco_small_boxes": "e1318f7cf56388d6",
     "loco_small_frozen": "1a7810e3432f0722",
     # Not released yet
-    "loco_rank_cpu_masks": "520481927185e66f",
-    "loco_rank_cpu_boxes": "e3a54903bdbe8ec3",
-    "loco_rank_gpu_masks": "84a51a5a825d3dc4",
-    "loco_rank_gpu_boxes": "f2eba47ac5eff47c",
+    "loco_rank_cpu_masks": "456e4a82561e02f4",
+    "loco_rank_cpu_boxes": "469d6c0168145abb",
+    "loco_rank_gpu_masks": "05fe5b818c290631",
+    "loco_rank_gpu_boxes": "860461a0ccd981cd",
 }
 
 

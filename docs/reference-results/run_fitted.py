@@ -83,7 +83,8 @@ def paste_mosaics(nuclei: Path, role: str, folder: Path) -> None:
     objects_of = defaultdict(list)
     for item in content["annotations"]:
         objects_of[item["image_id"]].append(item)
-    images, objects, side = [], [], SIDE * ACROSS
+    images: list[dict[str, object]] = []
+    objects, side = [], SIDE * ACROSS
     folder.mkdir(parents=True, exist_ok=True)
     for first in range(0, len(content["images"]), ACROSS**2):
         mosaic, number = Image.new("RGB", (side, side)), len(images) + 1

@@ -166,11 +166,12 @@ def _checksum(content: bytes) -> bytes:
 def _read(path: Path, device: torch.device) -> list[Tensor] | None:
     """The stored maps, or None if the file is missing or damaged."""
     try:
-        stored = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(max(0, os.fstat(file.fileno()).st_size - 4))
+            checksum = file.read()
     except OSError:
         return None
-    content = stored[:-4]
-    if not content or _checksum(content) != stored[-4:]:
+    if not content or _checksum(content) != checksum:
         return None
     maps = safetensors.torch.load(content)
     return [maps[str(index)].to(device) for index in range(len(maps))]

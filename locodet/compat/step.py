@@ -55,7 +55,8 @@ class TrainStep:
                 logged[name] = logged.get(name, 0) + value.detach().float() / self._parts
         optim_wrapper.step()
         optim_wrapper.zero_grad()
-        return logged
+        # In one copy. mmengine and the hooks would each wait for the device, for each value.
+        return dict(zip(logged, torch.stack([*logged.values()]).cpu(), strict=True))
 
 
 def _single_precision_features(module: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...]:

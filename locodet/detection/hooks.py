@@ -12,7 +12,8 @@ from tqdm import tqdm
 from locodet.common.errors import RunError
 from locodet.common.files import atomic_path
 from locodet.common.json_files import read_json, write_json
-from locodet.common.processes.distributed import on_first, sum_over_processes
+from locodet.common.processes.devices import local_device
+from locodet.common.processes.distributed import on_first, processes, sum_over_processes
 from locodet.common.progress import progress_bar
 from locodet.compat.random_state import RandomStateHook
 from locodet.detection.metric import ExactCocoMetric
@@ -76,7 +77,10 @@ class FiniteLossHook(Hook):
     priority = "HIGHEST"  # before a checkpoint is saved
 
     def after_train_iter(self, runner: Runner, *args: Any, outputs: Any, **kwargs: Any) -> None:
-        require_finite_loss(sum_over_processes(outputs["loss"]).item(), runner.iter)
+        loss = outputs["loss"]
+        if processes() > 1:
+            loss = sum_over_processes(loss.to(local_device(), non_blocking=True))
+        require_finite_loss(loss.item(), runner.iter)
 
 
 class StampHook(Hook):

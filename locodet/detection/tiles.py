@@ -11,7 +11,6 @@ from mmdet.models.roi_heads.mask_heads.fcn_mask_head import _do_paste_mask
 from mmdet.registry import DATASETS, MODELS, TRANSFORMS
 from mmdet.structures import DetDataSample
 from mmdet.structures.bbox import HorizontalBoxes, bbox2roi
-from mmdet.structures.mask import BitmapMasks
 from mmengine.structures import InstanceData
 from pycocotools import mask as coco_mask
 from torch import Tensor
@@ -19,10 +18,12 @@ from torchvision.ops import batched_nms
 
 from locodet.data.fields import Record, encoded_mask, run_lengths_of
 from locodet.data.tiling import Tiling, View
+from locodet.detection.cropped_masks import CroppedMasks
 from locodet.detection.dataset import POSITION, CocoDatasetByName
 from locodet.detection.fitting import Sampling, training_views
 
 _LEAST_SIDE = 2  # in a view's pixels, of the part of a cut or shrunken object that is trained on
+_KEPT_BYTES = 0.5e9
 
 
 @DATASETS.register_module()
@@ -33,7 +34,27 @@ class TiledDataset(CocoDatasetByName):
         self, tiling: Mapping[str, Any], sampling: Mapping[str, Any] | None = None, **options: Any
     ) -> None:
         self._tiling, self._sampling = Tiling(**tiling), sampling and Sampling(**sampling)
+        self._kept: dict[int, Record] = {}  # by item, as ``CutView`` left it
+        self._room = 0.0
         super().__init__(**options)
+
+    def keep_views(self) -> None:
+        """From now on, keep the views that have been cut, as far as ``_KEPT_BYTES`` allows."""
+        steps = [type(step).__name__ for step in self.pipeline.transforms]
+        if steps == ["_LoadImage", "CutView", "RandomFlip", "PackDetInputs"]:
+            self._room = _KEPT_BYTES
+
+    def prepare_data(self, idx: int) -> Any:
+        if idx not in self._kept:
+            if self._room <= 0:
+                return super().prepare_data(idx)
+            load, cut = self.pipeline.transforms[:2]
+            self._kept[idx] = sample = cut(load(self.get_data_info(idx)))
+            del sample["instances"]
+            self._room -= sample["img"].nbytes + getattr(sample.get("gt_masks"), "nbytes", 0)
+        flip, pack = self.pipeline.transforms[2:]
+        sample = self._kept[idx]
+        return pack(flip({**sample, "gt_bboxes": sample["gt_bboxes"].clone()}))  # flips in place
 
     def filter_data(self) -> list[Record]:
         """List the items, and count the ``pixels`` that the backbone will see of them."""
@@ -72,7 +93,7 @@ class CutView:
                     if not len(rows):
                         continue
                     boxes[index] = columns.min(), rows.min(), columns.max() + 1, rows.max() + 1
-                masks.append(mask)
+                masks.append(CroppedMasks.crop_of(mask))
             kept.append(index)
         image, (width, height) = view.cut(sample["img"]), view.size
         sample.update(img=image, img_shape=(height, width), ori_shape=(height, width))
@@ -82,7 +103,7 @@ class CutView:
             gt_ignore_flags=np.zeros(len(kept), bool),
         )
         if self._with_mask:
-            sample["gt_masks"] = BitmapMasks(masks, height, width)
+            sample["gt_masks"] = CroppedMasks(masks, height, width)
         return sample
 
 

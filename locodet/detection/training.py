@@ -62,6 +62,10 @@ def train_detector(trial: Trial) -> Outcome:
         label = f"{trial.backbone.meta.method} {architecture.label}"
         warn = partial(note_fallback, opened.warnings, "store")
         store = use_store(runner, architecture, label, warn)
+        train, val = runner.train_dataloader.dataset, runner.val_dataloader.dataset
+        keeps_views = isinstance(train, TiledDataset) and (cfg.get("fast") or {}).get("keep_views")
+        if keeps_views and not runner.train_dataloader.num_workers:  # each would keep its own
+            train.keep_views()
         stated = cfg.model.backbone
         trial.guard.watch(
             lambda: detector_of(runner).backbone.state_dict(),
@@ -82,7 +86,6 @@ def train_detector(trial: Trial) -> Outcome:
         if not metric.evaluations:  # resumed after the last step
             runner.val()
         trial.warnings += opened.warnings
-        train, val = runner.train_dataloader.dataset, runner.val_dataloader.dataset
         ids = evaluated_images(runner)
         on_first(lambda: write_evaluated(trial.folder, cfg.val_dataloader.dataset.data_root, ids))
         training = Training(

@@ -25,7 +25,7 @@ from locodet.detection.config import load_config
 from locodet.detection.fast import folded, speed_up
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.roi_align import roi_align
-from locodet.detection.fast.rpn import use_vectorised_assigner
+from locodet.detection.fast.sampling import use_vectorised_assigner
 from locodet.results import read_result
 from tests.support import ROOT, TINY_RUN, assignments, load, randomise_norms
 

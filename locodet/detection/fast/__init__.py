@@ -18,7 +18,8 @@ from locodet.common.progress import say
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.masks import use_labelled_masks
 from locodet.detection.fast.roi_align import use_weighted_sums
-from locodet.detection.fast.rpn import use_sparse_loss, use_vectorised_assigner
+from locodet.detection.fast.rpn import use_sparse_loss
+from locodet.detection.fast.sampling import use_counting_sampler, use_vectorised_assigner
 from locodet.detection.pyramid import use_merged_upsampling
 
 
@@ -31,8 +32,9 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
     if paths.get("sparse_rpn"):
         use_sparse_loss(detector.rpn_head)
     if paths.get("assigner"):
-        for head in (detector.rpn_head, detector.roi_head):
-            use_vectorised_assigner(getattr(head, "assigner", getattr(head, "bbox_assigner", None)))
+        for head, prefix in ((detector.rpn_head, ""), (detector.roi_head, "bbox_")):
+            use_vectorised_assigner(getattr(head, f"{prefix}assigner", None))
+            use_counting_sampler(getattr(head, f"{prefix}sampler", None))
     if paths.get("labelled_masks") and detector.roi_head.with_mask:
         use_labelled_masks(detector.roi_head)
     if paths.get("merged_upsampling"):

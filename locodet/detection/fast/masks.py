@@ -46,9 +46,7 @@ class _LabelledMasksRoIHead(StandardRoIHead):
         if not len(logits):
             return {"loss_mask": {"loss_mask": logits.sum()}}  # keeps the head in the graph
         if all(isinstance(truth.masks, BitmapMasks) for truth in batch_gt_instances):
-            pairs = zip(sampling_results, batch_gt_instances, strict=True)
-            size = self.train_cfg.mask_size
-            targets = torch.cat([_targets(s, t.masks, size) for s, t in pairs if len(s.pos_priors)])
+            targets = _targets(sampling_results, batch_gt_instances, self.train_cfg.mask_size)
         else:
             targets = head.get_targets(sampling_results, batch_gt_instances, self.train_cfg)
         return {
@@ -64,10 +62,18 @@ def _weighted_channels(features: Tensor, weight: Tensor) -> Tensor:
     return summed.transpose(1, 2).unflatten(2, features.shape[2:])
 
 
-def _targets(sampled: Any, masks: BitmapMasks, size: Any) -> Tensor:
-    boxes = sampled.pos_priors.detach()
-    used, index = sampled.pos_assigned_gt_inds.unique(return_inverse=True)
-    planes = torch.from_numpy(masks.masks[used.cpu().numpy()]).to(boxes.device).to(boxes.dtype)
-    clipped = boxes.clamp(min=0).minimum(boxes.new_tensor([masks.width, masks.height] * 2))
-    rois = torch.cat([index[:, None].to(boxes), clipped], dim=1)
-    return (roi_align(planes[:, None], rois, size, 1.0, 0, "avg", True)[:, 0] >= 0.5).float()
+def _targets(samples: list[Any], truths: list[Any], size: Any) -> Tensor:
+    """(RoIs, size, size): what each positive RoI shows of its object's mask."""
+    objects = torch.cat([sampled.pos_assigned_gt_inds for sampled in samples]).cpu()
+    by_image, targets = objects.split([len(sampled.pos_priors) for sampled in samples]), []
+    for sampled, truth, own in zip(samples, truths, by_image, strict=True):
+        if not len(own):
+            continue
+        boxes, masks = sampled.pos_priors.detach(), truth.masks
+        used, index = own.unique(return_inverse=True)
+        planes = torch.from_numpy(masks[used.numpy()].masks).to(boxes.device, non_blocking=True)
+        rois = torch.cat([index[:, None].to(boxes, non_blocking=True), boxes], dim=1)
+        rois[:, 1::2].clamp_(0, masks.width)
+        rois[:, 2::2].clamp_(0, masks.height)
+        targets.append(roi_align(planes[:, None].to(boxes.dtype), rois, size, 1.0, 0, "avg", True))
+    return (torch.cat(targets)[:, 0] >= 0.5).float()

@@ -1,24 +1,45 @@
-"""Less work on anchors: the RPN's loss on its sampled ones alone, and a vectorised assigner.
+"""The RPN's loss on its sampled anchors alone.
 
-The loss touches 256 anchors of each image, yet mmdet back-propagates through the 3x3 convolution
-at every position. The head has no norm layer, so those anchors depend only on their 3x3 patches.
-mmdet's assigner loops over the objects, and no kernel vectorises its IoUs' last dimension of 2.
+The loss touches 256 anchors of each image, yet mmdet makes targets for all of them, and
+back-propagates through the 3x3 convolution at every position. The head has no norm layer, so those
+anchors depend only on their 3x3 patches.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import torch
 from mmdet.models import RPNHead
-from mmdet.models.task_modules import AssignResult, BboxOverlaps2D, MaxIoUAssigner
+from mmdet.models.task_modules import AnchorGenerator
 from mmdet.models.utils import unpack_gt_instances
-from mmdet.structures.bbox import bbox_overlaps, get_box_tensor
+from mmengine.structures import InstanceData
 from torch import Tensor, nn
 from torch.nn import functional
 
 
 def use_sparse_loss(head: Any) -> None:
-    if type(head) is RPNHead and type(head.rpn_conv) is nn.Conv2d:
+    if (
+        (type(head), type(head.prior_generator)) == (RPNHead, AnchorGenerator)
+        and type(head.rpn_conv) is nn.Conv2d
+        and head.use_sigmoid_cls
+        and not (head.reg_decoded_bbox or head.prior_generator.use_box_type)
+        and head.train_cfg
+        and head.train_cfg["allowed_border"] < 0
+        and head.train_cfg["pos_weight"] <= 0
+        and not getattr(head.sampler, "add_gt_as_proposals", False)
+    ):
         head.__class__ = _SparseRPNHead
+        generator, device = head.prior_generator, head.rpn_conv.weight.device
+        generator.base_anchors = [anchors.to(device) for anchors in generator.base_anchors]
+
+
+class _Sample(NamedTuple):
+    """The anchors that the loss looks at."""
+
+    images: Tensor
+    places: Tensor  # among the anchors of all levels
+    is_positive: Tensor
+    boxes: Tensor  # (anchors, 4): a positive one's object, and a negative one itself
 
 
 class _SparseRPNHead(RPNHead):
@@ -26,32 +47,65 @@ class _SparseRPNHead(RPNHead):
         self, x: tuple[Tensor, ...], batch_data_samples: list[Any], proposal_cfg: Any = None
     ) -> tuple[dict[str, Tensor], list[Any]]:
         truth, ignored, metas = unpack_gt_instances(batch_data_samples)
-        anchors, valid = self.get_anchors([level.shape[2:] for level in x], metas, x[0].device)
-        boxes = [get_box_tensor(level) for level in anchors[0]]
-        *targets, count = self.get_targets(anchors, valid, truth, metas, ignored)
+        shapes, kinds = [level.shape[2:] for level in x], self.num_base_priors
+        grids = self.prior_generator.grid_priors(shapes, device=x[0].device)
+        anchors, samples, count = torch.cat(grids), [], 0
+        for image, meta in enumerate(metas):
+            places = self._places_inside(shapes, meta["pad_shape"], anchors.device)
+            own = InstanceData(priors=anchors.index_select(0, places))
+            assigned = self.assigner.assign(own, truth[image], ignored[image])
+            drawn = self.sampler.sample(assigned, own, truth[image])
+            places = places[torch.cat([drawn.pos_inds, drawn.neg_inds])]
+            is_positive = torch.arange(len(places), device=places.device) < len(drawn.pos_inds)
+            boxes = torch.cat([drawn.pos_gt_bboxes, drawn.neg_priors])
+            samples.append(_Sample(torch.full_like(places, image), places, is_positive, boxes))
+            count += drawn.avg_factor
+        sample = _Sample(*map(torch.cat, zip(*samples, strict=True)))
 
-        per_level = []
-        for features, priors, labels, weights, deltas, delta_weights in zip(
-            x, boxes, *targets, strict=True
-        ):
-            at = image, anchor = weights.nonzero(as_tuple=True)
-            patches = _patches(features, image, anchor // self.num_base_priors)
-            kept = (labels[at], weights[at], deltas[at], delta_weights[at])
-            per_level.append((patches, anchor % self.num_base_priors, priors[anchor], *kept))
-        patches, kinds, *sampled = map(torch.cat, zip(*per_level, strict=True))
+        starts = [sum(map(len, grids[:level])) for level in range(len(grids))]
+        levels = torch.stack([sample.places >= start for start in starts]).sum(0) - 1
+        order = ((levels * len(metas) + sample.images) * len(anchors) + sample.places).argsort()
+        sample = _Sample(*(column[order] for column in sample))
+        counts = counts_by_level(levels, len(x))
+        by_level = x, starts, sample.images.split(counts), sample.places.split(counts)
+        patches = [
+            _patches(features, images, (places - start) // kinds)
+            for features, start, images, places in zip(*by_level, strict=True)
+        ]
 
         weight = self.rpn_conv.weight.permute(0, 2, 3, 1).flatten(1)
-        hidden = functional.linear(patches, weight, self.rpn_conv.bias).relu()
+        hidden = functional.linear(torch.cat(patches), weight, self.rpn_conv.bias).relu()
         rows, outputs = torch.arange(len(hidden), device=hidden.device), []
         for layer in (self.rpn_cls, self.rpn_reg):
             values = functional.linear(hidden, layer.weight.flatten(1), layer.bias)
-            own = values.unflatten(1, (self.num_base_priors, -1))[rows, kinds]
-            outputs.append(own[:, :, None, None])  # as maps of one anchor each
-        loss_cls, loss_bbox = self.loss_by_feat_single(*outputs, *sampled, avg_factor=count)
-
+            outputs.append(values.unflatten(1, (kinds, -1))[rows, sample.places % kinds])
+        deltas = self.bbox_coder.encode(anchors[sample.places], sample.boxes)
+        is_positive = sample.is_positive[:, None]
+        labels, weights = (~sample.is_positive).long(), torch.ones_like(deltas[:, 0])
+        losses = {
+            "loss_rpn_cls": self.loss_cls(outputs[0], labels, weights, avg_factor=count),
+            "loss_rpn_bbox": self.loss_bbox(
+                outputs[1], deltas, is_positive.expand_as(deltas).to(deltas), avg_factor=count
+            ),
+        }
         with torch.no_grad():
             proposals = self.predict_by_feat(*self(x), batch_img_metas=metas, cfg=proposal_cfg)
-        return {"loss_rpn_cls": loss_cls, "loss_rpn_bbox": loss_bbox}, proposals
+        return losses, proposals
+
+    def _places_inside(self, shapes: list[Any], padded: tuple[int, int], device: Any) -> Tensor:
+        """The places of an image's anchors, without those in the batch's further padding."""
+        places, start = [], 0
+        for shape, (across, down) in zip(shapes, self.prior_generator.strides, strict=True):
+            end = start + math.prod(shape) * self.num_base_priors
+            grid = torch.arange(start, end, device=device).view(*shape, -1)
+            places.append(grid[: math.ceil(padded[0] / down), : math.ceil(padded[1] / across)])
+            start = end
+        return torch.cat([level.flatten() for level in places])
+
+
+def counts_by_level(levels: Tensor, count: int) -> list[int]:
+    """How many of ``levels`` are 0, 1 and so on. ``bincount`` would wait for a GPU once more."""
+    return (levels[:, None] == torch.arange(count, device=levels.device)).sum(0).tolist()
 
 
 def _patches(features: Tensor, image: Tensor, position: Tensor) -> Tensor:
@@ -63,47 +117,3 @@ def _patches(features: Tensor, image: Tensor, position: Tensor) -> Tensor:
     inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
     at = image[:, None, None], y.clamp(0, height - 1), x.clamp(0, width - 1)
     return (features.permute(0, 2, 3, 1)[at] * inside[..., None]).flatten(1)
-
-
-def use_vectorised_assigner(assigner: Any) -> None:
-    if (
-        type(assigner) is MaxIoUAssigner
-        and type(assigner.iou_calculator) is BboxOverlaps2D
-        and assigner.iou_calculator.dtype is None
-        and isinstance(assigner.neg_iou_thr, float)
-        and assigner.match_low_quality
-        and assigner.gt_max_assign_all
-    ):
-        assigner.__class__, assigner.iou_calculator = _Assigner, _overlaps
-
-
-class _Assigner(MaxIoUAssigner):
-    def assign_wrt_overlaps(self, overlaps: Tensor, gt_labels: Tensor) -> AssignResult:
-        """``overlaps`` is (objects, anchors). An anchor gets -1, 0, or its object's number."""
-        if not overlaps.numel():
-            return super().assign_wrt_overlaps(overlaps, gt_labels)
-        best = overlaps.amax(0)
-        assigned = torch.where((best >= 0) & (best < self.neg_iou_thr), 0, -1)
-        [positive] = (best >= self.pos_iou_thr).nonzero(as_tuple=True)
-        assigned[positive] = overlaps[:, positive].argmax(0) + 1
-
-        # Each object also gets its own best anchors. If several want one, the last has it.
-        own_best = overlaps.amax(1, keepdim=True)
-        own_best = torch.where(own_best >= self.min_pos_iou, own_best, torch.inf)
-        objects, anchors = (overlaps == own_best).nonzero(as_tuple=True)
-        assigned.scatter_reduce_(0, anchors, objects + 1, "amax", include_self=False)
-        labels = torch.where(assigned > 0, gt_labels[(assigned - 1).clamp(min=0)], -1)
-        return AssignResult(len(overlaps), assigned, best, labels)
-
-
-def _overlaps(objects: Any, anchors: Any, mode: str = "iou") -> Tensor:
-    """(objects, anchors), by mmdet's own arithmetic."""
-    objects, anchors = get_box_tensor(objects), get_box_tensor(anchors)
-    if mode != "iou" or objects.dtype != anchors.dtype or not len(objects):
-        return bbox_overlaps(objects, anchors, mode)
-    left, top, right, bottom = objects.T[:, :, None]
-    x1, y1, x2, y2 = anchors.T.contiguous()
-    shared = right.minimum(x2).sub_(left.maximum(x1)).clamp_(min=0)
-    shared *= bottom.minimum(y2).sub_(top.maximum(y1)).clamp_(min=0)
-    union = (right - left) * (bottom - top) + (x2 - x1) * (y2 - y1)
-    return shared.div_(union.sub_(shared).clamp_(min=1e-6))

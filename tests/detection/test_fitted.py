@@ -139,7 +139,7 @@ def test_the_labels_set_the_scale_and_the_limits_and_that_is_no_departure(
         "train_cfg.max_iters",
     ]
     assert all(line in said for line in result["choices"]) and "only 4 steps" in said
-    assert "negatives among them" in said and "beyond the limit" not in said
+    assert "1 negative among them" in said and "beyond the limit" not in said
     assert [point["step"] for point in result["curve"]] == [2, 4]
     assert result["curve"][-1]["bbox_ap"] == result["metrics"]["bbox_ap"]
 

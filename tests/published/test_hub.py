@@ -113,8 +113,9 @@ def test_without_a_network_only_the_cache_serves(own_hub, monkeypatch):
     (own_hub.folder / "preprocessor_config.json").unlink()
     online = load_backbone("hf://me/vit").meta
     use_endpoint(monkeypatch, free_port())
-    monkeypatch.setattr("time.sleep", lambda seconds: None)  # between the client's retries
-    assert load_backbone("hf://me/vit").meta == online
+    pauses = []
+    monkeypatch.setattr("time.sleep", pauses.append)  # between the client's retries
+    assert load_backbone("hf://me/vit").meta == online and not pauses
     with pytest.raises(UserError, match=r"Cannot fetch config\.json of hf://me/other.*network"):
         load_backbone("hf://me/other")
 

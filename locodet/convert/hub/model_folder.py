@@ -26,6 +26,7 @@ _WEIGHTS = (
     "pytorch_model.bin",
     "pytorch_model.bin.index.json",
 )
+_PATIENCE = 3  # seconds for the hub to answer, if the cache has the model
 _CACHE_ONLY = ContextVar("cache_only", default=False)
 
 
@@ -149,6 +150,7 @@ class HubRepository(ModelFolder):
             )
         self._id, self._revision = match.groups()
         self.source, self.name = source, self._id.partition("/")[2]
+        self._from_cache = _CACHE_ONLY.get() or self._is_cached_and_out_of_reach()
         config = self.file(_CONFIG)
         if config is None:
             raise UserError(
@@ -157,6 +159,21 @@ class HubRepository(ModelFolder):
         self._revision = config.parent.name  # the cache names its folders by their commits
         self.origin = {"repository": self._id, "commit": self._revision}
 
+    def _is_cached_and_out_of_reach(self) -> bool:
+        """Ask the hub once. For each file that a model lacks, its client would retry for 23 s."""
+        from huggingface_hub import errors, get_hf_file_metadata, hf_hub_url, try_to_load_from_cache
+
+        try:
+            if try_to_load_from_cache(self._id, _CONFIG, revision=self._revision) is None:
+                return False
+            url = hf_hub_url(self._id, _CONFIG, revision=self._revision)
+            get_hf_file_metadata(url, timeout=_PATIENCE)
+        except (errors.HfHubHTTPError, errors.HFValidationError):  # ``file`` explains these
+            return False
+        except Exception:  # the HTTP client has error types of its own
+            return True
+        return False
+
     def file(self, name: str) -> Path | None:
         """The file in the cache, or None if the repository is known to have none of that name."""
         from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
@@ -164,7 +181,7 @@ class HubRepository(ModelFolder):
         try:
             return Path(
                 hf_hub_download(
-                    self._id, name, revision=self._revision, local_files_only=_CACHE_ONLY.get()
+                    self._id, name, revision=self._revision, local_files_only=self._from_cache
                 )
             )
         except errors.GatedRepoError as error:

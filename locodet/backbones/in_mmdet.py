@@ -109,6 +109,9 @@ class LocoBackbone(BaseModule):
             own_maps = self.encode(padded(images[rows, :, :height, :width], multiple))
             for level, (own, stride) in enumerate(zip(own_maps, strides, strict=True)):
                 grid = [math.ceil(side / stride) for side in images.shape[2:]]
+                if len(rows) == len(images) and list(own.shape[2:]) == grid:
+                    maps.append(own)
+                    continue
                 if level == len(maps):
                     maps.append(own.new_zeros(len(images), own.shape[1], *grid))
                 own = own[:, :, : grid[0], : grid[1]]

@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import os
 import shutil
+import time
 import uuid
 import zlib
 from collections.abc import Callable, Sequence
@@ -68,7 +69,10 @@ class FeatureStore:
         self._folder = Path()
         self._claimed = 0.0  # bytes that may still be written without another look at the cache
         self._reads = self._writes = True
+        self._checked: set[str] = set()  # the files whose checksums this process has compared
+        self.channels_last = False  # whether to give maps in that format for any images
         self.hits = self.misses = 0
+        self.storing_seconds = 0.0  # spent on computing the features that were stored
 
     def __call__(self, images: Tensor) -> tuple[Tensor, ...]:
         if not is_wholly_frozen(self._network):  # a hook may have changed that
@@ -77,7 +81,7 @@ class FeatureStore:
         # Always one image at a time, so that a feature's rounding does not depend on its batch.
         each = [self._maps_of(image) for image in images.split(1)]
         maps = [torch.cat(level).permute(0, 3, 1, 2) for level in zip(*each, strict=True)]
-        if images.is_contiguous():
+        if images.is_contiguous() and not self.channels_last:
             maps = [level.contiguous() for level in maps]
         return tuple(maps)
 
@@ -97,11 +101,14 @@ class FeatureStore:
         """The maps of one image, each as (1, H, W, C)."""
         precision = _precision(image.device)
         path = self._folder / digest([_hash(image), image.is_contiguous(), precision])[:32]
-        stored = _read(path, image.device) if self._reads else None
+        stored = self._read(path, image.device) if self._reads else None
         if stored is None:
             self.misses += 1
+            started = time.monotonic()
             fresh = self._compute(image)
             self._write(path, fresh)
+            if self._writes:
+                self.storing_seconds += time.monotonic() - started
             return fresh
         self.hits += 1
         if self.hits not in _CHECKED_HITS:
@@ -119,6 +126,25 @@ class FeatureStore:
     @torch.no_grad()
     def _compute(self, image: Tensor) -> list[Tensor]:
         return [level.permute(0, 2, 3, 1).contiguous() for level in self._encode(image)]
+
+    def _read(self, path: Path, device: torch.device) -> list[Tensor] | None:
+        """The stored maps, or None if the file is missing or damaged.
+
+        The system keeps the files in memory where they fit, once for all runs.
+        """
+        try:
+            with path.open("rb") as file:
+                status = os.fstat(file.fileno())
+                content = file.read(max(0, status.st_size - 4))
+                checksum = file.read()
+        except OSError:
+            return None
+        if (version := f"{path} {status.st_size} {status.st_mtime_ns}") not in self._checked:
+            if not content or _checksum(content) != checksum:
+                return None
+            self._checked.add(version)
+        maps = safetensors.torch.load(content)
+        return [maps[str(index)].to(device) for index in range(len(maps))]
 
     def _write(self, path: Path, maps: list[Tensor]) -> None:
         """Store the maps under a temporary name, and rename it. Without room, stop storing."""
@@ -161,20 +187,6 @@ def _hash(tensor: Tensor) -> str:
 
 def _checksum(content: bytes) -> bytes:
     return zlib.crc32(content).to_bytes(4, "little")
-
-
-def _read(path: Path, device: torch.device) -> list[Tensor] | None:
-    """The stored maps, or None if the file is missing or damaged."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(max(0, os.fstat(file.fileno()).st_size - 4))
-            checksum = file.read()
-    except OSError:
-        return None
-    if not content or _checksum(content) != checksum:
-        return None
-    maps = safetensors.torch.load(content)
-    return [maps[str(index)].to(device) for index in range(len(maps))]
 
 
 def _agree(stored: list[Tensor], fresh: list[Tensor], tolerance: float) -> bool:

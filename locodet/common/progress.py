@@ -2,9 +2,8 @@
 
 import importlib.util
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
@@ -31,14 +30,13 @@ def transcribed() -> Iterator[list[str]]:
 
 
 class _Bar(tqdm):
-    def __init__(self, share_file: Path | None, **options: Any) -> None:
-        self._share_file = share_file
+    def __init__(self, on_redraw: Callable[[float], None] | None, **options: Any) -> None:
+        self._on_redraw = on_redraw
         super().__init__(**options)
 
     def display(self, *args: Any, **options: Any) -> Any:
-        if self._share_file:
-            with suppress(OSError):  # an estimate is not worth a run
-                self._share_file.write_text(f"{(self.n or 0) / (self.total or 1)}")
+        if self._on_redraw:
+            self._on_redraw((self.n or 0) / (self.total or 1))
         return super().display(*args, **options)
 
 
@@ -49,12 +47,12 @@ def progress_bar(
     unit: str = "step",
     only_if_slow: bool = False,
     hidden: bool = False,
-    share_file: Path | None = None,
+    on_redraw: Callable[[float], None] | None = None,
 ) -> tqdm:
-    """Make a bar. At each redraw, ``share_file`` gets the share that is done, from 0 to 1."""
+    """Make a bar. ``on_redraw`` is told the share that is done, from 0 to 1."""
     seconds = 0.2 if sys.stderr.isatty() else 20  # a log keeps every redraw
     return _Bar(
-        share_file,
+        on_redraw,
         desc=label,
         total=total,
         initial=done,

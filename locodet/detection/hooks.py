@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import torch
 from mmdet.registry import HOOKS
 from mmengine.hooks import Hook
 from mmengine.runner import IterBasedTrainLoop, Runner
@@ -81,6 +82,17 @@ class FiniteLossHook(Hook):
         if processes() > 1:
             loss = sum_over_processes(loss.to(local_device(), non_blocking=True))
         require_finite_loss(loss.item(), runner.iter)
+
+
+class FusedAdamWHook(Hook):
+    """Lets AdamW update all weights in one call on a CPU. A resumed run keeps its own way."""
+
+    def before_train(self, runner: Runner) -> None:
+        optimizer = runner.optim_wrapper.optimizer
+        if type(optimizer) is torch.optim.AdamW and not optimizer.state:
+            for group in optimizer.param_groups:
+                if group["foreach"] is None and all(weight.is_cpu for weight in group["params"]):
+                    group["fused"] = True
 
 
 class StampHook(Hook):

@@ -26,7 +26,13 @@ from locodet.compat.runner import detector_of, log_to_tensorboard
 from locodet.compat.step import TrainStep
 from locodet.detection.config import flatten, task_of_config
 from locodet.detection.fast import note_fallback
-from locodet.detection.hooks import BackboneGuardHook, CurveHook, FiniteLossHook, StampHook
+from locodet.detection.hooks import (
+    BackboneGuardHook,
+    CurveHook,
+    FiniteLossHook,
+    FusedAdamWHook,
+    StampHook,
+)
 from locodet.detection.runner import (
     as_config,
     config_faults,
@@ -51,6 +57,7 @@ _REPEATABLE = (
 def train_detector(trial: Trial) -> Outcome:
     """Train under the guards, from the last checkpoint if there is one, and then evaluate."""
     cfg, architecture = as_config(trial.config, CONFIG), trial.backbone.architecture
+    fast = [name for name, on in (cfg.get("fast") or {}).items() if on]
     if cfg.precision == "float16":  # for its loss scaling
         cfg.optim_wrapper.type = "AmpOptimWrapper"
     with open_detector(cfg, architecture, trial) as opened:
@@ -62,8 +69,10 @@ def train_detector(trial: Trial) -> Outcome:
         label = f"{trial.backbone.meta.method} {architecture.label}"
         warn = partial(note_fallback, opened.warnings, "store")
         store = use_store(runner, architecture, label, warn)
+        if isinstance(store, FeatureStore):
+            trial.storing_seconds = lambda: store.storing_seconds
         train, val = runner.train_dataloader.dataset, runner.val_dataloader.dataset
-        keeps_views = isinstance(train, TiledDataset) and (cfg.get("fast") or {}).get("keep_views")
+        keeps_views = isinstance(train, TiledDataset) and "keep_views" in fast
         if keeps_views and not runner.train_dataloader.num_workers:  # each would keep its own
             train.keep_views()
         stated = cfg.model.backbone
@@ -75,6 +84,8 @@ def train_detector(trial: Trial) -> Outcome:
         curve = CurveHook(trial, metric, task_of_config(cfg).resampled)
         for hook in (BackboneGuardHook(trial.guard), FiniteLossHook(), StampHook(trial), curve):
             runner.register_hook(hook)
+        if "fused_adamw" in fast:
+            runner.register_hook(FusedAdamWHook())
         runner.model.train_step = TrainStep(runner.model, cfg.accumulate, cfg.precision)
         try:
             runner.train()
@@ -93,7 +104,7 @@ def train_detector(trial: Trial) -> Outcome:
             batch_size=cfg.train_dataloader.batch_size,
             accumulate=cfg.accumulate,
             precision=cfg.precision,
-            fast=[name for name, on in (cfg.get("fast") or {}).items() if on],
+            fast=fast,
             store=store if isinstance(store, str) else store.counts(),
             frozen_stages=stated.frozen_stages,
             images_trained_on=train.images if isinstance(train, TiledDataset) else len(train),
@@ -161,6 +172,7 @@ def use_store(
     is_alone = isinstance(backbone, LocoBackbone) and architecture.encodes_alone
     method = "encode" if is_alone else "forward"
     store = FeatureStore(getattr(backbone, method), backbone, label, settings, warn)
+    store.channels_last = is_alone and bool(cfg.fast.get("channels_last"))
     setattr(backbone, method, store)
     return store
 

@@ -22,7 +22,7 @@ from locodet.common.progress import progress_bar, say
 from locodet.common.tensor_files import load_tensors, to_bytes
 from locodet.data.reading import Reading
 from locodet.results.records.record import RunDescription
-from locodet.results.records.result import CHECKPOINT, LOSSES, PROGRESS
+from locodet.results.records.result import CHECKPOINT, LOSSES, Progress, write_progress
 
 CHECKPOINT_VERSION = 1
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
@@ -118,6 +118,7 @@ class Trial:
         self.reading = Reading.of_settings(job.record.settings)
         self.resumed = on_first((self.folder / CHECKPOINT).exists)
         self.warnings: list[str] = []  # tables repeat them
+        self.storing_seconds: Callable[[], float] = lambda: 0  # see ``Progress``
 
     @property
     def data_root(self) -> Path:
@@ -136,8 +137,11 @@ class Trial:
 
     def progress_bar(self, total: int, done: int = 0, unit: str = "step") -> tqdm:
         """The bar of the training. It also tells a sweep how far the run is."""
-        file = self.folder / PROGRESS
-        return progress_bar("train", total, done, unit, hidden=rank() > 0, share_file=file)
+
+        def note(share: float) -> None:
+            write_progress(self.folder, Progress(share, self.storing_seconds()))
+
+        return progress_bar("train", total, done, unit, hidden=rank() > 0, on_redraw=note)
 
     def stamp(self) -> dict[str, object]:
         """What each checkpoint holds besides its state: its format, and its run."""

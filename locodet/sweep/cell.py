@@ -17,7 +17,16 @@ from locodet.common.files import write_atomically
 from locodet.common.plain_data import as_plain, from_plain
 from locodet.common.processes.memory import large_imports, own_this_process
 from locodet.common.processes.orphans import end_with
-from locodet.results.records.result import FAILURE, RESULT, SWEEP_LOG, has_started, read_result
+from locodet.results.records.result import (
+    FAILURE,
+    PROGRESS,
+    RESULT,
+    SWEEP_LOG,
+    Progress,
+    has_started,
+    read_result,
+    write_progress,
+)
 from locodet.runs.request import RunRequest
 
 _INPUTS = "fingerprint.txt"
@@ -37,7 +46,8 @@ class Cell:
     backbone: str = ""  # and among its backbones
     fingerprint: str = ""  # of the run's inputs, once they have been checked
     memory: float = 0  # the bytes that it may need on CPUs, likewise
-    work: float = 0  # roughly, in multiply-adds; likewise
+    work: float = 0  # roughly, in multiply-adds, with stored features; likewise
+    backbone_work: float = 0  # for the features, unless an earlier run of the plan stores them
 
     @property
     def folder(self) -> Path:
@@ -131,6 +141,8 @@ def _run(cell: Cell, since: float) -> int:
     if cell.is_finished() or cell.failure(since):
         return 0
     (cell.folder / FAILURE).unlink(missing_ok=True)
+    if not (cell.folder / PROGRESS).exists():  # for the clock, which cannot see a job start
+        write_progress(cell.folder, Progress(0, 0))
     with (cell.folder / SWEEP_LOG).open("ab") as log:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(log.fileno(), stream.fileno())

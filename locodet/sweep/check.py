@@ -178,15 +178,16 @@ class _PlanCheck:
         opened = None
         for cell in (cell for cell in group.cells if cell.backbone == entry.folder):
             seed = cell.request.seed or 0
-            if opened is None or staged.opened is None:  # a random one differs by seed
+            is_new = opened is None or staged.opened is None  # a random one differs by seed
+            if opened is None or is_new:
                 source = staged.opened or evaluation.open_backbone(request, seed)
                 opened = evaluation.readout(source, request)
                 self.has_vit |= bool(source.backbone.architecture.evenly_spaced_layers)
             run = prepare(evaluation, opened, seed, str(self._staging))
             cell = replace(cell, request=replace(cell.request, backbone=request))
-            self._add_cell(cell, evaluation, run)
+            self._add_cell(cell, evaluation, run, is_new)
 
-    def _add_cell(self, cell: Cell, evaluation: Evaluation, run: PreparedRun) -> None:
+    def _add_cell(self, cell: Cell, evaluation: Evaluation, run: PreparedRun, is_new: bool) -> None:
         if (cell.protocol, run.record.arch) not in self._rehearsed:
             evaluation.rehearse(run.setup)
             self._rehearsed.add((cell.protocol, run.record.arch))
@@ -195,7 +196,8 @@ class _PlanCheck:
         self.cells[cell.name] = replace(
             cell,
             fingerprint=run.record.fingerprint,
-            work=_WORK * parameters * run.setup.backbone_pixels + run.setup.other_work,
+            work=run.setup.other_work,
+            backbone_work=_WORK * parameters * run.setup.backbone_pixels if is_new else 0,
             memory=memory_of_run(parameters, pixels, self._plan.processes),
         )
 

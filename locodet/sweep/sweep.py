@@ -1,12 +1,10 @@
-"""``loco sweep``: doing a plan's runs, and telling how long they may still take."""
+"""``loco sweep``: doing a plan's runs."""
 
 import contextlib
 import tempfile
-import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +15,7 @@ from locodet.common.files import StrPath, write_atomically
 from locodet.common.progress import say
 from locodet.data.checks.inspection import reusing_samplers
 from locodet.results.records.pooling import load_runs
-from locodet.results.records.result import PROGRESS, SWEEP_LOG
+from locodet.results.records.result import SWEEP_LOG
 from locodet.results.records.runs import Run
 from locodet.results.records.tasks import default_metrics
 from locodet.results.statistics.baselines import add_differences
@@ -25,6 +23,7 @@ from locodet.results.statistics.summaries import Summary, summarise
 from locodet.results.tables.formats import markdown
 from locodet.results.tables.layout import measured_tables
 from locodet.sweep.cell import Cell
+from locodet.sweep.clock import TimeLeft, in_words
 from locodet.sweep.local import cpu_slots, free_memory, gpu_slots, run_locally
 from locodet.sweep.plan import Plan, read_plan
 from locodet.sweep.slurm import job_of, make_executor, queued_jobs, run_on_slurm
@@ -40,8 +39,6 @@ _ACTIONS = {
     "interrupted": "resume",
     "waiting": "run",
 }
-_SHORTEST_PAUSE = 60.0  # seconds between two messages; a tenth of the time so far, if that is more
-_TRAINING_SHARE = 0.9  # of a run's time; the rest is mostly evaluation
 
 
 def run_sweep(
@@ -73,9 +70,16 @@ class SweepResult:
 
 
 def carry_out(
-    plan: Plan, groups: list["CellGroup"], slurm: Mapping[str, Any] | None, dry_run: bool
+    plan: Plan,
+    groups: list["CellGroup"],
+    slurm: Mapping[str, Any] | None,
+    dry_run: bool,
+    on_progress: Callable[[list[Cell]], None] = lambda finished: None,
 ) -> SweepResult:
-    """Do what ``run_sweep`` does, for a plan that has been read and expanded."""
+    """Do what ``run_sweep`` does, for a plan that has been read and expanded.
+
+    While runs are left, ``on_progress`` gets the finished cells: first, and after each further one.
+    """
     from locodet.common.processes.devices import multiply_adds_per_second
     from locodet.convert.hub.model_folder import cache_only
     from locodet.sweep.check import BACKBONES, check_plan, unfetched_sources
@@ -88,7 +92,7 @@ def carry_out(
     with tempfile.TemporaryDirectory() as staging, cache_only(dry_run), reusing_samplers():
         cells = check_plan(plan, groups, Path(staging), unfetched)
         actions = {cell.name: _ACTIONS[cell.state()] for cell in cells}
-        work = sum(cell.work for cell in cells if actions[cell.name] != "skip")
+        work = sum(c.work + c.backbone_work for c in cells if actions[c.name] != "skip")
         if work and slurm is None and plan.slurm is None:
             say(f"Time: roughly {in_words(work / multiply_adds_per_second())} on this machine.")
         if dry_run:
@@ -102,12 +106,16 @@ def carry_out(
             if free:
                 cell.make_folder()
     if left := [cell for cell in cells if not cell.is_finished()]:
-        time_left = TimeLeft(left)
+        time_left, finished = TimeLeft(left), [cell for cell in cells if cell not in left]
+        on_progress(finished)
         with contextlib.closing(run(left)) as ended, time_left.reported():
             for count, cell in enumerate(ended, start=len(cells) - len(left) + 1):
                 time_left.note_end(cell)
                 outcome = "finished." if cell.is_finished() else f"failed: {cell.failure()}"
                 say(f"[{count}/{len(cells)}] {cell.name} {outcome} {time_left.describe()}".strip())
+                if cell.is_finished() and count < len(cells):
+                    finished.append(cell)
+                    on_progress(finished)
     return _conclude(plan, cells)
 
 
@@ -191,56 +199,3 @@ def _listing(states: dict[str, str]) -> str:
     width = max(map(len, states.values()))
     lines = [f"{state:<{width}}  {name}" for name, state in states.items()]
     return "\n".join([*lines, _counts(states)]) + "\n"
-
-
-class TimeLeft:
-    """Assumes that the work to come goes at the pace of the work since this was made."""
-
-    def __init__(self, cells: list[Cell]) -> None:
-        self._cells, self._ended = cells, set[str]()
-        self._started, self._done_before = time.monotonic(), self._done()
-
-    def note_end(self, cell: Cell) -> None:
-        self._ended.add(cell.name)
-
-    def describe(self) -> str:
-        """Such as "About 12 min left.", or nothing at the very start and at the end."""
-        done = self._done()
-        if done - self._done_before < 0.02 or len(self._ended) == len(self._cells):
-            return ""
-        pace = (time.monotonic() - self._started) / (done - self._done_before)
-        return f"About {in_words(pace * (len(self._cells) - done))} left."
-
-    @contextmanager
-    def reported(self) -> Iterator[None]:
-        """Say the time left now and then, while the caller waits for runs to end."""
-        stop = threading.Event()
-
-        def report() -> None:
-            while not stop.wait(max(_SHORTEST_PAUSE, (time.monotonic() - self._started) / 10)):
-                if text := self.describe():
-                    say(text)
-
-        threading.Thread(target=report, daemon=True).start()
-        try:
-            yield
-        finally:
-            stop.set()
-
-    def _done(self) -> float:
-        """The work that is done, in runs."""
-        return sum(1 if cell.name in self._ended else _share_done(cell) for cell in self._cells)
-
-
-def _share_done(cell: Cell) -> float:
-    try:
-        return _TRAINING_SHARE * float((cell.folder / PROGRESS).read_text())
-    except (OSError, ValueError):  # it has not begun to train, or is writing the file just now
-        return 0
-
-
-def in_words(seconds: float) -> str:
-    minutes = max(1, round(seconds / 60))
-    if minutes < 120:
-        return f"{minutes} min"
-    return f"{minutes / 60:.0f} hours" if minutes < 72 * 60 else f"{minutes / 1440:.0f} days"

@@ -76,6 +76,8 @@ def step(model, counts):
         ({"compile": "aot_eager"}, (4, 2), {}),
         ({"merged_upsampling": True}, (4, 2), {"backbone": VIT}),
         ({"merged_upsampling": True}, (4, 2), {"backbone": VIT, "model.neck.norm_cfg": None}),
+        (ALL, (4, 2), {"backbone": VIT}),
+        (ALL, (4, 2), {"model.train_cfg.rpn_proposal.min_bbox_size": 8}),
         (ALL, (4, 0), {}),
         (ALL, (0, 0), {}),
         (ALL, (4, 2), {"backbone": "random:shufflenet50-w8"}),
@@ -109,6 +111,16 @@ def test_a_step_equals_stock_mmdets(paths, counts, options):
             assert (found["gradients"][name] - wanted).norm() <= 1e-8 * wanted.norm() + 1e-12, name
     if paths in ({"sparse_rpn": True}, {"labelled_masks": True}):
         assert flops < 0.99 * plain_flops
+
+
+def test_kept_assignments_give_the_same_losses():
+    fresh = detector()
+    kept, architecture = copy.deepcopy(fresh), load_backbone("random:resnet18").architecture
+    speed_up(fresh, architecture, ALL)
+    speed_up(kept, architecture, {**ALL, "keep_views": True})
+    for counts in ((4, 2), (2, 4), (3, 0), (0, 4)):
+        assert step(kept, counts)[0]["losses"] == step(fresh, counts)[0]["losses"]
+    assert (len(kept.rpn_head.assignments), len(fresh.rpn_head.assignments)) == (4, 0)
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(0, 12))

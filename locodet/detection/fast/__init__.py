@@ -30,13 +30,15 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
     """
     warnings: list[str] = []
     if paths.get("sparse_rpn"):
-        use_sparse_loss(detector.rpn_head)
+        use_sparse_loss(detector.rpn_head, keep_assignments=bool(paths.get("keep_views")))
     if paths.get("assigner"):
         for head, prefix in ((detector.rpn_head, ""), (detector.roi_head, "bbox_")):
             use_vectorised_assigner(getattr(head, f"{prefix}assigner", None))
             use_counting_sampler(getattr(head, f"{prefix}sampler", None))
     if paths.get("labelled_masks") and detector.roi_head.with_mask:
         use_labelled_masks(detector.roi_head)
+    if paths.get("set_mode_once"):
+        _set_mode_once(detector)
     if paths.get("merged_upsampling"):
         use_merged_upsampling(detector.neck)
     if paths.get("fold_norms") and "fold_norms" in architecture.fast_paths:
@@ -50,13 +52,28 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
         ):
             if extractor and not (paths.get("roi_align") and use_weighted_sums(extractor)):
                 extractor.register_forward_pre_hook(_channels_first)
-        suits = "channels_last" in architecture.fast_paths and channels_last_is_safe(detector)
-        if paths.get("channels_last") and suits:
-            detector.backbone.register_forward_pre_hook(_channels_last)
+        if paths.get("channels_last") and channels_last_is_safe(detector):
+            if "channels_last" in architecture.fast_paths:
+                detector.backbone.register_forward_pre_hook(_channels_last)
+            else:
+                detector.neck.register_forward_pre_hook(_maps_channels_last)
     if backend := paths.get("compile"):
         # The rest has shapes that depend on the data, and would be compiled again and again.
         detector.neck.compile(dynamic=True, backend="inductor" if backend is True else backend)
     return warnings
+
+
+def _set_mode_once(detector: Any) -> None:
+    """Skip ``train()`` if it was the last such call. mmengine's loop of steps calls it in each."""
+    set_mode, last = detector.train, None
+
+    def train(mode: bool = True) -> Any:
+        nonlocal last
+        if not (mode and last):
+            set_mode(last := mode)
+        return detector
+
+    detector.train = train
 
 
 def note_fallback(warnings: list[str], path: str, cause: str) -> None:
@@ -67,6 +84,10 @@ def note_fallback(warnings: list[str], path: str, cause: str) -> None:
 def _channels_last(module: nn.Module, args: tuple[Tensor]) -> tuple[Tensor]:
     """Convert the input to channels-last; later layers keep that format."""
     return (args[0].contiguous(memory_format=torch.channels_last),)
+
+
+def _maps_channels_last(module: nn.Module, args: tuple[Any]) -> tuple[tuple[Tensor, ...]]:
+    return (tuple(level.contiguous(memory_format=torch.channels_last) for level in args[0]),)
 
 
 def _channels_first(module: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...]:

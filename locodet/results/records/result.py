@@ -1,9 +1,9 @@
 """The files of a run's folder, and reading and writing its ``result.json``."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version
@@ -19,7 +19,7 @@ SETTINGS = "resolved_settings.json"
 CHECKPOINT = "last.pth"
 LOSSES = "losses.jsonl"
 PREDICTIONS = "predictions"  # a folder, or the start of files' names
-PROGRESS = ".progress"  # the share of its training that an unfinished run has done
+PROGRESS = ".progress"  # of an unfinished run
 SWEEP_LOG = "sweep.log"  # a sweep starts this for every run that it plans
 FAILURE = "failure.txt"  # and says here why one failed
 
@@ -29,6 +29,25 @@ _LEADING = ("task", "method", "arch", "pretrain_epochs", "protocol", "dataset", 
 
 def has_started(folder: Path) -> bool:
     return (folder / CONFIG).exists() or (folder / SETTINGS).exists()
+
+
+class Progress(NamedTuple):
+    share: float  # of the run's training, from 0 to 1
+    storing_seconds: float  # spent on features that the backbone's other runs will find stored
+
+
+def write_progress(folder: Path, progress: Progress) -> None:
+    with suppress(OSError):  # an estimate is not worth a run
+        (folder / PROGRESS).write_text(f"{progress.share} {progress.storing_seconds:.1f}\n")
+
+
+def read_progress(folder: Path) -> Progress | None:
+    """None if the run has not started, has finished, or is writing the file just now."""
+    try:
+        share, storing_seconds = (folder / PROGRESS).read_text().split()
+        return Progress(float(share), float(storing_seconds))
+    except (OSError, ValueError):
+        return None
 
 
 def write_result(folder: Path, record: RunRecord, added_meta: Mapping[str, object]) -> None:

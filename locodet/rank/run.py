@@ -1,5 +1,6 @@
 """``loco rank``."""
 
+import contextlib
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
@@ -16,11 +17,13 @@ from locodet.common.plain_data import as_plain
 from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
 from locodet.data.reading import Reading
-from locodet.results.comparison.ranking import describe_rankings, rank_runs
+from locodet.results.comparison.ranking import describe_provisional, describe_rankings, rank_runs
+from locodet.results.records.pooling import load_runs
 from locodet.results.records.runs import Run
 from locodet.results.report.page import write_report
 from locodet.runs.contract import Choice
 from locodet.runs.request import each_evaluation
+from locodet.sweep.cell import Cell
 from locodet.sweep.check import CellGroup, expand_plan
 from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry, parse_plan, read_plan
 from locodet.sweep.sweep import carry_out
@@ -131,11 +134,13 @@ def _earlier_protocol(
 
 
 def _rank(plan: Plan, groups: list[CellGroup], dry_run: bool) -> list[dict[str, Any]]:
-    result, folder = carry_out(plan, groups, None, dry_run), Path(str(plan.out))
+    folder = Path(str(plan.out))
+    result = carry_out(plan, groups, None, dry_run, _ProvisionalTables(plan, groups).update)
     if dry_run:
         say(result.text.rstrip())
         return []
-    rankings = [rank_runs(runs) for runs in _runs_by_protocol(plan, groups, result.runs)]
+    by_protocol = _cells_by_protocol(groups).values()
+    rankings = [rank_runs(_runs_by_name(plan, cells, result.runs)) for cells in by_protocol]
     write_json(folder / _FIGURES, {**_FORMAT, "rankings": as_plain(rankings)}, indent=2)
     write_atomically(folder / _TABLE, describe_rankings(rankings))
     # Without a baseline: a second set of intervals would not allow for the number of comparisons.
@@ -149,25 +154,53 @@ def _require_rivals(backbones: int) -> None:
         raise UserError("A ranking needs two backbones or more. `random` is an untrained one.")
 
 
-def _runs_by_protocol(
-    plan: Plan, groups: list[CellGroup], runs: list[Run]
-) -> list[dict[str, list[Run]]]:
-    """For each protocol, the runs of each backbone, by its name."""
+class _ProvisionalTables:
+    """Prints a protocol's scores whenever all its backbones have finished one more seed."""
+
+    def __init__(self, plan: Plan, groups: list[CellGroup]) -> None:
+        self._plan, self._cells = plan, _cells_by_protocol(groups)
+        self._shown: Counter[str] = Counter()  # the runs in each protocol's last table
+
+    def update(self, finished: list[Cell]) -> None:
+        names = {cell.name for cell in finished}
+        for protocol, cells in self._cells.items():
+            open_seeds = {_seeds_of(cell) for cell in cells if cell.name not in names}
+            shown = [cell for cell in cells if _seeds_of(cell) not in open_seeds]
+            if open_seeds and len(shown) > self._shown[protocol]:
+                self._shown[protocol] = len(shown)
+                with contextlib.suppress(UserError):  # the ranking itself will name the fault
+                    runs = load_runs(cell.folder for cell in shown)[0]
+                    by_name = _runs_by_name(self._plan, shown, runs)
+                    say(describe_provisional(by_name, len(cells) // len(by_name)))
+
+
+def _seeds_of(cell: Cell) -> tuple[int | None, int | None]:
+    return cell.request.split_seed, cell.request.seed
+
+
+def _cells_by_protocol(groups: list[CellGroup]) -> dict[str, list[Cell]]:
+    cells: dict[str, list[Cell]] = defaultdict(list)
+    for group in groups:
+        cells[group.protocol] += group.cells
+    return cells
+
+
+def _runs_by_name(plan: Plan, cells: list[Cell], runs: list[Run]) -> dict[str, list[Run]]:
+    """The runs of one protocol's cells, by the name of their backbone."""
     names = {entry.folder: _name_of(entry) for entry in plan.backbones}
     if len({*names.values()}) < len(names):  # one source, converted in two ways
         names = {folder: folder for folder in names}
     by_folder = {run.folder.absolute(): run for run in runs}
-    found: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
-    for group in groups:
-        for cell in group.cells:
-            if cell.folder not in by_folder:
-                raise UserError(f"{cell.name} repeats another run of the plan. Leave one out.")
-            run, name = by_folder[cell.folder], names[cell.backbone]
-            layers = run.record.backbone.layers
-            if layers and cell.request.vit_layer and cell.request.backbone.layer is None:
-                name += f", layer {layer_text(layers)}"
-            found[cell.protocol][name].append(run)
-    return list(found.values())
+    found = defaultdict(list)
+    for cell in cells:
+        if cell.folder not in by_folder:
+            raise UserError(f"{cell.name} repeats another run of the plan. Leave one out.")
+        run, name = by_folder[cell.folder], names[cell.backbone]
+        layers = run.record.backbone.layers
+        if layers and cell.request.vit_layer and cell.request.backbone.layer is None:
+            name += f", layer {layer_text(layers)}"
+        found[name].append(run)
+    return found
 
 
 def _name_of(entry: BackboneEntry) -> str:

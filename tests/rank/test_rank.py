@@ -29,13 +29,19 @@ def test_two_backbones_end_with_a_ranking_and_a_report(backbone, tmp_path, capsy
 
     [ranking] = rank_backbones(sources, "my data", seeds=[0, 1], options=TINY_RUN)
 
-    assert "Protocol: loco_quick_frozen, because the option train_cfg." in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "Protocol: loco_quick_frozen, because the option train_cfg." in said
     out = tmp_path / "runs/rank/my data"
     folders = dict(zip(sources[::-1], sorted((out / "loco_quick_frozen").iterdir()), strict=True))
     best, other = ranking["backbones"]
     for row in (best, other):
         aps = [read_result(run)["metrics"]["mask_ap"] for run in folders[row["name"]].iterdir()]
         assert (len(aps), row["mean"]) == (2, pytest.approx(sum(aps) / 2))
+    before, provisional = said.split("**Provisional scores on my data**")
+    assert "[4/4]" not in before and "After 1 of each backbone's 2 runs" in provisional
+    shown = rendered("\n".join(line for line in provisional.splitlines() if line.startswith("|")))
+    first = {name: read_result(folder / "seed0")["metrics"] for name, folder in folders.items()}
+    assert dict(shown[0][1:]) == {name: f"{own['mask_ap']:.1f}" for name, own in first.items()}
     gap = compare(folders[other["name"]], folders[best["name"]])["metrics"]["mask_ap"]
     assert other["gap"] == pytest.approx(gap["difference"]) and other["gap"] < 0
     assert other["interval"][0] < gap["over_images"][0]

@@ -174,6 +174,19 @@ def describe_rankings(rankings: Sequence[Ranking]) -> str:
     return markdown([ranking_table(ranking) for ranking in rankings], [])
 
 
+def describe_provisional(runs: Mapping[str, list[Run]], planned: int) -> str:
+    """The mean scores so far, of ``planned`` runs for each backbone. It gives no verdicts."""
+    summaries = {name: summary_of(name, own) for name, own in runs.items()}
+    first = next(iter(summaries.values()))
+    metric = metric_named(first.condition.task.ranked_by)
+    means = {name: estimate(repeats_of(summary)).mean for name, summary in summaries.items()}
+    order = sorted(means, key=lambda name: -metric.merit(means[name]))
+    rows = [[name, f"{means[name]:.1f}"] for name in order]
+    title = f"Provisional scores on {Names([*summaries.values()]).condition(first.condition)}"
+    note = f"After {len(first.runs)} of each backbone's {planned} runs. The order may still change."
+    return markdown([Table(title, ["Backbone"], [("", [metric.label])], [("", rows)], [note])], [])
+
+
 def ranking_table(ranking: Ranking) -> Table:
     metric, rows = metric_named(ranking.metric), []
     for place, row in enumerate(ranking.backbones):

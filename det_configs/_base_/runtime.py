@@ -22,5 +22,6 @@ fast = dict(
     merged_upsampling=True,
     store=True,
     reuse_memory=True,
+    fewer_waits=True,
     compile=False,
 )

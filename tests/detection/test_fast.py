@@ -186,7 +186,7 @@ def test_a_plain_run_is_the_same_protocol_with_the_same_keys(
     plain, fast = read_result(tmp_path), read_result(finished_run)
     assert (plain["training"]["fast"], fast["training"]["fast"]) == (
         [],
-        [*PATHS, "merged_upsampling", "store", "reuse_memory"],
+        [*PATHS, "merged_upsampling", "store", "reuse_memory", "fewer_waits"],
     )
     assert plain["fingerprint"] == fast["fingerprint"]
     assert list(load(tmp_path / "last.pth")["state_dict"]) == list(

@@ -20,6 +20,7 @@ from locodet.detection.fast.masks import use_labelled_masks
 from locodet.detection.fast.roi_align import use_weighted_sums
 from locodet.detection.fast.rpn import use_sparse_loss
 from locodet.detection.fast.sampling import use_counting_sampler, use_vectorised_assigner
+from locodet.detection.fast.waits import use_fewer_waits
 from locodet.detection.pyramid import use_merged_upsampling
 
 
@@ -57,6 +58,8 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
                 detector.backbone.register_forward_pre_hook(_channels_last)
             else:
                 detector.neck.register_forward_pre_hook(_maps_channels_last)
+    elif paths.get("fewer_waits"):
+        use_fewer_waits(detector.roi_head)
     if backend := paths.get("compile"):
         # The rest has shapes that depend on the data, and would be compiled again and again.
         detector.neck.compile(dynamic=True, backend="inductor" if backend is True else backend)

@@ -19,6 +19,7 @@ from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
 from locodet.common.pretrainer import EXECUTION_FIELDS, PRETRAINING_LOG
 from locodet.common.processes.cores import sharing_cores
+from locodet.common.processes.devices import warn_of_slow_precision
 from locodet.common.processes.distributed import (
     from_all,
     joined,
@@ -71,6 +72,8 @@ def train(
             # Every step has the same shapes, so it pays to let cuDNN time its algorithms.
             stack.callback(setattr, cudnn, "benchmark", cudnn.benchmark)
             cudnn.benchmark = True
+        elif rank() == 0:
+            warn_of_slow_precision(recipe.precision)
         images, described = on_first(lambda: _list_images(data, recipe.batch_size, pixel_range))
         on_first(lambda: stack.enter_context(claimed(path.parent)))
         state = TrainingState(recipe, described, device)

@@ -15,7 +15,7 @@ from locodet.common.backbone_request import BackboneRequest, Layer
 from locodet.common.errors import UserError, counted
 from locodet.common.files import StrPath
 from locodet.common.json_files import digest
-from locodet.common.processes.devices import gpu_count
+from locodet.common.processes.devices import gpu_count, warn_of_slow_precision
 from locodet.common.tensor_files import load_tensors
 from locodet.convert.any_backbone import OpenedBackbone
 from locodet.data.annotations import read_annotations
@@ -148,6 +148,7 @@ class Detection(Evaluation):
     def check_device(self) -> None:
         if self._cfg.precision == "float16" and not gpu_count():
             raise UserError("float16 needs a GPU. On a CPU, use --precision bfloat16.")
+        warn_of_slow_precision(self._cfg.precision)
 
     def open_backbone(self, request: BackboneRequest, seed: int) -> OpenedBackbone:
         return choose_backbone(self._cfg, request, seed)

@@ -8,6 +8,7 @@ import torch
 import pretrain
 from locodet import UserError
 from locodet.cli import main
+from locodet.common.processes import devices
 from locodet.common.processes.devices import gpu_count, select_device
 from locodet.sweep import run_sweep
 from pretrain.cost import peak_activation_bytes
@@ -76,3 +77,20 @@ def test_the_estimate_of_memory_is_near_the_measured_peak(method, measured):
     """The peaks are those of docs/performance.md, for 128 views."""
     recipe = pretrain.load_recipe(f"{method}_r50_800ep")
     assert 128 * peak_activation_bytes(recipe) / 1e9 == pytest.approx(measured, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("precision", "flags", "warns"),
+    [
+        ("bfloat16", "avx2 avx512f", True),
+        ("bfloat16", "avx512f avx512_bf16", False),
+        ("float32", "avx2", False),
+    ],
+)
+def test_bfloat16_on_a_cpu_without_it_is_warned_of(
+    precision, flags, warns, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(devices, "gpu_count", lambda: 0)
+    (cpuinfo := tmp_path / "cpuinfo").write_text(f"flags\t: {flags}\n")
+    devices.warn_of_slow_precision(precision, cpuinfo)
+    assert ("no bfloat16 instructions" in capsys.readouterr().err) == warns

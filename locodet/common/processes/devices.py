@@ -5,10 +5,12 @@ import os
 import subprocess
 import time
 import warnings
+from pathlib import Path
 
 import torch
 
 from locodet.common.errors import UserError
+from locodet.common.progress import say
 
 _ADVICE = (
     "Install a PyTorch that matches the driver, whose CUDA version `nvidia-smi` prints: "
@@ -75,6 +77,14 @@ def select_device() -> torch.device:
             advice = "Another job may be using it." if "memory" in cause else _ADVICE
             raise UserError(f"PyTorch cannot compute on {device} ({cause}). {advice}") from error
     return device
+
+
+def warn_of_slow_precision(precision: str, cpuinfo: Path = Path("/proc/cpuinfo")) -> None:
+    """Warn if CPUs are to train in bfloat16, and are known to lack its instructions."""
+    if precision == "bfloat16" and not gpu_count() and cpuinfo.exists():
+        features = set(cpuinfo.read_text().split())
+        if not features & {"avx512_bf16", "amx_bf16", "bf16"}:
+            say("Warning: this CPU has no bfloat16 instructions, so float32 would be faster.")
 
 
 def multiply_adds_per_second() -> float:

@@ -39,7 +39,7 @@ class _SortingExtractor(SingleRoIExtractor):
         levels = self.map_roi_levels(rois, len(feats)).clamp(0, len(feats) - 1)  # NaN has none
         order = levels.argsort(stable=True)
         by_level = rois[order].split(counts_by_level(levels, len(feats)))
-        pooled, unused = [], 0.0
+        pooled, unused = [], rois.new_zeros(())
         for features, layer, own in zip(feats, self.roi_layers, by_level, strict=True):
             if len(own):
                 pooled.append(layer(features, own))

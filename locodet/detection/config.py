@@ -75,7 +75,8 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
         raise UserError(
             f"Cannot read the config {path}: {type(error).__name__}: {error}"
         ) from error
-    cfg.setdefault("protocol", path.stem)
+    if not isinstance(cfg.setdefault("protocol", path.stem), str):
+        raise UserError(f"In {path}, protocol must be a name, not {cfg.protocol!r}.")
     cfg.reading = {**asdict(Reading()), **(cfg.get("reading") or {})}
 
     for key, value in spelt_out(options or {}, cfg).items():

@@ -67,7 +67,8 @@ PROTOCOLS = {  # batch, rate, length, milestones, training size, split, frozen s
 
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_the_protocols_values(name):
-    assert {*bundled_configs()} == {*PROTOCOLS, "loco_quick_frozen", "loco_quick_boxes"}
+    fitted = [f"loco_rank_{on}_{task}" for on in ("cpu", "gpu") for task in ("masks", "boxes")]
+    assert {*bundled_configs()} == {*PROTOCOLS, *fitted, "loco_quick_frozen", "loco_quick_boxes"}
     batch, rate, length, milestones, size, split, frozen = PROTOCOLS[name]
     cfg, city = load_config(name), "cityscapes" in name
     backbone, (warmup, decay) = cfg.model.backbone, cfg.param_scheduler

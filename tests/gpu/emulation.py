@@ -156,6 +156,7 @@ class SyncNormKernels:
         return mean, (variance + eps).rsqrt()
 
     def batch_norm_elemt(x, weight, bias, mean, inverse, eps):
+        weight = torch.ones_like(mean) if weight is None else weight
         bias = torch.zeros_like(weight) if bias is None else bias
         weight, bias, mean, inverse = _by_channel(x, weight, bias, mean, inverse)
         return ((x - mean) * inverse * weight + bias).to(x.dtype)

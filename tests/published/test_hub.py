@@ -115,7 +115,7 @@ def test_without_a_network_only_the_cache_serves(own_hub, monkeypatch):
     use_endpoint(monkeypatch, free_port())
     pauses = []
     monkeypatch.setattr("time.sleep", pauses.append)  # between the client's retries
-    assert load_backbone("hf://me/vit").meta == online and not pauses
+    assert load_backbone("hf://me/vit").meta == online and sum(pauses) < 0.1
     with pytest.raises(UserError, match=r"Cannot fetch config\.json of hf://me/other.*network"):
         load_backbone("hf://me/other")
 

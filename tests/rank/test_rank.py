@@ -37,7 +37,7 @@ def test_two_backbones_end_with_a_ranking_and_a_report(backbone, tmp_path, capsy
     for row in (best, other):
         aps = [read_result(run)["metrics"]["mask_ap"] for run in folders[row["name"]].iterdir()]
         assert (len(aps), row["mean"]) == (2, pytest.approx(sum(aps) / 2))
-    before, provisional = said.split("**Provisional scores on my data**")
+    before, provisional = said.split("**Provisional scores on my data")
     assert "[4/4]" not in before and "After 1 of each backbone's 2 runs" in provisional
     shown = rendered("\n".join(line for line in provisional.splitlines() if line.startswith("|")))
     first = {name: read_result(folder / "seed0")["metrics"] for name, folder in folders.items()}

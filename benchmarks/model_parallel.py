@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import distributed
 
-from benchmarks.measure import NO_HOARDING, Contender, in_turn, peak_gb, print_table, ratios, spread
+from benchmarks.measure import NO_HOARDING, Contender, in_turn, peak_gb, ratios, save_record, spread
 from locodet.common.processes.devices import local_device
 from pretrain import Recipe
 from pretrain.state import TrainingState
@@ -86,7 +86,8 @@ def main() -> None:
         ]
         for name, own in turns.items()
     ]
-    print_table(["", "Images a second", "Speed", "Idle, by rank", "Peak GB, by rank"], rows)
+    headings = ["", "Images a second", "Speed", "Idle, by rank", "Peak GB, by rank"]
+    save_record("model_parallel", headings, rows, {"turns": turns})
 
 
 if __name__ == "__main__":

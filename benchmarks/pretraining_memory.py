@@ -15,8 +15,8 @@ from benchmarks.measure import (
     Contender,
     Flops,
     peak_gb,
-    print_table,
     ratios,
+    save_record,
     take_turns,
 )
 from locodet.common.processes.devices import local_device
@@ -83,7 +83,9 @@ def main() -> None:
         ]
         for name, peak in peaks.items()
     ]
-    print_table(["", "Peak GB", "Saving", "Time", "GFLOP a view"], rows)
+    headings = ["", "Peak GB", "Saving", "Time", "GFLOP a view"]
+    measured = {"seconds": times, "peak_gb": peaks}
+    save_record(f"pretraining_memory_{args.arch}", headings, rows, measured)
     print(f"The first row takes {min(times[plain]):.1f} s for {_TIMED_BATCH} images.")
     print("Targets: savings of {} for LoCo and {} for GIM.".format(*_TARGETS[args.arch]))
     print("LoCo in low memory: at most 1.1 times GIM's. On ResNet-50, LoCo: at most 33.5 GFLOP.")

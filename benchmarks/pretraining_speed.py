@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 import pretrain
-from benchmarks.measure import Contender, Flops, print_table, ratios, spread, take_turns
+from benchmarks.measure import Contender, Flops, ratios, save_record, spread, take_turns
 from locodet.common.processes.devices import local_device
 from locodet.common.processes.memory import HUGE_PAGES
 from locodet.data.images.files import ImageList, find_images
@@ -121,7 +121,8 @@ def main() -> None:
         [name, spread([images / t for t in own]), ratios(times[peer], own), f"{work[name]:.1f}"]
         for name, own in times.items()
     ]
-    print_table(["", "Images a second", "Speed", "GFLOP a step"], rows)
+    headings = ["", "Images a second", "Speed", "GFLOP a step"]
+    save_record("pretraining_speed", headings, rows, {"seconds": times})
     print("Target: 1.3 times the speed of lightly's faster setting.")
 
 

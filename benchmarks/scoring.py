@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from pycocotools import mask as coco_mask
 
-from benchmarks.measure import Contender, print_table, ratios, spread, take_turns
+from benchmarks.measure import Contender, ratios, save_record, spread, take_turns
 
 _HEIGHT, _WIDTH, _CLASSES, _OBJECTS, _DETECTIONS = 480, 640, 80, 7, 100
 
@@ -115,7 +115,7 @@ def main() -> None:
         + [f"{ap:.8f}" for ap in contender.call("aps")]
         for name, contender in contenders.items()
     ]
-    print_table(["", "Seconds", "Speed", "Box AP", "Mask AP"], rows)
+    save_record("scoring", ["", "Seconds", "Speed", "Box AP", "Mask AP"], rows, {"seconds": times})
     print("Target: 10 times the speed, with equal AP.")
 
 

@@ -172,7 +172,8 @@ def use_store(
     is_alone = isinstance(backbone, LocoBackbone) and architecture.encodes_alone
     method = "encode" if is_alone else "forward"
     store = FeatureStore(getattr(backbone, method), backbone, label, settings, warn)
-    store.channels_last = is_alone and bool(cfg.fast.get("channels_last"))
+    if is_alone and cfg.fast.get("channels_last") and cfg.fast.get("channels_last_neck"):
+        store.channels_last = True
     setattr(backbone, method, store)
     return store
 

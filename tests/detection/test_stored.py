@@ -51,3 +51,15 @@ def test_it_steps_aside(options, gigabytes, reason, tiny_run, tmp_path, monkeypa
     monkeypatch.setenv("LOCO_CACHE_GB", gigabytes)
     assert reason in tiny_run(tmp_path / "run", options)["training"]["store"]
     assert not (tmp_path / "cache/features").exists()
+
+
+def test_a_released_protocol_keeps_a_vits_memory_format_and_so_its_rounding(tiny_run, tmp_path):
+    vit, weights = ROOT / "tests/formats/v2/timm.pth", []
+    for name, options in {
+        "as it is": {},
+        "never": {"fast.channels_last": False},
+        "asked for": {"fast.channels_last_neck": True},
+    }.items():
+        tiny_run(tmp_path / name, options, backbone=vit)
+        weights.append(load(tmp_path / name / "last.pth")["state_dict"]["rpn_head.rpn_conv.weight"])
+    assert weights[0].equal(weights[1]) and not weights[0].equal(weights[2])

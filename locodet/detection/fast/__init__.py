@@ -56,7 +56,7 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
         if paths.get("channels_last") and channels_last_is_safe(detector):
             if "channels_last" in architecture.fast_paths:
                 detector.backbone.register_forward_pre_hook(_channels_last)
-            else:
+            elif paths.get("channels_last_neck"):
                 detector.neck.register_forward_pre_hook(_maps_channels_last)
     elif paths.get("fewer_waits"):
         use_fewer_waits(detector.roi_head)

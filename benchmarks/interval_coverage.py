@@ -21,6 +21,7 @@ from locodet.results.comparison.ranking import RESAMPLES, BackboneScores, gap_in
 from locodet.results.records.runs import Seeds
 from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.bootstrap import (
+    ImageGroups,
     interval_over_images,
     resampling_weights,
 )
@@ -54,6 +55,12 @@ DESIGNS = {
     "3 checkpoints against 1": Design((0, 1, 2)),
     "3 checkpoints against 1, 3 seeds": Design((0, 1, 2), runs=3),
     "3 checkpoints against 1, 5 splits": Design((0, 1, 2), splits=5),
+}
+GROUPED = {  # the number of groups, and their size
+    "100, independent": (100, 1),
+    "20 groups of 5": (20, 5),
+    "10 videos of 10 frames": (10, 10),
+    "4 slides of 25 tiles": (4, 25),
 }
 
 
@@ -192,13 +199,53 @@ def in_rankings(
     return 100 * wrong / trials
 
 
+def in_groups(groups: int, size: int, trials: int, rng: np.random.Generator) -> dict[str, float]:
+    """How often one of two equal backbones is called behind, on groups of similar images.
+
+    The images of a group share how well they suit each backbone. "No verdict" and "groups" are for
+    resampling the groups, and "images" is for resampling single images.
+    """
+    images, counts = groups * size, Counter[str]()
+    numbers = {"images": np.arange(images), "groups": np.arange(images) // size}
+    for trial in range(trials):
+        owners = np.repeat(np.arange(images), rng.geometric(1 / 3, images))
+        of_group = numbers["groups"][owners]
+        ease = rng.normal(0, 0.6, groups)[of_group] + rng.normal(0, 0.6, len(owners))
+        suits = [ease + rng.normal(0, 0.4, groups)[of_group] for _ in "ab"]
+        skills = rng.normal(1, 0.03, (2, 3))  # of each backbone's three seeds
+        runs = [
+            [_detect(owners, skill + own, images, rng) for skill in of_seeds]
+            for own, of_seeds in zip(suits, skills, strict=True)
+        ]
+        for name, own_numbers in numbers.items():
+            units = ImageGroups(own_numbers, np.zeros(images, bool), "")
+            weights, shares = units.weights(200, trial), units.summed(np.bincount(owners))
+            if units.why_too_few(shares):
+                counts["no verdict"] += 1
+                continue
+            aps = [np.array([weighted_ap(run, weights) for run in own]) for own in runs]
+            a, b = (BackboneScores(ap[:, 0].tolist(), ap[:, 1:].mean(0), shares) for ap in aps)
+            interval = gap_interval(a, b, 2)
+            counts[name] += bool(interval and not interval[0] <= 0 <= interval[1])
+    return {name: 100 * counts[name] / trials for name in ("images", "groups", "no verdict")}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument(
-        "--trials", type=int, default=4000, help="a quarter as many for comparisons"
+        "--trials", type=int, default=4000, help="a quarter for comparisons, an eighth for groups"
     )
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only-groups", action="store_true", help="print the first table alone")
     args = parser.parse_args()
+    rng, rows = np.random.default_rng(args.seed), []
+    for name, layout in GROUPED.items():
+        shares = in_groups(*layout, args.trials // 8, rng)
+        rows.append([name, *(f"{value:.1f}" for value in shares.values())])
+    headings = ["Single images resampled, %", "Groups resampled, %", "No verdict, %"]
+    print_table(["Validation images", *headings], rows)
+    if args.only_groups:
+        return
     rng, rows = np.random.default_rng(args.seed), []
     for name, design in DESIGNS.items():
         found = in_tables(design, args.trials, rng)

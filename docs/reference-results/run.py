@@ -18,6 +18,7 @@ from typing import Any
 import yaml
 
 from locodet.results.comparison.ranking import scores_of, summary_of
+from locodet.results.comparison.validation_groups import validation_groups
 from locodet.results.records.pooling import load_runs
 from locodet.results.records.predictions import open_predictions
 from locodet.sweep.plan import BackboneEntry
@@ -66,7 +67,9 @@ def keep_resamples(folder: Path, kept: Path) -> None:
     if kept.exists() or not all((run / "result.json").exists() for run in runs):
         return
     summary = summary_of(folder.name, load_runs(runs)[0])
-    scores = scores_of(summary, open_predictions(summary.runs, None), lambda: None)
+    predictions = open_predictions(summary.runs, None)
+    groups = validation_groups(summary.runs[0], predictions, "none")
+    scores = scores_of(summary, predictions, groups, lambda: None)
     content = {
         "repeats": scores.repeats,
         "resampled": scores.resampled.round(3).tolist(),

@@ -14,12 +14,14 @@ from locodet.results.comparison.ranking import (
     BackboneScores,
     RankedBackbone,
     Ranking,
-    describe_rankings,
+    Setting,
     ranking_of,
     repeats_of,
     summary_of,
 )
+from locodet.results.comparison.ranking_text import describe_rankings
 from locodet.results.records.pooling import load_runs
+from locodet.results.statistics.bootstrap import ImageGroups
 
 RECORDS = Path(__file__).with_name("records")
 SOURCES = {  # by folder, in the plan's order
@@ -38,7 +40,7 @@ Rows = list[list[str]]
 
 
 def ranking(protocol: str, folders: list[str]) -> Ranking:
-    """What ``loco rank`` makes of these backbones' runs."""
+    """What ``loco rank --groups none`` makes of these backbones' runs."""
     summaries, scores = {}, {}
     for folder in folders:
         place, name = RECORDS / protocol / folder, SOURCES[folder]
@@ -46,10 +48,10 @@ def ranking(protocol: str, folders: list[str]) -> Ranking:
         kept = json.loads((place / "resamples.json").read_text())
         if kept["repeats"] != repeats_of(summaries[name]):
             raise ValueError(f"The resamples in {place} are of other runs.")
-        scores[name] = BackboneScores(
-            kept["repeats"], *(np.array(kept[k]) for k in ("resampled", "shares"))
-        )
-    return ranking_of(summaries, scores)
+        resampled, shares = np.array(kept["resampled"]), np.array(kept["shares"])
+        scores[name] = BackboneScores(kept["repeats"], resampled, shares)
+    groups = ImageGroups.of_single_images(len(shares), "as you asked")
+    return ranking_of(summaries, scores, Setting(groups))
 
 
 @cache
@@ -83,9 +85,8 @@ def probe() -> Rows:
     for folder in RECORDED:
         row = [short(folder), *ranked("facades-probe", folder), *ranked("nuclei-probe", folder)]
         for protocol in ("leaves-probe", "coco-mini-probe"):
-            row.append(
-                f"{read_result(RECORDS / protocol / folder / 'seed0')['metrics']['miou']:.1f}"
-            )
+            metrics = read_result(RECORDS / protocol / folder / "seed0")["metrics"]
+            row.append(f"{metrics['miou_present']:.1f}")
         rows.append(row)
     return rows
 

@@ -78,11 +78,17 @@ class BackboneFile:
 
     def _hash_contents(self) -> str:
         meta = {**as_plain(replace(self.meta, origin=None)), **self.added_meta}
-        whole = hashlib.sha256(digest(meta).encode())
-        for key, tensor in sorted(self.state_dict.items()):
-            whole.update(f"{key} {tensor.dtype} {list(tensor.shape)}".encode())
-            whole.update(tensor.contiguous().numpy().tobytes())
-        return whole.hexdigest()
+        return _hash_tensors(self.state_dict, meta)
+
+    def network_sha256(self) -> str:
+        """A hash that backbones share if they compute the same, whatever their name and source."""
+        weights = {
+            key: tensor.detach().float()
+            for key, tensor in self.state_dict.items()
+            if not key.endswith("num_batches_tracked")
+        }
+        levels = [round(float(value), 3) for value in (*self.meta.mean, *self.meta.std)]
+        return _hash_tensors(weights, [self.meta.arch, levels, self.meta.channel_order])
 
     def with_pretraining(self, pretraining: Pretraining) -> "BackboneFile":
         """Add the account of how ``loco pretrain`` made these weights."""
@@ -131,6 +137,14 @@ class BackboneFile:
         weights = {key: self.state_dict[key] for key in architecture.skeleton().state_dict()}
         meta = replace(self.meta, arch=architecture.as_meta())
         return BackboneFile(weights, meta, added_meta=self.added_meta).with_digest()
+
+
+def _hash_tensors(tensors: Mapping[str, Tensor], description: object) -> str:
+    whole = hashlib.sha256(digest(description).encode())
+    for key, tensor in sorted(tensors.items()):
+        whole.update(f"{key} {tensor.dtype} {list(tensor.shape)}".encode())
+        whole.update(tensor.contiguous().numpy().tobytes())
+    return whole.hexdigest()
 
 
 def read_backbone(path: Path) -> BackboneFile:

@@ -71,11 +71,12 @@ class FeatureStore:
         self._reads = self._writes = True
         self._checked: set[str] = set()  # the files whose checksums this process has compared
         self.channels_last = False  # whether to give maps in that format for any images
+        self.is_on = True  # if not, every feature is computed as it would be without a store
         self.hits = self.misses = 0
         self.storing_seconds = 0.0  # spent on computing the features that were stored
 
     def __call__(self, images: Tensor) -> tuple[Tensor, ...]:
-        if not is_wholly_frozen(self._network):  # a hook may have changed that
+        if not self.is_on or not is_wholly_frozen(self._network):  # a hook may have thawed it
             return tuple(self._encode(images))
         self._follow_weights()
         # Always one image at a time, so that a feature's rounding does not depend on its batch.

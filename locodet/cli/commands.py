@@ -143,15 +143,15 @@ def import_data(args: Namespace) -> None:
     from locodet.data import import_data
 
     names = ("format", "images", "labels", "val", "seed", "classes", "encoding", "overwrite")
-    import_data(args.src, args.out, **{name: getattr(args, name) for name in names})
+    options = {name: getattr(args, name) for name in (*names, "groups")}
+    import_data(args.src, args.out, **options)
 
 
 def check_data(args: Namespace) -> None:
     from locodet.data import check_data
 
-    print(
-        check_data(args.data, args.images, reading=_reading(args), show=args.show, **_limit(args))
-    )
+    options = {"reading": _reading(args), "show": args.show, "groups": args.groups, **_limit(args)}
+    print(check_data(args.data, args.images, **options))
 
 
 def splits(args: Namespace) -> None:
@@ -298,14 +298,16 @@ def sweep(args: Namespace) -> None:
 
 def rank(args: Namespace) -> None:
     from locodet.rank import rank_backbones, rank_plan
-    from locodet.results.comparison.ranking import Ranking, describe_rankings
+    from locodet.results.comparison.ranking import Ranking
+    from locodet.results.comparison.ranking_text import describe_rankings
 
     options = {f"reading.{name}": value for name, value in _reading(args).items()}
     options.update(_limit(args))
     for name in ("image_size", "steps", "train_images"):
         if getattr(args, name) is not None:
             options[name] = getattr(args, name)
-    choices = {name: getattr(args, name) for name in ("seeds", "protocol", "processes", "layer")}
+    names = ("seeds", "protocol", "processes", "layer", "groups")
+    choices = {name: getattr(args, name) for name in names}
     if args.plan is not None:
         if (
             args.sources
@@ -342,7 +344,7 @@ def compare(args: Namespace) -> None:
     from locodet.results import compare
     from locodet.results.comparison.gap import Comparison, describe_comparison
 
-    options = {name: getattr(args, name) for name in ("resamples", "seed", "data_root")}
+    options = {name: getattr(args, name) for name in ("resamples", "seed", "data_root", "groups")}
     result = compare(args.a, args.b, **options)
     if args.json:
         print(json.dumps(result))

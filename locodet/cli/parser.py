@@ -50,6 +50,13 @@ def build_parser() -> argparse.ArgumentParser:
         add("--arch", metavar="timm:NAME", help="the network of a file of bare weights")
         add("--layer", **layer)
 
+    def groups_option(add: Callable[..., argparse.Action]) -> None:
+        add(
+            "--groups",
+            metavar="PATTERN_OR_CSV",
+            help="which images belong together, or none; default: by their names and content",
+        )
+
     def pixel_option(add: Callable[..., argparse.Action]) -> None:
         meaning = "black and white in images of more than 8 bits; default: from the training images"
         add("--pixel-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help=meaning)
@@ -86,7 +93,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--layer", **layer)
     add("--plan", metavar="FILE", help="run an edited plan.yaml, in place of SRC and --data-root")
     add("--dry-run", action="store_true", help="save and check the plan, and train nothing")
-    for options in (reading_options, pixel_option, limit_option):
+    for options in (groups_option, reading_options, pixel_option, limit_option):
         options(add)
 
     add = command(commands.doctor, "Check the installation, and name the fix for anything wrong.")
@@ -161,6 +168,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--labels", metavar="DIR", help="where the labels are, if not in SRC")
     add("--val", default="20%", help="the validation split to draw if there is none; default: 20%%")
     add("--seed", type=int, default=0, metavar="N", help="of that split; default: 0")
+    groups_option(add)
     add("--classes", nargs="+", metavar="NAME", help="the class names, where the files have none")
     add("--encoding", metavar="NAME", help="of labels that are not Unicode, such as gbk")
     add("--overwrite", action="store_true", help="replace an earlier import with other contents")
@@ -169,7 +177,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("data", metavar="DIR_OR_JSON", help="a data set's folder, or one annotation file")
     add("--images", metavar="DIR", help="the images of that file")
     add("--show", metavar="DIR", help="draw a sample of the images with their labels there")
-    for options in (reading_options, pixel_option, limit_option):
+    for options in (groups_option, reading_options, pixel_option, limit_option):
         options(add)
 
     add = command(commands.splits, "Draw limited-label splits of a training file.")
@@ -284,6 +292,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--resamples", type=int, default=1000, metavar="N", help="default: 1000")
     add("--seed", type=int, default=0, metavar="N", help="of the bootstrap; default: 0")
     add("--data-root", metavar="DIR", help=moved)
+    groups_option(add)
     add("--json", action="store_true", help="print one object, unrounded")
 
     add = command(commands.report, "Write tables, plots and predicted masks to one HTML page.")

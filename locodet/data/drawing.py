@@ -2,11 +2,12 @@
 
 import colorsys
 import re
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageFont, ImageOps
 from pycocotools import mask as coco_mask
 
 from locodet.common.files import atomic_path
@@ -94,6 +95,20 @@ class Painter:
             pixels[mask] = 0.55 * pixels[mask] + 0.45 * colour
             pixels[mask & ~inner] = colour
         return Image.fromarray(pixels.astype(np.uint8))
+
+
+def save_row(photos: list[tuple[str, Image.Image]], path: Path) -> None:
+    """Save named photos side by side, each above its name."""
+    side, margin, letters = 320, 4, 48
+    sheet = Image.new("RGB", (len(photos) * (side + margin) + margin, side + 44), "white")
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(12)
+    for column, (name, photo) in enumerate(photos):
+        left = margin + column * (side + margin)
+        sheet.paste(ImageOps.contain(photo, (side, side)), (left, margin))
+        lines = textwrap.wrap(name, letters)[:2]
+        draw.multiline_text((left, side + 2 * margin), "\n".join(lines), "black", font)
+    with atomic_path(path) as temporary:
+        sheet.save(temporary, "JPEG", quality=90)
 
 
 def _corners(item: Record) -> list[float]:

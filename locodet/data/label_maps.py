@@ -31,6 +31,7 @@ _ADE_NAMES = "objectInfo150.txt"
 class MappedImages(ABC):
     """The training or the validation images, in a fixed order."""
 
+    folder: Path
     images: list[Path]
 
     @abstractmethod
@@ -48,8 +49,10 @@ class SemanticData:
 class MapFiles(MappedImages):
     """A file for each image. ``meanings`` gives the class of each value that a file may hold."""
 
-    def __init__(self, images: list[Path], maps: list[Path], meanings: dict[int, int]) -> None:
-        self.images, self.maps, self.meanings = images, maps, meanings
+    def __init__(
+        self, folder: Path, images: list[Path], maps: list[Path], meanings: dict[int, int]
+    ) -> None:
+        self.folder, self.images, self.maps, self.meanings = folder, images, maps, meanings
 
     def read_labels(self, index: int) -> np.ndarray:
         path = self.maps[index]
@@ -69,7 +72,7 @@ class PaintedObjects(MappedImages):
     """COCO instances, painted onto a background. Small ones lie on top, and crowds are ignored."""
 
     def __init__(self, split: Split, reading: Reading, classes: list[str] | None = None) -> None:
-        self.split = split
+        self.split, self.folder = split, split.image_folder
         self._compact = load_compact(split.annotation_file, reading)
         outline = with_found_images(self._compact.outline, split.image_folder)
         self.images = outline.paths(split.image_folder)
@@ -141,10 +144,9 @@ def _cityscapes(root: Path) -> SemanticData:
     meanings.update({label.id: position for position, label in enumerate(scored)})
     splits: dict[str, MappedImages] = {}
     for role in ROLES:
-        names = list_frames(root, role, "labelIds")
-        images = [root / "leftImg8bit" / role / name for name in names]
+        names, folder = list_frames(root, role, "labelIds"), root / "leftImg8bit" / role
         maps = [label_ids_file(root / "gtFine" / role, name) for name in names]
-        splits[role] = MapFiles(images, maps, meanings)
+        splits[role] = MapFiles(folder, [folder / name for name in names], maps, meanings)
     return SemanticData("Cityscapes", [label.name for label in scored], splits)
 
 
@@ -190,4 +192,4 @@ def _paired(image_folder: Path, map_folder: Path, meanings: dict[int, int]) -> M
             f"{len(alone)} names have an image in {image_folder} or a map in {map_folder}, but not "
             f"both: {first_few(alone)}."
         )
-    return MapFiles(list(images.values()), [maps[stem] for stem in images], meanings)
+    return MapFiles(image_folder, list(images.values()), [maps[stem] for stem in images], meanings)

@@ -1,17 +1,21 @@
 """Finding the training and validation splits in a data set's folder."""
 
+import contextlib
 import re
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
 from locodet.common.errors import UserError
+from locodet.common.json_files import read_json
+from locodet.data.fields import Record
 from locodet.data.importing.recognise import recognise_format
 
 _WORDS = {"train": "train", "val": "val|valid|validation"}
 CITYSCAPES_FILE = "instancesonly_filtered_gtFine_{}.json"  # the name that mmdet uses
 CLASSES_FILE = "labels/classes.json"  # in an import of class masks
-IMPORT_VERSION = 1  # of the formats of that file and of import.json
+IMPORT_FILE, IMPORT_FORMAT = "import.json", "loco-import"
+IMPORT_VERSION = 1  # of the formats of both files
 _ROBOFLOW_FILE = "_annotations.coco.json"
 
 
@@ -49,6 +53,15 @@ def find_split(root: Path, role: str) -> Split:
             f"{role}_dataloader.dataset.data_prefix.img=FOLDER."
         )
     return found[0]
+
+
+def read_import_record(root: Path) -> Record:
+    """What ``loco import-data`` noted in a folder. Empty if it did not write that folder."""
+    with contextlib.suppress(UserError):
+        content = read_json(root / IMPORT_FILE)
+        if isinstance(content, dict) and content.get("format") == IMPORT_FORMAT:
+            return content
+    return {}
 
 
 def _advice(root: Path, role: str) -> str:

@@ -30,7 +30,6 @@ from locodet.runs.life import run
 from locodet.runs.request import RunRequest
 from locodet.sweep.cell import Cell, start
 from locodet.tasks.detection import Detections
-from locodet.tasks.detection_pictures import MIN_SCORE
 
 _CONFIG = "loco_quick_frozen"
 _SCENES = {"train": 240, "val": 40}  # on 160, six epochs still confuse stars with triangles
@@ -99,11 +98,9 @@ def _train_with_loco(
 
 
 def _draw(runs: list[Path], root: Path, picture: Path) -> None:
-    titled = [
-        (f"{folder.name} backbone, score {MIN_SCORE} or more", read_run(folder / RESULT))
-        for folder in runs
-    ]
-    save_picture(Detections(titled[0][1], root).gallery(titled), picture)
+    titled = [(f"{folder.name} backbone", read_run(folder / RESULT)) for folder in runs]
+    *_, typical = Detections(titled[0][1], root).galleries(titled)
+    save_picture(typical, picture)
 
 
 def _pretrain(photos: list[Path], out: Path, pixel_range: PixelRange | None) -> Path:

@@ -114,7 +114,7 @@ class Detection(Evaluation):
         work_dir = request.work_dir or cfg.get("work_dir")
         super().__init__(replace(request, seed=seed, work_dir=work_dir))
         self.protocol, self.has_splits = cfg.protocol, cfg.split.size is not None
-        self.reads_four_depths = is_fitted(cfg)
+        self.reads_four_depths, self.reading = is_fitted(cfg), Reading.of(cfg.reading)
         self._cfg = cfg  # as asked for; ``check_data`` adds the files and classes
         # Nothing may override these.
         self._own_settings = {**own_derived_settings(cfg), **spelt_out(options, cfg)}

@@ -44,6 +44,7 @@ from locodet.detection.tiles import TiledDataset
 from locodet.results.records.record import Training
 from locodet.results.records.result import CONFIG
 from locodet.runs.contract import Outcome
+from locodet.runs.profile import time_predictions
 from locodet.runs.trial import Trial
 from locodet.tasks.detection import write_evaluated
 
@@ -109,6 +110,7 @@ def train_detector(trial: Trial) -> Outcome:
             frozen_stages=stated.frozen_stages,
             images_trained_on=train.images if isinstance(train, TiledDataset) else len(train),
             images_evaluated=len(val),
+            seconds_per_image=_time_detector(runner, store),
         )
         return Outcome(
             metrics=metric.scores,
@@ -118,6 +120,15 @@ def train_detector(trial: Trial) -> Outcome:
             photos=[Path(val.get_data_info(index)["img_path"]) for index in range(len(val))],
             hardware=hardware_used(),
         )
+
+
+def _time_detector(runner: Runner, store: FeatureStore | str) -> float:
+    if isinstance(store, FeatureStore):
+        store.is_on = False
+    detector, loader = detector_of(runner).eval(), runner.val_dataloader
+    return time_predictions(
+        lambda at: detector.val_step(loader.collate_fn([loader.dataset[at]])), len(loader.dataset)
+    )
 
 
 def _check_training(runner: Runner) -> None:

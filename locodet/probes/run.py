@@ -19,6 +19,7 @@ from locodet.probes.encoders import IMAGE_SIZE, encoder_of, usual_workers
 from locodet.results.records.predictions import ImageScores
 from locodet.results.records.record import RunDescription, Scores, Training
 from locodet.runs.contract import CheckedData, Choice, Outcome, Probe, Setup
+from locodet.runs.profile import time_predictions
 from locodet.runs.request import RunRequest, register_evaluation
 from locodet.runs.trial import Trial
 from locodet.tasks.classification import CLASSIFICATION, PAPER_PROTOCOL
@@ -111,11 +112,19 @@ class Classification(Probe):
         for label, name in enumerate(splits["train"].classes):
             own = correct[found.labels == label]
             by_class[name] = accuracy(own) if len(own) else None
+
+        def predict(index: int) -> None:
+            _, image = found.images["val"][index, None]
+            if image is not None:
+                encoder(image[None])
+
         return Outcome(
             metrics={metric: accuracy(own) for metric, own in found.hits.items()},
             per_class={"linear_top1": by_class},
             training=Training(
-                images_trained_on=len(found.trained_on), images_evaluated=len(correct)
+                images_trained_on=len(found.trained_on),
+                images_evaluated=len(correct),
+                seconds_per_image=time_predictions(predict, len(splits["val"].paths)),
             ),
             photos=splits["val"].paths,
         )

@@ -1,8 +1,7 @@
 """``loco rank``."""
 
-import contextlib
 import itertools
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,14 +15,13 @@ from locodet.common.json_files import digest, write_json
 from locodet.common.plain_data import as_plain
 from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
+from locodet.data.groups.stated import is_table
 from locodet.data.reading import Reading
-from locodet.results.comparison.ranking import describe_provisional, describe_rankings, rank_runs
-from locodet.results.records.pooling import load_runs
-from locodet.results.records.runs import Run
+from locodet.rank.contests import Contests
+from locodet.results.comparison.ranking_text import describe_rankings
 from locodet.results.report.page import write_report
 from locodet.runs.contract import Choice
 from locodet.runs.request import each_evaluation
-from locodet.sweep.cell import Cell
 from locodet.sweep.check import CellGroup, expand_plan
 from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry, parse_plan, read_plan
 from locodet.sweep.sweep import carry_out
@@ -48,13 +46,14 @@ def rank_backbones(
     processes: int | None = None,
     options: Mapping[str, Any] | None = None,
     layer: Layer | None = None,
+    groups: StrPath | None = None,
     dry_run: bool = False,
 ) -> list[dict[str, Any]]:
     """Evaluate each of the frozen ``sources`` on a data set, and rank them as ``rank_plan`` does.
 
     The task comes from the data and the ``protocol`` from the device, unless it is given.
-    ``seeds`` default to 0, 1 and 2. ``processes``, ``options`` and ``layer`` are as in a plan,
-    which is saved in ``out``. Called again, this continues where it stopped.
+    ``seeds`` default to 0, 1 and 2. ``processes``, ``options``, ``layer`` and ``groups`` are as in
+    a plan, which is saved in ``out``. Called again, this continues where it stopped.
     """
     _require_rivals(1 if isinstance(sources, str | Path) else len(sources))
     root = Path(data_root).expanduser().absolute()
@@ -78,14 +77,17 @@ def rank_backbones(
     }
     if (layers := parse_layer(layer)) is not None:
         values["layer"] = layer_text(layers) if isinstance(layers, list) else layers
+    if groups is not None:
+        text = str(groups)
+        values["groups"] = str(Path(text).expanduser().absolute()) if is_table(text) else text
     try:
         content = (_HEADER + yaml.safe_dump(values, sort_keys=False, allow_unicode=True)).encode()
     except yaml.YAMLError as error:
         raise UserError(f"A plan holds only plain numbers, text and lists: {error}.") from error
     plan = parse_plan(content, folder / _PLAN, folder)
-    groups = expand_plan(plan)  # first, since a misspelt protocol must not replace a good plan
+    expanded = expand_plan(plan)  # first: a misspelt protocol must not replace a good plan
     _save_plan(content, folder / _PLAN)
-    return _rank(plan, groups, dry_run)
+    return _rank(plan, expanded, dry_run)
 
 
 def rank_plan(
@@ -133,18 +135,21 @@ def _earlier_protocol(
     return None
 
 
-def _rank(plan: Plan, groups: list[CellGroup], dry_run: bool) -> list[dict[str, Any]]:
-    folder = Path(str(plan.out))
-    result = carry_out(plan, groups, None, dry_run, _ProvisionalTables(plan, groups).update)
+def _rank(plan: Plan, expanded: list[CellGroup], dry_run: bool) -> list[dict[str, Any]]:
+    folder, contests = Path(str(plan.out)), Contests(plan, expanded)
+    result = carry_out(plan, expanded, None, dry_run, contests.admit, contests.show_provisional)
     if dry_run:
         say(result.text.rstrip())
         return []
-    by_protocol = _cells_by_protocol(groups).values()
-    rankings = [rank_runs(_runs_by_name(plan, cells, result.runs)) for cells in by_protocol]
+    ranked = contests.rank(result.runs)
+    rankings = [ranking for ranking, _ in ranked]
     write_json(folder / _FIGURES, {**_FORMAT, "rankings": as_plain(rankings)}, indent=2)
     write_atomically(folder / _TABLE, describe_rankings(rankings))
     # Without a baseline: a second set of intervals would not allow for the number of comparisons.
-    write_report(folder / _REPORT, result.summaries, result.remarks, rankings=rankings)
+    summaries = [summary for _, own in ranked for summary in own]
+    roots = {entry.data_root for entry in plan.protocols}
+    root = roots.pop() if len(roots) == 1 else None
+    write_report(folder / _REPORT, summaries, result.remarks, rankings=ranked, data_root=root)
     say(f"Report: {folder / _REPORT}")
     return as_plain(rankings)
 
@@ -152,64 +157,6 @@ def _rank(plan: Plan, groups: list[CellGroup], dry_run: bool) -> list[dict[str, 
 def _require_rivals(backbones: int) -> None:
     if backbones < 2:
         raise UserError("A ranking needs two backbones or more. `random` is an untrained one.")
-
-
-class _ProvisionalTables:
-    """Prints a protocol's scores whenever all its backbones have finished one more seed."""
-
-    def __init__(self, plan: Plan, groups: list[CellGroup]) -> None:
-        self._plan, self._cells = plan, _cells_by_protocol(groups)
-        self._shown: Counter[str] = Counter()  # the runs in each protocol's last table
-
-    def update(self, finished: list[Cell]) -> None:
-        names = {cell.name for cell in finished}
-        for protocol, cells in self._cells.items():
-            open_seeds = {_seeds_of(cell) for cell in cells if cell.name not in names}
-            shown = [cell for cell in cells if _seeds_of(cell) not in open_seeds]
-            if open_seeds and len(shown) > self._shown[protocol]:
-                self._shown[protocol] = len(shown)
-                with contextlib.suppress(UserError):  # the ranking itself will name the fault
-                    runs = load_runs(cell.folder for cell in shown)[0]
-                    by_name = _runs_by_name(self._plan, shown, runs)
-                    say(describe_provisional(by_name, len(cells) // len(by_name)))
-
-
-def _seeds_of(cell: Cell) -> tuple[int | None, int | None]:
-    return cell.request.split_seed, cell.request.seed
-
-
-def _cells_by_protocol(groups: list[CellGroup]) -> dict[str, list[Cell]]:
-    cells: dict[str, list[Cell]] = defaultdict(list)
-    for group in groups:
-        cells[group.protocol] += group.cells
-    return cells
-
-
-def _runs_by_name(plan: Plan, cells: list[Cell], runs: list[Run]) -> dict[str, list[Run]]:
-    """The runs of one protocol's cells, by the name of their backbone."""
-    names = {entry.folder: _name_of(entry) for entry in plan.backbones}
-    if len({*names.values()}) < len(names):  # one source, converted in two ways
-        names = {folder: folder for folder in names}
-    by_folder = {run.folder.absolute(): run for run in runs}
-    found = defaultdict(list)
-    for cell in cells:
-        if cell.folder not in by_folder:
-            raise UserError(f"{cell.name} repeats another run of the plan. Leave one out.")
-        run, name = by_folder[cell.folder], names[cell.backbone]
-        layers = run.record.backbone.layers
-        if layers and cell.request.vit_layer and cell.request.backbone.layer is None:
-            name += f", layer {layer_text(layers)}"
-        found[name].append(run)
-    return found
-
-
-def _name_of(entry: BackboneEntry) -> str:
-    """The source as its user would type it here, with any layer."""
-    name = entry.source
-    if Path(name).is_relative_to(Path.cwd()):
-        name = str(Path(name).relative_to(Path.cwd()))
-    layer = entry.request.layer
-    return name if layer is None else f"{name}, layer {layer_text(layer)}"
 
 
 def backbone_entries(sources: Sequence[StrPath]) -> list[Any]:

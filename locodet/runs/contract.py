@@ -95,6 +95,7 @@ class Evaluation(ABC):
     new_tasks: ClassVar[tuple[Task, ...]] = ()  # those that are not in ``locodet.tasks``
 
     protocol: str  # as records name it
+    reading = Reading()  # the user's options for reading the data
     has_splits = False  # whether it trains on a limited-label split
     is_parallel = False  # whether several processes can share a run
     reads_four_depths = False  # of a plain ViT whose user names no layer

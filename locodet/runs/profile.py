@@ -1,6 +1,8 @@
-"""What the report shows of a backbone itself: its cost, and pictures of its features."""
+"""What the report shows of a backbone besides its scores: its cost, and its features."""
 
 import math
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,7 @@ from locodet.data.images.decoding import PixelRange
 from locodet.results.records.feature_pictures import choose_photos, write_pictures
 
 _COST_SIDE = 224  # the size at which papers quote a backbone's cost
+_TIMED = 3  # images
 _STRIDE = 16  # ViTs and hierarchical networks both have a map there
 
 
@@ -34,6 +37,24 @@ def profile_backbone(
     except Exception as error:  # the run's scores must not be lost for the sake of a picture
         say(f"Warning: the report will lack this backbone's cost or features: {error}")
         return None
+
+
+@torch.no_grad()
+def time_predictions(predict: Callable[[int], object], images: int) -> float:
+    """The mean seconds that ``predict`` takes for a few evenly spread validation images.
+
+    On a CPU, the time in which other runs held the cores is not counted.
+    """
+    positions = sorted({images * part // _TIMED for part in range(_TIMED)})
+    started, busy = time.perf_counter(), time.process_time()
+    for position in positions:
+        predict(position)
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+        seconds = time.perf_counter() - started
+    else:
+        seconds = min(time.perf_counter() - started, time.process_time() - busy)
+    return round(seconds / len(positions), 5)
 
 
 @torch.no_grad()

@@ -1,6 +1,5 @@
 """Predicting the validation images at their own size, and counting the pixels."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,18 +9,19 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
+from locodet.backbones.store import FeatureStore
 from locodet.common.errors import RunError
 from locodet.common.files import atomic_path
 from locodet.common.processes.distributed import from_all, processes, rank
 from locodet.common.progress import progress_bar
 from locodet.data.images.decoding import read_rgb
 from locodet.data.label_maps import MappedImages
-from locodet.results.records.result import PREDICTIONS
+from locodet.runs.profile import time_predictions
 from locodet.runs.trial import Trial
 from locodet.scoring.semantic import Areas, areas_of
 from locodet.segmentation.features import PatchFeatures, as_input, scaled_size, to_pixels
 from locodet.segmentation.protocols import Linear, Quick
-from locodet.tasks.segmentation import EXAMPLES, save_example
+from locodet.tasks.segmentation import EXAMPLES, map_file, save_example
 
 _CLASSES_AT_ONCE = 16  # whose logits are held at an image's full size
 
@@ -64,6 +64,23 @@ def predict_all(
     return Areas(*np.stack(by_image, axis=1))
 
 
+def time_probe(
+    trial: Trial,
+    logits_of: Callable[[Image.Image], Tensor],
+    data: MappedImages,
+    store: FeatureStore | str,
+) -> float:
+    """The seconds from an image's file to its map. This ends the use of the store."""
+
+    def predict(index: int) -> None:
+        photo = read_rgb(data.images[index], trial.reading.pixel_range)
+        best_classes(logits_of(photo), photo.size)
+
+    if isinstance(store, FeatureStore):
+        store.is_on = False
+    return time_predictions(predict, len(data.images))
+
+
 def in_windows(
     logits_of: Callable[[Tensor], Tensor], image: Tensor, side: int, stride: int
 ) -> Tensor:
@@ -99,7 +116,6 @@ def best_classes(logits: Tensor, size: tuple[int, int]) -> np.ndarray:
 
 
 def _save_map(folder: Path, index: int, image: Path, predicted: np.ndarray) -> None:
-    stem = re.sub(r"[^\w.-]", "_", image.stem)[:100]
     values = predicted.astype(np.uint8 if predicted.max() < 256 else np.uint16)
-    with atomic_path(folder / PREDICTIONS / f"{index + 1:05d}_{stem}.png") as temporary:
+    with atomic_path(map_file(folder, index, image)) as temporary:
         Image.fromarray(values).save(temporary, "PNG")

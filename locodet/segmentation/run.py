@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ from locodet.segmentation.baselines import baseline_scores
 from locodet.segmentation.features import PatchFeatures, build_head
 from locodet.segmentation.linear import train_linear
 from locodet.segmentation.pixels import CELL, PixelHead, fit_pixels, pixel_logits, sample_cells
-from locodet.segmentation.prediction import patch_logits, predict_all
+from locodet.segmentation.prediction import patch_logits, predict_all, time_probe
 from locodet.segmentation.protocols import INCIDENTAL, PROTOCOLS, Linear, Quick, RankCpu, Settings
 from locodet.segmentation.quick import train_quick, training_sample
 from locodet.segmentation.regions import Regions
@@ -158,13 +159,11 @@ class Segmentation(Probe):
             raise UserError("Every pixel of the validation images is ignored.")
         on_first(lambda: write_areas(trial.folder, areas))
         metrics, ious = semantic_scores(areas, data.classes)
-        per_class = {"miou": ious}
+        pixels = dict(zip(ious, areas.true.sum(0), strict=True))
+        labelled = {name: iou if pixels[name] else None for name, iou in ious.items()}
+        per_class = {"miou": ious, "miou_present": labelled}
         if isinstance(settings, RankCpu):
             metrics.update(baseline_scores(data, settings, trial.reading.pixel_range))
-            labelled = zip(ious.items(), areas.true.sum(0), strict=True)
-            per_class["miou_present"] = {
-                name: iou if has else None for (name, iou), has in labelled
-            }
         photos = data.splits["val"].images
         training = replace(training, images_evaluated=len(photos))
         return Outcome(metrics=metrics, per_class=per_class, training=training, photos=photos)
@@ -190,12 +189,13 @@ def _train_on_patches(
             pixels = (images + len(val.images)) * _USUAL_ASPECT * settings.short_side**2
             store = features.use_store(pixels)
         train_quick(trial, settings, features, train, head)
-    areas = predict_all(trial, lambda photo: patch_logits(photo, settings, features, head), val)
-    return areas, Training(
+    logits_of = partial(patch_logits, settings=settings, features=features, head=head)
+    return predict_all(trial, logits_of, val), Training(
         steps=settings.steps,
         batch_size=settings.batch_size,
         store=store if isinstance(store, str) else store.counts(),
         images_trained_on=images,
+        seconds_per_image=time_probe(trial, logits_of, val, store),
     )
 
 
@@ -226,6 +226,10 @@ def _train_on_pixels(
         and len(losses) >= settings.steps
     ):
         trial.warn(f"The probe's loss was still falling after {settings.steps} steps. Raise them.")
-    areas = predict_all(trial, lambda photo: pixel_logits(photo, tiling, features, head), val)
-    stored = store if isinstance(store, str) else store.counts()
-    return areas, Training(steps=len(losses), store=stored, images_trained_on=images)
+    logits_of = partial(pixel_logits, tiling=tiling, features=features, head=head)
+    return predict_all(trial, logits_of, val), Training(
+        steps=len(losses),
+        store=store if isinstance(store, str) else store.counts(),
+        images_trained_on=images,
+        seconds_per_image=time_probe(trial, logits_of, val, store),
+    )

@@ -45,6 +45,7 @@ class Cell:
     protocol: str = ""  # the folder of its entry among the plan's protocols
     backbone: str = ""  # and among its backbones
     fingerprint: str = ""  # of the run's inputs, once they have been checked
+    network: str = ""  # a hash of what its backbone computes, likewise
     memory: float = 0  # the bytes that it may need on CPUs, likewise
     work: float = 0  # roughly, in multiply-adds, with stored features; likewise
     backbone_work: float = 0  # for the features, unless an earlier run of the plan stores them

@@ -118,12 +118,7 @@ def check_plan(
         raise UserError("A layer is given, but no backbone is a plain ViT that could take it.")
     if plan.baseline is not None and not unfetched:
         find_baseline(plan.baseline, check.subjects)
-    cells = [check.cells.get(cell.name, cell) for group in groups for cell in group.cells]
-    first: dict[str, Cell] = {}
-    for cell in cells:
-        if cell.fingerprint and (twin := first.setdefault(cell.fingerprint, cell)) is not cell:
-            raise UserError(f"{twin.name} and {cell.name} are the same run. Leave one out.")
-    return cells
+    return [check.cells.get(cell.name, cell) for group in groups for cell in group.cells]
 
 
 class _PlanCheck:
@@ -175,16 +170,17 @@ class _PlanCheck:
 
     def _add_cells(self, group: CellGroup, entry: BackboneEntry, staged: Staged) -> None:
         evaluation, request = group.evaluation, staged.request
-        opened = None
+        opened, network = None, ""
         for cell in (cell for cell in group.cells if cell.backbone == entry.folder):
             seed = cell.request.seed or 0
             is_new = opened is None or staged.opened is None  # a random one differs by seed
             if opened is None or is_new:
                 source = staged.opened or evaluation.open_backbone(request, seed)
                 opened = evaluation.readout(source, request)
+                network = opened.backbone.network_sha256()
                 self.has_vit |= bool(source.backbone.architecture.evenly_spaced_layers)
             run = prepare(evaluation, opened, seed, str(self._staging))
-            cell = replace(cell, request=replace(cell.request, backbone=request))
+            cell = replace(cell, request=replace(cell.request, backbone=request), network=network)
             self._add_cell(cell, evaluation, run, is_new)
 
     def _add_cell(self, cell: Cell, evaluation: Evaluation, run: PreparedRun, is_new: bool) -> None:

@@ -79,6 +79,7 @@ class Plan:
     split_seeds: list | None = None  # for protocols with splits; default: 0 to 4
     seeds: list = field(default_factory=lambda: [0])  # of training
     data_root: str | None = None
+    groups: str | None = None  # for a ranking: as --groups
     options: dict = field(default_factory=dict)  # as for --cfg-options
     processes: int = 1  # for each run; on GPUs, one each
     baseline: str | None = None  # a method or one row, for the table

@@ -5,7 +5,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ from locodet.results.records.result import SWEEP_LOG
 from locodet.results.records.runs import Run
 from locodet.results.records.tasks import default_metrics
 from locodet.results.statistics.baselines import add_differences
-from locodet.results.statistics.summaries import Summary, summarise
+from locodet.results.statistics.summaries import summarise
 from locodet.results.tables.formats import markdown
 from locodet.results.tables.layout import measured_tables
 from locodet.sweep.cell import Cell
@@ -65,7 +65,6 @@ def run_sweep(
 class SweepResult:
     text: str  # the table, or what a dry run would do
     runs: list[Run] = field(default_factory=list)  # pooled, with paths below the plan's ``out``
-    summaries: list[Summary] = field(default_factory=list)  # with no baseline
     remarks: list[str] = field(default_factory=list)
 
 
@@ -74,11 +73,13 @@ def carry_out(
     groups: list["CellGroup"],
     slurm: Mapping[str, Any] | None,
     dry_run: bool,
+    on_checked: Callable[[list[Cell]], list[Cell]] = lambda cells: cells,
     on_progress: Callable[[list[Cell]], None] = lambda finished: None,
 ) -> SweepResult:
     """Do what ``run_sweep`` does, for a plan that has been read and expanded.
 
-    While runs are left, ``on_progress`` gets the finished cells: first, and after each further one.
+    ``on_checked`` gets the checked cells, and returns those that are wanted. While runs are left,
+    ``on_progress`` gets the finished ones: first, and after each further one.
     """
     from locodet.common.processes.devices import multiply_adds_per_second
     from locodet.convert.hub.model_folder import cache_only
@@ -90,7 +91,8 @@ def carry_out(
     run = _runner(plan, slurm, since=time.time())
     unfetched = unfetched_sources(plan) if dry_run else []
     with tempfile.TemporaryDirectory() as staging, cache_only(dry_run), reusing_samplers():
-        cells = check_plan(plan, groups, Path(staging), unfetched)
+        cells = on_checked(check_plan(plan, groups, Path(staging), unfetched))
+        _require_different(cells)
         actions = {cell.name: _ACTIONS[cell.state()] for cell in cells}
         work = sum(c.work + c.backbone_work for c in cells if actions[c.name] != "skip")
         if work and slurm is None and plan.slurm is None:
@@ -137,6 +139,13 @@ def sweep_status(plan: StrPath, *, out: StrPath | None = None) -> str:
     return _listing(states) + "".join(failures)
 
 
+def _require_different(cells: list[Cell]) -> None:
+    first: dict[str, Cell] = {}
+    for cell in cells:
+        if cell.fingerprint and (twin := first.setdefault(cell.fingerprint, cell)) is not cell:
+            raise UserError(f"{twin.name} and {cell.name} are the same run. Leave one out.")
+
+
 def _runner(
     plan: Plan, slurm: Mapping[str, Any] | None, since: float
 ) -> Callable[[list[Cell]], Any]:
@@ -171,13 +180,12 @@ def _conclude(plan: Plan, cells: list[Cell]) -> SweepResult:
     if len(failed) < len(cells):
         runs, remarks = load_runs(out / cell.name for cell in cells if not cell.has_changed())
         summaries = summarise(runs)
-        shown = [replace(each, differences={}, notes=list(each.notes)) for each in summaries]
         if plan.baseline is not None:
             with contextlib.suppress(UserError):  # all of the baseline's runs may have failed
-                add_differences(shown, plan.baseline)
-        table = markdown(measured_tables(shown, default_metrics(), 1), remarks)
+                add_differences(summaries, plan.baseline)
+        table = markdown(measured_tables(summaries, default_metrics(), 1), remarks)
         write_atomically(path, table)
-        result = SweepResult(table, runs, summaries, remarks)
+        result = SweepResult(table, runs, remarks)
     else:
         path.unlink(missing_ok=True)  # it would show other runs than the plan's
     if failed:

@@ -4,11 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.json_files import digest
 from locodet.common.plain_data import from_plain
-from locodet.results.records.predictions import ImageScores
+from locodet.data.images.files import ImageList
+from locodet.results.records.predictions import ImageScores, TrivialGuess, commonest_class_guess
 from locodet.results.records.record import RecordedBackbone, RunRecord
 from locodet.results.records.result import readable_backbone
 from locodet.results.records.runs import Run, usage_of
@@ -26,6 +29,18 @@ class ClassifiedImages(ImageScores):
                 "`loco table --baseline`."
             )
         super().__init__(run, data_root)
+
+    def scored_among(self, listed: list[Path]) -> list[int]:
+        readable = list(range(len(listed)))
+        if len(listed) > self.images:  # the probe left out those that it could not read
+            files = ImageList(listed)
+            readable = [at for at in readable if files.read(at) is not None]
+        return [readable[at] for at in super().scored_among([listed[at] for at in readable])]
+
+    def trivial_guess(self, metric: str, weights: np.ndarray) -> TrivialGuess:
+        labelled = self._read(self._first, metric)[1]
+        scores = 100 * weights @ labelled[:, labelled.sum(0).argmax()] / weights.sum(1)
+        return commonest_class_guess(scores, scores[0] / 100, "images")
 
 
 class ClassificationTask(Task):
@@ -98,7 +113,7 @@ CLASSIFICATION = ClassificationTask(
     name="classification",
     title="accuracy",
     metrics=(
-        Metric("linear_top1", "Linear top-1", floor=1),
+        Metric("linear_top1", "Linear top-1", margin=1),
         Metric("linear_top5", "Linear top-5"),
         Metric("knn_top1", "kNN top-1", seeded=False),
     ),

@@ -16,10 +16,10 @@ from locodet.data.annotations import read_annotations
 from locodet.data.checks.dataset import MAX_DETECTIONS
 from locodet.data.checks.images import with_found_images
 from locodet.data.drawing import Painter
-from locodet.data.fields import Id, Record
+from locodet.data.fields import Id, Record, in_order
 from locodet.data.predictions import read_predictions
 from locodet.data.reading import Reading
-from locodet.results.records.predictions import Gallery, Predictions, Resampled
+from locodet.results.records.predictions import Gallery, Predictions, Resampled, TrivialGuess
 from locodet.results.records.record import RunRecord
 from locodet.results.records.result import PREDICTIONS
 from locodet.results.records.runs import Run
@@ -27,11 +27,13 @@ from locodet.results.records.tasks import Metric, Task
 from locodet.results.tables.formats import Table
 from locodet.scoring.coco import coco_matches, error_gains
 from locodet.tasks import paper
-from locodet.tasks.detection_pictures import make_gallery
+from locodet.tasks.detection_pictures import at_best_threshold, make_galleries
 
 _RECALLS = np.linspace(0, 1, 101)
 _MOST_ELEMENTS = 4_000_000  # in one array of resamples by detections
 IOU_TYPES = {"bbox_ap": "bbox", "mask_ap": "segm"}
+_GUESSED_CLASSES = 10  # the commonest ones, for which the trivial guess has a box
+_SIZES = ("small", "medium", "large")
 _EVALUATED = "evaluated.json"
 _VERSION = 1
 _ERROR_NOTES = [
@@ -110,12 +112,13 @@ class Detections(Predictions):
     """Scores runs by their detections, against the validation annotations."""
 
     def __init__(self, run: Run, data_root: StrPath | None) -> None:
+        super().__init__(run, data_root)
         folder, val = run.folder, run.record.annotations["val"]
         content = read_json(folder / _EVALUATED)
         if not isinstance(content, dict) or not isinstance(content.get("image_ids"), list):
             raise UserError(f"{folder / _EVALUATED} is damaged: it lists no images.")
         check_format_version(content, _VERSION, folder / _EVALUATED)
-        root = Path(data_root or str(content.get("data_root"))).expanduser()
+        self._root = root = Path(data_root or str(content.get("data_root"))).expanduser()
         file, self._image_folder = root / str(val.file), root / str(val.image_folder)
         if not file.is_file():
             raise UserError(f"{folder} was scored on {file}, which is not there. Pass --data-root.")
@@ -123,31 +126,51 @@ class Detections(Predictions):
             raise UserError(
                 f"{file} is not the file that {folder} was scored on: its hash differs."
             )
-        self._first, self._reading = run, Reading.of_settings(run.record.settings)
+        self._reading = Reading.of_settings(run.record.settings)
         truth = read_annotations(file, masks=False, reading=self._reading)
         self._truth = with_found_images(truth, self._image_folder)
-        self._ids: list[Id] = content["image_ids"]
+        self._ids: list[Id] = sorted(content["image_ids"], key=in_order)  # as matches number them
         self._limit = _rules(run)[1]
         self.images, self.classes = len(self._ids), list(truth.categories)
+
+    def data_folder(self) -> Path:
+        return self._root
+
+    def scored_among(self, listed: list[Path]) -> list[int]:
+        positions = {image["id"]: at for at, image in enumerate(self._truth.images)}
+        return [positions[key] for key in self._ids]
 
     def file_of(self, run: Run, metric: str) -> Path:
         return run.folder / f"{PREDICTIONS}.{IOU_TYPES[metric]}.json"
 
     def score(self, run: Run, metric: str, weights: np.ndarray) -> Resampled:
-        found = self._read(run, metric)
-        matches = coco_matches(self._truth, found, IOU_TYPES[metric], self._ids, self._limit)
-        scores = np.full((len(weights), len(self.classes)), np.nan)
-        labelled = np.zeros((self.images, len(self.classes)))
-        for position, of_class in by_class(matches, self.images).items():
-            scores[:, position] = weighted_ap(of_class, weights)
-            labelled[:, position] = of_class.objects
-        return Resampled.over_classes(scores, labelled)
+        return self._score(self._read(run, metric), metric, weights)
 
-    def gallery(self, runs: list[tuple[str, Run]]) -> Gallery:
-        metric = self._first.condition.task.ranked_by
-        files = [(title, self.file_of(run, metric)) for title, run in runs]
+    def trivial_guess(self, metric: str, weights: np.ndarray) -> TrivialGuess:
+        """Put each class's median box into every image, and fill it as the mask."""
+        images, boxes = self._truth.images_by_id, defaultdict(list)
+        for item in self._truth.annotations:
+            image = images[item["image_id"]]
+            boxes[item["category_id"]].append(np.divide(item["bbox"], _sides(image)))
+        guesses = []
+        for category in sorted(boxes, key=lambda key: -len(boxes[key]))[:_GUESSED_CLASSES]:
+            usual = np.median(boxes[category], axis=0)
+            for key in self._ids:
+                x, y, width, height = box = (usual * _sides(images[key])).tolist()
+                outline = [x, y, x + width, y, x + width, y + height, x, y + height]
+                shape = {"bbox": box, "segmentation": [outline]}
+                guesses.append({"image_id": key, "category_id": category, "score": 1.0, **shape})
+        scores = self._score(guesses, metric, weights).mean
+        return TrivialGuess("guessing the same boxes in every image", scores)
+
+    def galleries(self, runs: list[tuple[str, Run]]) -> list[Gallery]:
+        metric, models = self._first.condition.task.ranked_by, []
+        for title, run in runs:
+            found = self._read(run, metric)
+            matches = self._matches(found, metric)
+            models.append(at_best_threshold(title, found, matches, self.images))
         painter = Painter(self._truth, self._image_folder, self._reading.pixel_range)
-        return make_gallery(painter, self._ids, files, masks=IOU_TYPES[metric] == "segm")
+        return make_galleries(painter, self._ids, models, masks=IOU_TYPES[metric] == "segm")
 
     def error_table(self, title: str, runs: list[tuple[str, Run]]) -> Table:
         rows = []
@@ -162,6 +185,17 @@ class Detections(Predictions):
         groups = [("", ["Box AP50"]), ("Gain without errors of this kind", list(gains))]
         return Table(title, ["Run"], groups, [("", rows)], _ERROR_NOTES)
 
+    def _matches(self, found: list[Record], metric: str) -> list[Record]:
+        return coco_matches(self._truth, found, IOU_TYPES[metric], self._ids, self._limit)
+
+    def _score(self, found: list[Record], metric: str, weights: np.ndarray) -> Resampled:
+        scores = np.full((len(weights), len(self.classes)), np.nan)
+        labelled = np.zeros((self.images, len(self.classes)))
+        for position, of_class in by_class(self._matches(found, metric), self.images).items():
+            scores[:, position] = weighted_ap(of_class, weights)
+            labelled[:, position] = of_class.objects
+        return Resampled.over_classes(scores, labelled)
+
     def _read(self, run: Run, metric: str) -> list[Record]:
         if _rules(run) != _rules(self._first):
             raise UserError(
@@ -175,6 +209,11 @@ class Detections(Predictions):
         return found
 
 
+def _sides(image: Record) -> list[int]:
+    """What each number of a box is a share of."""
+    return [image["width"], image["height"]] * 2
+
+
 def _rules(run: Run) -> tuple[Reading, int]:
     """How a run read its annotations, and its limit of detections."""
     settings = run.record.settings
@@ -183,23 +222,24 @@ def _rules(run: Run) -> tuple[Reading, int]:
 
 
 class DetectionTask(Task):
-    def place(self, path: Path, record: RunRecord) -> Run:
-        """Fill in what the first release did not write."""
+    def complete(self, record: RunRecord) -> RunRecord:
         tuned = record.protocol.endswith("finetune") if record.tuned is None else record.tuned
         neck = record.neck or record.settings.get("model.neck.type")
-        return super().place(path, replace(record, tuned=tuned, neck=neck))
+        return replace(record, tuned=tuned, neck=neck)
 
 
 MASKS = DetectionTask(
     name="masks",
     title="with Mask R-CNN",
     metrics=(
-        Metric("bbox_ap", "Box AP", floor=1),
+        Metric("bbox_ap", "Box AP", margin=1),
         Metric("bbox_ap50", "Box AP50"),
         Metric("bbox_ap75", "Box AP75"),
-        Metric("mask_ap", "Mask AP", floor=1),
+        Metric("mask_ap", "Mask AP", margin=1),
         Metric("mask_ap50", "Mask AP50"),
         Metric("mask_ap75", "Mask AP75"),
+        *(Metric(f"bbox_ap_{size}", f"Box AP, {size}") for size in _SIZES),
+        *(Metric(f"mask_ap_{size}", f"Mask AP, {size}") for size in _SIZES),
         Metric(
             "cityscapes_mask_ap", "Official mask AP", note="Box AP and mask AP are in COCO's style."
         ),
@@ -209,6 +249,7 @@ MASKS = DetectionTask(
     shown=("bbox_ap", "mask_ap", "cityscapes_mask_ap"),
     resampled=("bbox_ap", "mask_ap"),
     required=("bbox_ap50", "mask_ap50"),
+    by_size=tuple(f"mask_ap_{size}" for size in _SIZES),
     plain_names={
         "loco_coco_frozen": "COCO",
         "loco_cityscapes_frozen": "Cityscapes",
@@ -232,6 +273,7 @@ BOXES = replace(
     shown=("bbox_ap",),
     resampled=("bbox_ap",),
     required=("bbox_ap50",),
+    by_size=tuple(f"bbox_ap_{size}" for size in _SIZES),
     benchmark_suffix=" boxes",
     paper=(),
 )

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from locodet.common.plain_data import from_plain
 from locodet.rank import rank_plan
-from locodet.results.comparison.ranking import Ranking, describe_rankings
+from locodet.results.comparison.ranking import Ranking
+from locodet.results.comparison.ranking_text import describe_rankings
 from tests.results.test_report import Page
 
 HERE = Path(__file__).parent
@@ -21,7 +22,12 @@ def test_a_stored_ranking_is_made_again_without_training(tmp_path, monkeypatch, 
     [ranking] = rank_plan("rank/plan.yaml")
 
     assert "2 runs: skip 2" in capsys.readouterr().err
-    assert stored.items() <= ranking.items()
+    # The release ranked by "miou", which is the same here, since every class has labels.
+    assert (stored["metric"], ranking["metric"]) == ("miou", "miou_present")
+    for key in stored.keys() - {"metric", "backbones"}:
+        assert ranking[key] == stored[key]
+    for before, now in zip(stored["backbones"], ranking["backbones"], strict=True):
+        assert before.items() <= now.items()
     assert stored["backbones"][0]["name"] in describe_rankings([from_plain(Ranking, stored)])
     page = Page(tmp_path / "rank/report.html")
     assert len(page.images("png")) == 2

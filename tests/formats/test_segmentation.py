@@ -25,8 +25,9 @@ def test_a_stored_run_resumes_pools_and_is_compared(tmp_path):
         settings={**SETTINGS, "workers": 0},
     )
     assert result["training"]["resumed"]
-    stored = read_result(folder / "finished")["metrics"]["miou"]
+    stored = read_result(folder / "finished")["metrics"]
     [row] = rows(folder)
-    assert row["miou"] == pytest.approx((stored + result["metrics"]["miou"]) / 2)
-    assert compare(folder / "finished", folder / "unfinished")["metrics"]["miou"]["a"] == stored
+    assert row["miou"] == pytest.approx((stored["miou"] + result["metrics"]["miou"]) / 2)
+    gap = compare(folder / "finished", folder / "unfinished")["metrics"]["miou"]
+    assert gap["a"] == stored["miou_present"] > stored["miou"]  # a class has no labels
     assert "data:image/jpeg" in make_report(folder, tmp_path / "report.html").read_text()

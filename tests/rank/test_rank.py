@@ -7,6 +7,7 @@ import yaml
 
 from locodet import UserError
 from locodet.cli import main
+from locodet.convert import convert
 from locodet.data.scenes import generate_scenes
 from locodet.rank import rank_backbones
 from locodet.rank.run import backbone_entries
@@ -22,15 +23,20 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
 
 
-def test_two_backbones_end_with_a_ranking_and_a_report(backbone, tmp_path, capsys):
+def test_two_backbones_end_with_a_ranking_and_a_report(backbone, checkpoint, tmp_path, capsys):
     generate_scenes(Path("my data"), train=8, val=20)
     name = shutil.copy(backbone, "<a|b>.pth")
     sources = ["random:resnet18-w16", name]
 
-    [ranking] = rank_backbones(sources, "my data", seeds=[0, 1], options=TINY_RUN)
+    convert(checkpoint, "twin.pth", method="another name")
+
+    [ranking] = rank_backbones([*sources, "twin.pth"], "my data", seeds=[0, 1], options=TINY_RUN)
 
     said = capsys.readouterr().err
     assert "Protocol: loco_quick_frozen, because the option train_cfg." in said
+    assert said.index("Groups: no two images belong together") < said.index("Running")
+    twins = {row["name"]: row.get("same_weights") for row in ranking["backbones"]}
+    assert twins == {name: ["twin.pth"], sources[0]: None}
     out = tmp_path / "runs/rank/my data"
     folders = dict(zip(sources[::-1], sorted((out / "loco_quick_frozen").iterdir()), strict=True))
     best, other = ranking["backbones"]
@@ -47,7 +53,11 @@ def test_two_backbones_end_with_a_ranking_and_a_report(backbone, tmp_path, capsy
     assert other["interval"][0] < gap["over_images"][0]
     assert json.loads((out / "ranking.json").read_text())["rankings"] == [ranking]
     page = Page(out / "report.html")
-    assert {name, "best", "Scores against cost", "Errors by kind", "Features"} <= {*page.texts}
+    assert {name, "Scores against cost", "Errors by kind", "Features"} <= {*page.texts}
+    assert (best["verdict"], other["behind"]) == ("no verdict", False)
+    assert "trains for only 4 steps" in ranking["no_verdict"]
+    assert any(text.startswith("No backbone wins") for text in page.texts)
+    assert f"{name}: twin.pth has the same weights, so they count once." in " ".join(page.texts)
     assert "Differences from the baseline" not in page.texts
 
     assert main(["rank", "--plan", str(out / "plan.yaml")]) == 0
@@ -98,6 +108,8 @@ def test_sources_with_one_name_get_folders_that_do_not_depend_on_their_order():
         ("random a.pth --data-root DATA", "a.pth is not a file"),
         ("random a.pth --data-root DATA --protocol loco_quick", "Did you mean"),
         ("random a.pth --data-root DATA --processes 0", "at least 1"),
+        ("random random:resnet18-w16 --data-root DATA", "the same weights"),
+        ("random random:resnet18-w8 --data-root DATA --groups zzz", "finds nothing"),
         ("--plan small --seeds 0", "Edit it"),
     ],
 )

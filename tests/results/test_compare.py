@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,11 +11,13 @@ from locodet.data.annotations import parse_annotations, read_annotations
 from locodet.data.predictions import read_predictions
 from locodet.results import compare
 from locodet.results.comparison.gap import MetricGap, verdict
+from locodet.results.comparison.validation_groups import validation_groups
+from locodet.results.records.result import read_run
 from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.bootstrap import resampling_weights
 from locodet.results.statistics.intervals import combined
 from locodet.scoring.coco import coco_matches, coco_scores
-from locodet.tasks.detection import by_class, weighted_ap, write_evaluated
+from locodet.tasks.detection import Detections, by_class, weighted_ap, write_evaluated
 from tests.results.support import rendered
 from tests.support import edit_json
 
@@ -149,6 +152,27 @@ def test_a_gap_outside_each_noise_but_inside_their_sum_is_not_called_real(add_sc
     ends = [0.2, 1.8]
     close = MetricGap(1, 0, 1, ends, over_seeds=ends, over_both=combined(1, ends, ends))
     assert "seeds together" in verdict(close, metric_named("mask_ap"))
+
+
+def test_detections_have_their_images_groups_and_a_trivial_guess(add_scored, tmp_path):
+    run = read_run(add_scored("a", 1) / "0/result.json")
+    predictions = Detections(run, None)
+    assert predictions.trivial_guess("mask_ap", np.ones((1, 60))).scores[0] < 1
+
+    def centre(content):
+        box = {"category_id": 1, **rectangle(np.array([20, 20, 50, 50]))}
+        content["annotations"] = [{"image_id": image, **box} for image in range(60)]
+        for image in content["images"]:
+            image["file_name"] = f"video{image['id'] // 20}_{image['id']}.jpg"
+        content["images"].reverse()
+
+    edit_json(file := tmp_path / "data/val.json", centre)
+    run.record.annotations["val"] = replace(run.record.annotations["val"], sha256=sha256_of(file))
+    predictions = Detections(run, None)
+    assert predictions.trivial_guess("mask_ap", np.ones((1, 60))).scores[0] == pytest.approx(100)
+    groups = validation_groups(run, predictions, None)
+    assert groups.numbers.tolist() == [0] * 20 + [1] * 20 + [2] * 20
+    assert "60 of the files are missing" in groups.assumption
 
 
 def test_what_cannot_be_compared_is_refused(add_scored, add_run, tmp_path):

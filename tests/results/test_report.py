@@ -4,7 +4,9 @@ import shutil
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
-from locodet.results import make_report, read_result
+from locodet.results import make_report, make_table, read_result
+from locodet.results.tables.layout import show_time
+from locodet.tasks.detection_pictures import at_best_threshold
 from tests.results.support import AWKWARD
 from tests.support import ROOT
 
@@ -61,6 +63,11 @@ def test_a_real_run_has_its_loss_masks_and_provenance(finished_run, tmp_path):
     assert len(page.images("png")) == 3
     assert {"Errors by kind", "Class", "Place", "Missed", "Background"} <= {*page.texts}
     record = read_result(finished_run)
+    assert {"Scores by object size", "Mask AP, small", "Time for an image"} <= {*page.texts}
+    assert show_time(record["training"]["seconds_per_image"]) in page.texts
+    assert f"{record['metrics']['mask_ap_medium']:.1f}" in page.texts
+    opening = page.texts[page.texts.index("Backbone evaluation") + 2]
+    assert opening.endswith(f"loco has Mask AP {record['metrics']['mask_ap']:.1f}.")
     assert {*record["classes"], record["fingerprint"]} <= {*page.texts}
 
 
@@ -83,3 +90,25 @@ def test_predictions_of_another_run_give_no_errors_by_kind(finished_run, scenes,
     texts = Page(make_report(run, tmp_path / "report.html")).texts
     assert "Errors by kind" not in texts
     assert any(text.startswith("No errors by kind") and "scores 100.0" in text for text in texts)
+
+
+def test_a_detector_with_low_scores_is_drawn_at_its_own_best_threshold():
+    def matched(image, objects, hits):
+        flags = {"dtMatches": [list(hits.values())], "dtIgnore": [[0] * len(hits)]}
+        return {"image_id": image, "gtIgnore": [0] * objects, "dtScores": list(hits), **flags}
+
+    matches = [matched(1, 2, {0.3: 7, 0.2: 0, 0.1: 8, 0.06: 0}), matched(2, 1, {0.05: 0})]
+    detections = [{"score": score} for item in matches for score in item["dtScores"]]
+    model = at_best_threshold("a", detections, matches, images=2)
+    assert (model.threshold, len(model.detections)) == (0.1, 3)
+    assert (model.found.tolist(), model.false.tolist()) == ([2, 0], [1, 0])
+    assert at_best_threshold("a", detections[4:], matches[1:], images=2).detections
+
+
+def test_published_backbones_have_plain_names(tmp_path):
+    runs = [ROOT / "docs/reference-results/records" / part for part in ("facades", "unplanned")]
+    table = make_table(runs, "latex", baseline="dinov2-small, dinov2")
+    assert "dinov2-small & dinov2 &" in table and "& dinov2 (layer 3) &" in table
+    page = make_report(runs[0], tmp_path / "report.html").read_text()
+    for text in (table, page):
+        assert "384x12" not in text and "length unknown" not in text

@@ -77,7 +77,7 @@ def test_a_map_reads_alike_however_it_was_saved(tmp_path_factory, seed, mode):
     picture = Image.fromarray(values.astype(np.uint16) if mode == "I;16" else values)
     picture.convert(mode).save(path)
     meanings = {0: 2, 3: 0, 200: 1, 255: IGNORED}
-    labels = MapFiles([], [path], meanings).read_labels(0)
+    labels = MapFiles(path.parent, [], [path], meanings).read_labels(0)
     assert labels.tolist() == [[meanings[value] for value in row] for row in values.tolist()]
 
 

@@ -22,14 +22,16 @@ def test_probes_go_through_tables_comparisons_and_the_report(stripes, tmp_path):
     assert "stripes segmentation (modified)" in make_table(tmp_path)
 
     gap = compare(tmp_path / "a", tmp_path / "b")["metrics"]["miou"]
-    assert [gap["a"], gap["b"]] == pytest.approx(means)
+    runs = [[read_result(tmp_path / side / seed)["metrics"] for seed in "01"] for side in "ab"]
+    labelled = [(own[0]["miou_present"] + own[1]["miou_present"]) / 2 for own in runs]
+    assert [gap["a"], gap["b"]] == pytest.approx(labelled)
     assert gap["over_both"][0] < gap["over_images"][0] < gap["difference"] < gap["over_images"][1]
     assert list(gap["per_class"]) == ["red, crimson", "<b>green", "blue"]
 
     page = make_report(tmp_path, tmp_path / "report.html").read_text()
     assert "&lt;b&gt;green" in page
     assert "<b>" not in page
-    assert page.count("data:image/jpeg") == 3 * 3 + 3
+    assert page.count("data:image/jpeg") == 9 * 3 + 3
     assert page.count("data:image/png") == 3 * 2
     assert "has a logged loss" not in page
 

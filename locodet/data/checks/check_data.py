@@ -18,7 +18,10 @@ from locodet.data.checks.dataset import (
     check_split,
 )
 from locodet.data.checks.findings import Findings
-from locodet.data.drawing import Painter
+from locodet.data.drawing import Painter, save_row
+from locodet.data.groups.data_sets import annotated_images, groups_in
+from locodet.data.groups.finding import Groups, find_groups
+from locodet.data.images.decoding import PixelRange, read_rgb
 from locodet.data.images.pixel_range import choose_range, range_warnings
 from locodet.data.layout import Split, find_split
 from locodet.data.objects import why_untrainable
@@ -26,6 +29,7 @@ from locodet.data.reading import Reading
 from locodet.data.splits import draw_positions
 
 _SHOWN = 12  # images of each split
+_GROUPS_SHOWN = 6  # and as many images of each
 
 
 def check_data(
@@ -35,12 +39,14 @@ def check_data(
     reading: Mapping[str, Any] | None = None,
     max_detections: int = MAX_DETECTIONS,
     show: StrPath | None = None,
+    groups: StrPath | None = None,
 ) -> str:
     """Check a data set's folder, or one annotation file and the folder of its ``images``.
 
     Returns a description. Unlike the check before training, this decodes every image. ``reading``
     has the options of docs/data.md, such as ``{"boxes": "corners"}``. The folder ``show`` gets a
-    sample of the images with their labels, as training will see them.
+    sample of the images with their labels, as training will see them, and of the images that
+    belong together. ``groups`` states those: a pattern on the names, a table or "none".
     """
     path, options, findings = Path(data).expanduser(), Reading.of(reading), Findings()
     if path.is_dir():
@@ -64,28 +70,42 @@ def check_data(
             role: Painter(checked.files[role], splits[role].image_folder, checked.pixel_range)
             for role in files
         }
+        listed = [
+            image
+            for role, painter in painters.items()
+            for image in annotated_images(role, painter.truth, painter.folder)
+        ]
+        found: Groups | None = groups_in(path, listed, groups, options)
     else:
-        file, painters = _read(path, options, findings), {}
+        file, painters, found = _read(path, options, findings), {}, None
         folder = Path(images).expanduser() if images is not None else _image_folder(path)
         if folder is not None:
             file = check_split(Split(path, folder), file, True, findings, options)
             pixel_range = choose_range(file.paths(folder), options.pixel_range)
             findings.warn(path, *range_warnings(file.paths(folder), pixel_range))
             painters["image"] = Painter(file, folder, pixel_range)
-        elif show is not None:
-            raise UserError("--show needs the images. Name their folder with --images.")
+            found = find_groups(annotated_images("", file, folder), groups, options.encoding)
+        elif show is not None or groups is not None:
+            option = "--groups" if show is None else "--show"
+            raise UserError(f"{option} needs the images. Name their folder with --images.")
         else:
             check_file(file, path, findings, options)
         check_scored_objects(file, path, findings, max_detections)
         named = {path.name: file}
 
     lines = [_describe(named)]
+    if found:
+        lines.append(found.describe())
+        findings.warn(path, *found.warnings())
     if not any(map(_has_masks, named.values())):
         lines.append("It has boxes alone, so use loco_quick_boxes or loco_custom_boxes.")
     if show is not None:
         count = sum(
             _show(painter, Path(show).expanduser() / role) for role, painter in painters.items()
         )
+        if found:
+            pixel_range = next(iter(painters.values())).pixel_range
+            count += _show_groups(found, Path(show).expanduser(), pixel_range)
         lines.append(f"{show} has {counted(count, 'picture')}.")
     verdict = _verdict(findings)
     return "\n".join(
@@ -134,6 +154,17 @@ def _show(painter: Painter, start: Path) -> int:
         name = start.with_name(f"{start.name}{number:02d}")
         painter.save_labelled(images[key], objects[key], name, in_colour=True)
     return len(chosen)
+
+
+def _show_groups(groups: Groups, folder: Path, pixel_range: PixelRange | None) -> int:
+    """Draw a few groups, each as a row of its images, and return their number."""
+    members = groups.members()[:_GROUPS_SHOWN]
+    for number, own in enumerate(members, start=1):
+        one_of_each_split = {image.role: image for image in own}.values()
+        shown = list(dict.fromkeys([*one_of_each_split, *own]))[:_GROUPS_SHOWN]
+        photos = [(image.full_name, read_rgb(image.path, pixel_range)) for image in shown]
+        save_row(photos, folder / f"group{number:02d}.jpg")
+    return len(members)
 
 
 def _image_folder(file: Path) -> Path | None:

@@ -67,17 +67,35 @@ def read_rgb(path: Path, pixel_range: PixelRange | None = None) -> Image.Image:
     """
     with _opened(path) as image:
         if image is not None and not _is_deep(image):
-            image.load()
-            turn = _TURNS.get(_orientation(image))
-            if image.mode == "P":  # by way of RGBA, in case the palette has transparency
-                image = image.convert("RGBA")
-            if image.mode != "RGB":
-                image = image.convert("RGB")
-            return image if turn is None else image.transpose(turn)
+            return _upright_rgb(image)
     values = read_values(path)
     if values.dtype != np.uint8:
         values = _to_bytes(values, pixel_range or default_range(values))
     return Image.fromarray(values).convert("RGB")
+
+
+def read_thumbnail(path: Path, side: int) -> np.ndarray:
+    """(side, side, 3) bytes of the upright image. A deep image gets a range of its own."""
+    with _opened(path) as image:
+        is_deep = image is None or _is_deep(image)
+        if not is_deep:
+            image.draft("RGB", (3 * side, 3 * side))  # a JPEG is then decoded at a smaller size
+            image = _upright_rgb(image)
+    if is_deep:
+        values = read_values(path).astype(np.float32)
+        low, high = np.percentile(np.nan_to_num(values, posinf=0, neginf=0), [0.1, 99.9])
+        image = Image.fromarray(_to_bytes(values, (low, high + (high == low)))).convert("RGB")
+    return np.asarray(image.resize((side, side), Image.Resampling.HAMMING))
+
+
+def _upright_rgb(image: Any) -> Image.Image:
+    image.load()
+    turn = _TURNS.get(_orientation(image))
+    if image.mode == "P":  # by way of RGBA, in case the palette has transparency
+        image = image.convert("RGBA")
+    if image.mode != "RGB":
+        image = image.convert("RGB")
+    return image if turn is None else image.transpose(turn)
 
 
 def read_values(path: Path) -> np.ndarray:

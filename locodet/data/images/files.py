@@ -3,9 +3,10 @@
 import hashlib
 import os
 import stat
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from PIL import Image
@@ -18,6 +19,7 @@ from locodet.data.images.decoding import PixelRange, read_rgb
 
 IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
 
+_T = TypeVar("_T")
 _THREADS = 32
 _CHUNK = 100  # files that a thread takes at a time
 
@@ -38,20 +40,22 @@ def find_images(folder: Path) -> list[Path]:
 
 
 def file_stats(paths: Sequence[Path]) -> list[tuple[int, int]]:
-    """The size and the time of change of each file, or zeros if it cannot be found.
+    """The size and the time of change of each file, or zeros if it cannot be found."""
+    return _for_each(_stat, paths)
 
-    Many are asked for at once, since a network file system takes milliseconds for each.
-    """
+
+def _for_each(look: Callable[[Path], _T], paths: Sequence[Path]) -> list[_T]:
+    """Look at many files at once, since a network file system takes milliseconds for each."""
     chunks = [paths[start : start + _CHUNK] for start in range(0, len(paths), _CHUNK)]
-    stats: list[tuple[int, int]] = []
+    every: list[_T] = []
     with (
         ThreadPoolExecutor(_THREADS) as pool,
         progress_bar("look at images", len(paths), unit="file", only_if_slow=True) as bar,
     ):
-        for found in pool.map(lambda chunk: list(map(_stat, chunk)), chunks):
-            stats += found
+        for found in pool.map(lambda chunk: list(map(look, chunk)), chunks):
+            every += found
             bar.update(len(found))
-    return stats
+    return every
 
 
 def _stat(path: Path) -> tuple[int, int]:
@@ -86,8 +90,7 @@ def shared_files(images: Sequence[Path], others: Sequence[Path]) -> list[Path]:
 
 
 def _starts(paths: list[Path]) -> dict[Path, bytes]:
-    with ThreadPoolExecutor(_THREADS) as pool:
-        return dict(zip(paths, pool.map(_start, paths), strict=True))
+    return dict(zip(paths, _for_each(_start, paths), strict=True))
 
 
 def _start(path: Path) -> bytes:

@@ -9,16 +9,23 @@ from locodet.common.errors import UserError, counted, first_few, suggest
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.progress import say
 from locodet.data.fields import Record, numbered
+from locodet.data.groups.finding import Groups, find_groups
 from locodet.data.importing.coco import read_coco
 from locodet.data.importing.labelme import read_labelme
 from locodet.data.importing.masks import read_class_masks, read_instance_masks
 from locodet.data.importing.objects import clean_names
 from locodet.data.importing.recognise import MASKS, format_of_file, recognise_formats
 from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
-from locodet.data.importing.splitting import divide, relative_names
+from locodet.data.importing.splitting import Draw, as_images, divide, relative_names
 from locodet.data.importing.voc import read_voc
 from locodet.data.importing.yolo import read_yolo
-from locodet.data.layout import CLASSES_FILE, IMPORT_VERSION
+from locodet.data.layout import (
+    CLASSES_FILE,
+    IMPORT_FILE,
+    IMPORT_FORMAT,
+    IMPORT_VERSION,
+    read_import_record,
+)
 from locodet.data.reading import check_encoding
 
 FORMATS: dict[str, Callable[[ImportRequest, Account], SourceData]] = {
@@ -30,7 +37,6 @@ FORMATS: dict[str, Callable[[ImportRequest, Account], SourceData]] = {
     "class-masks": read_class_masks,
 }
 _FILE_FORMATS = {".json": "coco", ".yaml": "yolo", ".yml": "yolo"}
-_RECORD_FILE = "import.json"
 _ANNOTATIONS = ("annotations/train.json", "annotations/val.json")
 
 # Each file by its path in the output folder: its content, or the image that it links to.
@@ -49,11 +55,13 @@ def import_data(
     classes: Sequence[str] | None = None,
     encoding: str | None = None,
     overwrite: bool = False,
+    groups: StrPath | None = None,
 ) -> Path:
     """Write the labelled images in ``src`` to ``out`` as a COCO data set, and return ``out``.
 
     ``src`` is a folder, a COCO file or a YOLO data.yaml, and is only read. If it has no validation
-    split, ``val`` images are drawn with ``seed``. docs/data.md describes the formats.
+    split, ``val`` images are drawn with ``seed``, and images that belong together stay together.
+    ``groups`` states those, as in ``check_data``. docs/data.md describes the formats.
     """
     if format is not None and format not in FORMATS:
         raise UserError(f"There is no format {format!r}. {suggest(format, FORMATS)}")
@@ -66,17 +74,24 @@ def import_data(
         source = FORMATS[format](request, account)
     except OSError as error:
         raise UserError(f"Cannot read {error.filename} ({error.strerror}).") from error
-    splits = divide(source.samples, val, seed, account)
+    stated = None if groups is None else find_groups(as_images(source.samples), groups, encoding)
+    earlier = read_import_record(Path(out))
+    ignores_groups = bool(earlier) and not earlier.get("keeps_groups") and stated is None
+    splits = divide(source.samples, Draw(val, seed, stated, ignores_groups), account)
     _check_splits(source, splits, account)
 
+    files = _lay_out(source, splits)
     record = {
-        "format": "loco-import",
+        "format": IMPORT_FORMAT,
         "format_version": IMPORT_VERSION,
         "source": str(request.file or request.root),
         "source_format": format,
         "account": account.lines(),
+        "keeps_groups": not ignores_groups,
     }
-    _write_files(Path(out), _lay_out(source, splits), record, overwrite)
+    if stated:
+        record["groups"] = _group_of_each_link(files, stated)
+    _write_files(Path(out), files, record, overwrite)
     say(f"Read {src} as {format}.")
     for line in account.lines():
         say(line)
@@ -229,6 +244,12 @@ def _lay_out(source: SourceData, splits: Mapping[str, Sequence[Sample]]) -> File
     return {**files, **contents}
 
 
+def _group_of_each_link(files: Files, groups: Groups) -> dict[str, int]:
+    paths = (image.path.resolve() for image in groups.images)
+    numbers = dict(zip(paths, groups.numbers, strict=True))
+    return {name: numbers[target] for name, target in files.items() if isinstance(target, Path)}
+
+
 def _as_json(content: Record, indent: int | None = None) -> bytes:
     return json.dumps(content, indent=indent).encode() + b"\n"
 
@@ -236,7 +257,7 @@ def _as_json(content: Record, indent: int | None = None) -> bytes:
 def _write_files(out: Path, files: Files, record: Record, overwrite: bool) -> None:
     """Write ``files`` and the import's record. The COCO files go first and come back last."""
     existing = _existing(out)
-    is_import = (out / _RECORD_FILE).is_file()
+    is_import = (out / IMPORT_FILE).is_file()
     stale = [name for name in existing if not _holds(out / name, files.get(name))]
     # Under train/ and val/ an import makes only links, so a file there may be someone's only copy.
     foreign = [
@@ -259,7 +280,7 @@ def _write_files(out: Path, files: Files, record: Record, overwrite: bool) -> No
             for name in (*_ANNOTATIONS, *stale):
                 (out / name).unlink(missing_ok=True)
                 kept.discard(name)
-        write_atomically(out / _RECORD_FILE, _as_json(record, indent=2))
+        write_atomically(out / IMPORT_FILE, _as_json(record, indent=2))
         for name, content in files.items():
             if name in kept:
                 continue

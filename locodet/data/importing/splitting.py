@@ -2,17 +2,20 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from locodet.common.errors import UserError, counted, first_few
+from locodet.data.fields import in_order
+from locodet.data.groups.finding import Groups, ListedImage, find_groups
+from locodet.data.groups.names import ROBOFLOW_MARK, original_of
 from locodet.data.images.files import IMAGE_SUFFIXES
 from locodet.data.importing.records import Account, ImportRequest, Sample
 from locodet.data.reading import read_text
 from locodet.data.splits import draw_positions, split_size
 
 LIST_ROLES = {"train": "train", "val": "val", "valid": "val", "test": "test"}
-_ROBOFLOW_MARK = ".rf."  # between the name of the original and the hash of a copy
 
 
 def find_lists(folder: Path) -> dict[str, list[Path]]:
@@ -104,30 +107,45 @@ def relative_names(samples: Sequence[Sample]) -> list[str]:
     return [sample.image.relative_to(top).as_posix() for sample in samples]
 
 
-def divide(
-    samples: Sequence[Sample], size: int | str, seed: int, account: Account
-) -> dict[str, list[Sample]]:
+@dataclass(frozen=True)
+class Draw:
+    """How to draw a validation split, where the source has none."""
+
+    size: int | str
+    seed: int
+    groups: Groups | None  # of all the samples, if the user has stated them
+    ignores_groups: bool  # as releases did, for a folder that one of them imported
+
+
+def as_images(samples: Sequence[Sample]) -> list[ListedImage]:
+    names = relative_names(samples)
+    return [ListedImage("", name, each.image) for name, each in zip(names, samples, strict=True)]
+
+
+def divide(samples: Sequence[Sample], draw: Draw, account: Account) -> dict[str, list[Sample]]:
     """The source's own splits. Where it has no validation split, one is drawn from training."""
-    groups = defaultdict(list)
+    by_role = defaultdict(list)
     for sample in samples:
-        groups[sample.role].append(sample)
-    train = groups.pop("train", None) or groups.pop(None, [])
-    val = groups.pop("val", [])
+        by_role[sample.role].append(sample)
+    train = by_role.pop("train", None) or by_role.pop(None, [])
+    val = by_role.pop("val", [])
     if not train:
-        train, val = val or groups.pop("test"), []
+        train, val = val or by_role.pop("test"), []
         account.note(f"The source has only a {train[0].role} split, which is divided anew.")
-    if test := groups.get("test"):
+    if test := by_role.get("test"):
         account.note(f"The test split, of {counted(len(test), 'image')}, is left out.")
-    for sample in groups.get(None, []):
+    for sample in by_role.get(None, []):
         account.warn("images in none of the source's splits were left out", sample.image)
     if val:
         account.note("The source's own splits are kept, so --val and --seed have no effect.")
     else:
-        train, val = _draw(train, size, seed)
-        account.note(f"The source has no validation split, so {size} is drawn, with seed {seed}.")
-    originals = set(_originals(train))
+        account.note(
+            f"The source has no validation split, so {draw.size} is drawn, with seed {draw.seed}."
+        )
+        train, val = _draw(train, draw, account)
+    originals = {original_of(s.image.name) for s in train if ROBOFLOW_MARK in s.image.name}
     for sample in val:
-        if originals.intersection(_originals([sample])):
+        if ROBOFLOW_MARK in sample.image.name and original_of(sample.image.name) in originals:
             account.warn(
                 "validation images seem to be Roboflow's copies of training images, which would "
                 "inflate AP",
@@ -136,20 +154,56 @@ def divide(
     return {"train": train, "val": val}
 
 
-def _draw(pool: list[Sample], size: int | str, seed: int) -> tuple[list[Sample], list[Sample]]:
+def _draw(pool: list[Sample], draw: Draw, account: Account) -> tuple[list[Sample], list[Sample]]:
+    """Take whole groups in the order of their lots, each if it brings the size nearer."""
     try:
-        count = split_size(size, len(pool), "the source")
+        count = split_size(draw.size, len(pool), "the source")
     except UserError as error:
         raise UserError(f"{error} Choose another --val.") from error
     if count == len(pool):
-        raise UserError(f"--val {size} leaves none of the {len(pool)} images to train on.")
+        raise UserError(f"--val {draw.size} leaves none of the {len(pool)} images to train on.")
     names = relative_names(pool)
     ids = [sample.record.get("id", name) for sample, name in zip(pool, names, strict=True)]
-    drawn = set(draw_positions(ids, count, seed))
+    members = _members(pool, draw, account)
+    # One image draws the lot for its group, so that large groups are no likelier than small ones.
+    firsts = [min((ids[position] for position in own), key=in_order) for own in members]
+    order = [members[at] for at in draw_positions(firsts, len(firsts), draw.seed)]
+    drawn: set[int] = set()
+    for own in order:
+        if len(drawn) + len(own) / 2 <= count and len(drawn) + len(own) < len(pool):
+            drawn.update(own)
+    if not drawn:  # every group is too large
+        smallest = min(order, key=len)
+        drawn = set(smallest)
+    if len(members) < len(pool):
+        account.note(f"Each group is kept whole, which gives {len(drawn)} validation images.")
     train = [sample for position, sample in enumerate(pool) if position not in drawn]
     return train, [pool[position] for position in sorted(drawn)]
 
 
-def _originals(samples: Iterable[Sample]) -> list[str]:
-    names = [sample.image.name for sample in samples]
-    return [name.partition(_ROBOFLOW_MARK)[0] for name in names if _ROBOFLOW_MARK in name]
+def _members(pool: list[Sample], draw: Draw, account: Account) -> list[list[int]]:
+    """The positions in each group. There are at least two groups."""
+    alone = [[position] for position in range(len(pool))]
+    if draw.ignores_groups:
+        account.note(
+            "An earlier release drew this folder's split without regard to groups, and it is kept. "
+            "To keep each group whole, choose another --out."
+        )
+        return alone
+    groups = draw.groups or find_groups(as_images(pool))
+    numbers = dict(zip((image.path for image in groups.images), groups.numbers, strict=True))
+    members = defaultdict(list)
+    for position, sample in enumerate(pool):
+        members[numbers[sample.image]].append(position)
+    if len(members) < len(pool):
+        account.note(groups.describe())
+    if len(members) > 1:
+        return list(members.values())
+    if draw.groups:
+        raise UserError("--groups puts all images in one group, so no split can keep it whole.")
+    account.warn(
+        "all images seem to belong together, so the split divides one group, which inflates the "
+        "scores",
+        pool[0].image.parent,
+    )
+    return alone

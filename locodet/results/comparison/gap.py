@@ -9,16 +9,15 @@ import numpy as np
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
 from locodet.common.progress import progress_bar
+from locodet.data.groups.finding import FEWEST_GROUPS
+from locodet.results.comparison.validation_groups import validation_groups
 from locodet.results.records.predictions import Predictions, Resampled, open_predictions
 from locodet.results.records.runs import Run, name_seeds
-from locodet.results.records.tasks import Metric, metric_named
+from locodet.results.records.tasks import Metric, all_tasks, metric_named
 from locodet.results.statistics.baselines import contrasts
-from locodet.results.statistics.bootstrap import (
-    FEWEST_IMAGES,
-    interval_over_images,
-    resampling_weights,
-)
+from locodet.results.statistics.bootstrap import ImageGroups, interval_over_images
 from locodet.results.statistics.intervals import (
+    INDEPENDENT_SEEDS,
     Difference,
     Pair,
     combined,
@@ -65,10 +64,15 @@ class Comparison:
     resamples: int
     metrics: dict[str, MetricGap]
     remarks: list[str]
+    groups: int
+    independent: str  # what the interval over images takes to be so
+    unlabelled: list[str]  # the classes that are left out
 
 
-def verdict(gap: MetricGap, metric: Metric) -> str:
+def verdict(gap: MetricGap, metric: Metric, too_few: str | None = None) -> str:
     """Say whether a gap is real. It must stand out from the sum of both sources of noise."""
+    if too_few:
+        return f"The gap cannot be told from zero: {too_few}."
     intervals = {"validation images": gap.over_images, "seeds": gap.over_seeds}
     within = [name for name, ends in intervals.items() if _holds_zero(ends)]
     if not within and _holds_zero(gap.over_both):
@@ -77,10 +81,7 @@ def verdict(gap: MetricGap, metric: Metric) -> str:
         sources = " and of the ".join(within)
         return f"The gap cannot be told from zero: it lies within the noise of the {sources}."
     if not gap.over_images:
-        return (
-            f"The gap cannot be told from zero: fewer than {FEWEST_IMAGES} validation images have "
-            "labels, or every resample of them gives the same gap."
-        )
+        return "The gap cannot be told from zero: every resample of the images gives the same."
     ahead = "A" if metric.merit(gap.difference) > 0 else "B"
     if gap.over_both:
         return f"The gap can be told from zero: {ahead} is ahead, over both images and seeds."
@@ -103,7 +104,8 @@ def describe_comparison(result: Comparison) -> str:
     def figures(gap: Gap) -> list[str]:
         return [f"{gap.a:.2f}", f"{gap.b:.2f}", shown(gap, gap.over_images)]
 
-    gaps = {metric_name(metric): gap for metric, gap in result.metrics.items()}
+    former = {key for task in all_tasks() for key in task.former_keys}
+    gaps = {metric_name(key): gap for key, gap in result.metrics.items() if key not in former}
     notes = [
         *(f"{name}: {gap.verdict}" for name, gap in gaps.items()),
         _what_intervals_cover(result),
@@ -129,8 +131,10 @@ def describe_comparison(result: Comparison) -> str:
     ]
     caution = (
         "Each interval stands alone: with no real gap, about one in twenty would leave out zero. "
-        f"A class in fewer than {FEWEST_IMAGES} images has none."
+        f"A class in fewer than {FEWEST_GROUPS} independent images or groups has none."
     )
+    if result.unlabelled:
+        caution += f" Left out, for want of validation labels: {first_few(result.unlabelled, 10)}."
     breakdown = Table(
         "By class", ["Class"], [(name, headings) for name in gaps], [("", rows)], [caution]
     )
@@ -141,7 +145,8 @@ def _what_intervals_cover(result: Comparison) -> str:
     sentences = [
         f"Brackets hold 95% intervals. The one over images is from {result.resamples} paired "
         f"resamples of the {result.images} validation images, and covers the choice of those "
-        "images alone."
+        "images alone.",
+        result.independent,
     ]
     for name in ("seeds", "both"):
         covered = [getattr(gap, f"over_{name}_covers") for gap in result.metrics.values()]
@@ -149,6 +154,10 @@ def _what_intervals_cover(result: Comparison) -> str:
             sentences.append(f"The one over {name} covers {next(filter(None, covered))}.")
         elif name == "seeds":
             sentences.append("One seed, or the same gap in all, gives no interval over seeds.")
+    if any(gap.over_seeds for gap in result.metrics.values()):
+        sentences.append(INDEPENDENT_SEEDS)
+        if max(len(result.a.runs), len(result.b.runs)) == 2:
+            sentences.append("A third seed would narrow these two intervals.")
     return " ".join(sentences)
 
 
@@ -159,12 +168,13 @@ def compare(
     resamples: int = 1000,
     seed: int = 0,
     data_root: StrPath | None = None,
+    groups: StrPath | None = None,
 ) -> dict[str, Any]:
     """The scores of ``a`` minus those of ``b``, with 95% intervals and a verdict.
 
     Each is a run's folder, or a folder of runs that differ only in their seeds, which may include
     the pretraining seed. ``seed`` is the bootstrap's. ``data_root`` names the data if they have
-    moved since the runs.
+    moved since the runs. ``groups`` states which images belong together, as in ``check_data``.
     """
     if resamples < 100 or seed < 0:
         raise UserError("An interval needs at least 100 resamples, and a seed of 0 or more.")
@@ -176,7 +186,8 @@ def compare(
     pairs = _pairs(first, second)
     shares_a, shares_b = _shares(first, second, pairs)
     predictions = open_predictions([run for run, _ in (*shares_a, *shares_b)], data_root)
-    weights = resampling_weights(predictions.images, resamples, seed)
+    found = validation_groups(first.runs[0], predictions, groups)
+    weights = found.weights(resamples, seed)
     names = Names([first, second])
 
     metrics, files = {}, (len(shares_a) + len(shares_b)) * len(common)
@@ -184,9 +195,24 @@ def compare(
         for metric in common:
             of_a = _resample(shares_a, metric, predictions, weights, bar.update)
             of_b = _resample(shares_b, metric, predictions, weights, bar.update)
-            gap = _over_images(of_a, of_b, predictions.classes)
+            gap = _over_images(of_a, of_b, predictions.classes, found)
             gap = _with_seeds(gap, metric, pairs, first, second)
-            metrics[metric] = replace(gap, verdict=verdict(gap, metric_named(metric)))
+            trivial, known = predictions.trivial_guess(metric, weights), metric_named(metric)
+            if trivial and not any(trivial.is_beaten_by(own.mean, known) for own in (of_a, of_b)):
+                text = (
+                    f"There is no verdict: neither side clearly beats the {trivial.scores[0]:.1f} "
+                    f"of {trivial.name}. {trivial.weakness or ''}"
+                )
+            else:
+                text = verdict(gap, known, found.why_too_few(found.summed(of_a.shares)))
+            metrics[metric] = replace(gap, verdict=text.strip())
+    for former, metric in first.condition.task.former_keys.items():
+        metrics[former] = metrics[metric]
+    if shared := int(found.shared.sum()):
+        more.append(
+            f"Warning: {shared} of the {predictions.images} validation images share a group with a "
+            "training image, which can inflate the scores."
+        )
     comparison = Comparison(
         Side(names.subject(first.subject), [str(run.path) for run, _ in shares_a]),
         Side(names.subject(second.subject), [str(run.path) for run, _ in shares_b]),
@@ -194,6 +220,9 @@ def compare(
         resamples,
         metrics,
         [*remarks, *more, *_remarks(first, second, pairs, names)],
+        found.count,
+        found.assumption,
+        [name for name in predictions.classes if name not in gap.per_class],
     )
     return asdict(comparison)
 
@@ -269,9 +298,9 @@ def _resample(
     return replace(scored, mean=mean, by_class=by_class)
 
 
-def _over_images(a: Resampled, b: Resampled, classes: list[str]) -> MetricGap:
+def _over_images(a: Resampled, b: Resampled, classes: list[str], groups: ImageGroups) -> MetricGap:
     def gap_of(first: np.ndarray, second: np.ndarray, shares: np.ndarray) -> Gap:
-        interval = interval_over_images((first - second)[1:], shares)
+        interval = interval_over_images((first - second)[1:], groups.summed(shares))
         return Gap(float(first[0]), float(second[0]), float(first[0] - second[0]), interval)
 
     shares = a.labelled / np.maximum(a.labelled.sum(0), 1)  # each image's, of each class

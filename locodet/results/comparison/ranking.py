@@ -1,34 +1,33 @@
-"""Backbones in the order of their scores, each with its gap to the best and an interval."""
+"""Backbones in the order of their scores, with the gap and the interval of each pair."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from locodet.common.errors import UserError
+from locodet.common.files import StrPath
 from locodet.common.progress import progress_bar
-from locodet.results.records.predictions import Predictions, open_predictions
+from locodet.results.comparison.validation_groups import validation_groups
+from locodet.results.records.predictions import Predictions, TrivialGuess, open_predictions
 from locodet.results.records.runs import Run
-from locodet.results.records.tasks import metric_named
-from locodet.results.statistics.bootstrap import (
-    FEWEST_IMAGES,
-    interval_over_images,
-    resampling_weights,
-)
+from locodet.results.records.tasks import Metric, metric_named
+from locodet.results.statistics.bootstrap import ImageGroups, interval_over_images
 from locodet.results.statistics.intervals import (
-    Difference,
     combined,
     estimate,
     half_width_over_seeds,
     widened_for_all_pairs,
 )
 from locodet.results.statistics.summaries import Summary, notes_on, summarise
-from locodet.results.tables.formats import Table, markdown
-from locodet.results.tables.layout import show_difference
 from locodet.results.tables.names import Names
 
 RESAMPLES = 1000
+NO_VERDICT, CANNOT_TELL = "no verdict", "cannot tell"
+
+_FEW_IMAGES = 40  # for training
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,18 @@ class BackboneScores:
 
     repeats: list[float]  # its score under each seed or, if there are several splits, each split
     resampled: np.ndarray  # (RESAMPLES,): their mean, on each resample of the validation images
-    shares: np.ndarray  # (images,): the weight of each image in the score
+    shares: np.ndarray  # (groups,): the weight of each group of images in the score
+    unshared: float | None = None  # that mean, without the images that share a group with training
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the backbones of a ranking have in common, besides their protocol."""
+
+    groups: ImageGroups
+    trivial: TrivialGuess | None = None  # scored on the same resamples
+    cautions: Sequence[str] = ()  # why the protocol may not suit the labels
+    twins: Mapping[str, list[str]] = field(default_factory=dict)  # further names of some weights
 
 
 @dataclass(frozen=True)
@@ -47,10 +57,22 @@ class RankedBackbone:
     sd: float | None
     gap: float  # its score minus the best one's
     interval: list[float] | None  # of the gap
-    behind: bool  # whether the whole interval is on the worse side of zero
+    behind: bool  # whether there is a verdict, and the whole interval is on the worse side of zero
     parameters: int | None
     multiply_adds: int | None
     notes: list[str]
+    verdict: str = ""
+    unshared: float | None = None
+    same_weights: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class RankedPair:
+    first: str  # the one with the better score
+    second: str
+    gap: float  # the second's score minus the first's
+    interval: list[float] | None
+    verdict: str  # on the second
 
 
 @dataclass(frozen=True)
@@ -66,16 +88,31 @@ class Ranking:
     backbones: list[RankedBackbone]  # the best first
     without_network: dict[str, float] | None = None  # the scores of baselines, by their labels
     choices: list[str] | None = None  # what the protocol fitted to the training labels
+    pairs: list[RankedPair] = field(default_factory=list)
+    groups: int | None = None
+    shared_images: int = 0
+    independent: str = ""  # what the intervals take to be so
+    no_verdict: str | None = None  # why there is none
+    doubts: list[str] = field(default_factory=list)
 
 
-def rank_runs(runs: Mapping[str, list[Run]]) -> Ranking:
-    """Rank backbones, given each one's name and runs."""
+def rank_runs(
+    runs: Mapping[str, list[Run]],
+    data_root: StrPath | None,
+    groups: StrPath | None,
+    cautions: Sequence[str],
+    twins: Mapping[str, list[str]],
+) -> Ranking:
+    """Rank backbones, given each one's name and runs. ``groups`` is the user's ``--groups``."""
     summaries = {name: summary_of(name, own) for name, own in runs.items()}
     every_run = [run for own in runs.values() for run in own]
-    predictions = open_predictions(every_run, None)
+    predictions = open_predictions(every_run, data_root)
+    found = validation_groups(every_run[0], predictions, groups)
     with progress_bar("intervals", len(every_run), unit="run") as bar:
-        scores = {name: scores_of(own, predictions, bar.update) for name, own in summaries.items()}
-    return ranking_of(summaries, scores)
+        scores = {n: scores_of(own, predictions, found, bar.update) for n, own in summaries.items()}
+    metric = every_run[0].condition.task.ranked_by
+    trivial = predictions.trivial_guess(metric, found.weights(RESAMPLES, seed=0))
+    return ranking_of(summaries, scores, Setting(found, trivial, cautions, twins))
 
 
 def summary_of(name: str, runs: list[Run]) -> Summary:
@@ -86,16 +123,22 @@ def summary_of(name: str, runs: list[Run]) -> Summary:
 
 
 def scores_of(
-    summary: Summary, predictions: Predictions, on_each_run: Callable[[], object]
+    summary: Summary,
+    predictions: Predictions,
+    groups: ImageGroups,
+    on_each_run: Callable[[], object],
 ) -> BackboneScores:
     metric = summary.condition.task.ranked_by
-    weights = resampling_weights(predictions.images, RESAMPLES, seed=0)
-    total = np.zeros(RESAMPLES)
+    has_both = groups.shared.any() and not groups.shared.all()
+    unshared = ~groups.shared if has_both else np.ones(predictions.images)
+    weights = np.vstack([groups.weights(RESAMPLES, seed=0), unshared])
+    mean = np.zeros(len(weights))
     for run in summary.runs:
         scored = predictions.resample(run, metric, weights)
-        total += scored.mean[1:]
+        mean += scored.mean / len(summary.runs)
         on_each_run()
-    return BackboneScores(repeats_of(summary), total / len(summary.runs), scored.shares)
+    apart = float(mean[-1]) if has_both and np.isfinite(mean[-1]) else None
+    return BackboneScores(repeats_of(summary), mean[1:-1], groups.summed(scored.shares), apart)
 
 
 def repeats_of(summary: Summary) -> list[float]:
@@ -112,7 +155,7 @@ def repeats_of(summary: Summary) -> list[float]:
 def gap_interval(a: BackboneScores, b: BackboneScores, backbones: int) -> list[float] | None:
     """The interval of ``a`` minus ``b`` over images and seeds, among this many backbones.
 
-    There is none on too few images. With one run each, it covers the images alone.
+    There is none on too few groups of images. With one run each, it covers the images alone.
     """
     gap = estimate(a.repeats).mean - estimate(b.repeats).mean
     over_images = interval_over_images(a.resampled - b.resampled, a.shares)
@@ -125,7 +168,9 @@ def gap_interval(a: BackboneScores, b: BackboneScores, backbones: int) -> list[f
     return combined(gap, over_images, [gap - half, gap + half])
 
 
-def ranking_of(summaries: Mapping[str, Summary], scores: Mapping[str, BackboneScores]) -> Ranking:
+def ranking_of(
+    summaries: Mapping[str, Summary], scores: Mapping[str, BackboneScores], setting: Setting
+) -> Ranking:
     first = next(iter(summaries.values()))
     seeds = [run.seeds[:2] for run in first.runs]  # of the split and of the run
     for name, summary in summaries.items():
@@ -136,113 +181,176 @@ def ranking_of(summaries: Mapping[str, Summary], scores: Mapping[str, BackboneSc
 
     task = first.condition.task
     metric = metric_named(task.ranked_by)
-    means = {name: estimate(own.repeats) for name, own in scores.items()}
-    order = sorted(means, key=lambda name: -metric.merit(means[name].mean))
-    best, rows = order[0], []
-    for name in order:
-        interval = None if name == best else gap_interval(scores[name], scores[best], len(order))
-        row = RankedBackbone(
-            name=name,
-            mean=means[name].mean,
-            sd=means[name].sd,
-            gap=means[name].mean - means[best].mean,
-            interval=interval,
-            behind=interval is not None and all(metric.merit(end) < 0 for end in interval),
-            parameters=summaries[name].parameters,
-            multiply_adds=summaries[name].multiply_adds,
-            notes=notes_on(summaries[name], [metric.key]),
-        )
-        rows.append(row)
+    order = sorted(scores, key=lambda name: -metric.merit(estimate(scores[name].repeats).mean))
+    best = scores[order[0]]
+    no_verdict = _why_no_verdict(summaries[order[0]], best, metric, setting)
+    pairs = [
+        _pair(a, b, scores, metric, no_verdict is None) for a, b in itertools.combinations(order, 2)
+    ]
+    itself = RankedPair(order[0], order[0], 0.0, None, NO_VERDICT)
+    if no_verdict is None:
+        itself = replace(itself, verdict=_with_caveat("best", best))
+    rows = [
+        _row(pair, summaries[pair.second], scores[pair.second], metric, setting)
+        for pair in (itself, *pairs[: len(order) - 1])
+    ]
     names = Names(list(summaries.values()))
     protocol = names.describe(first.condition)
     if len({summary.neck for summary in summaries.values()}) > 1:
         protocol += f" {task.other_necks}"
-    return Ranking(
+    ranking = Ranking(
         benchmark=names.condition(first.condition),
         protocol=protocol,
         metric=metric.key,
-        repeats=len(scores[best].repeats),
+        repeats=len(best.repeats),
         repeated_over="splits" if len({split for split, _ in seeds}) > 1 else "seeds",
-        images=len(scores[best].shares),
+        images=len(setting.groups.numbers),
         backbones=rows,
         without_network=first.without_network or None,
         choices=first.runs[0].record.choices,
+        pairs=pairs,
+        groups=setting.groups.count,
+        shared_images=int(setting.groups.shared.sum()),
+        independent=setting.groups.assumption,
+        no_verdict=no_verdict,
+    )
+    return replace(ranking, doubts=_doubts(ranking, summaries, scores, setting))
+
+
+def _pair(
+    first: str, second: str, scores: Mapping[str, BackboneScores], metric: Metric, judges: bool
+) -> RankedPair:
+    gap = estimate(scores[second].repeats).mean - estimate(scores[first].repeats).mean
+    interval = gap_interval(scores[second], scores[first], len(scores))
+    if not judges:
+        verdict = NO_VERDICT
+    elif interval is not None and all(metric.merit(end) < 0 for end in interval):
+        verdict = _with_caveat("behind", scores[first])
+    else:
+        verdict = CANNOT_TELL
+    return RankedPair(first, second, gap, interval, verdict)
+
+
+def _with_caveat(verdict: str, scores: BackboneScores) -> str:
+    return verdict if len(scores.repeats) > 1 else f"{verdict} with this one seed"
+
+
+def _row(
+    pair: RankedPair, summary: Summary, scores: BackboneScores, metric: Metric, setting: Setting
+) -> RankedBackbone:
+    """The row of the second of a pair, whose first is the best backbone."""
+    score = estimate(scores.repeats)
+    return RankedBackbone(
+        name=pair.second,
+        mean=score.mean,
+        sd=score.sd,
+        gap=pair.gap,
+        interval=pair.interval,
+        behind=pair.first != pair.second and pair.verdict not in (NO_VERDICT, CANNOT_TELL),
+        parameters=summary.parameters,
+        multiply_adds=summary.multiply_adds,
+        notes=notes_on(summary, [metric.key]),
+        verdict=pair.verdict,
+        unshared=scores.unshared,
+        same_weights=setting.twins.get(pair.second),
     )
 
 
-def describe_rankings(rankings: Sequence[Ranking]) -> str:
-    return markdown([ranking_table(ranking) for ranking in rankings], [])
+def _has_learned(scores: BackboneScores, metric: Metric, trivial: TrivialGuess | None) -> bool:
+    own = np.array([estimate(scores.repeats).mean, *scores.resampled])
+    return trivial is None or trivial.is_beaten_by(own, metric)
 
 
-def describe_provisional(runs: Mapping[str, list[Run]], planned: int) -> str:
-    """The mean scores so far, of ``planned`` runs for each backbone. It gives no verdicts."""
-    summaries = {name: summary_of(name, own) for name, own in runs.items()}
-    first = next(iter(summaries.values()))
-    metric = metric_named(first.condition.task.ranked_by)
-    means = {name: estimate(repeats_of(summary)).mean for name, summary in summaries.items()}
-    order = sorted(means, key=lambda name: -metric.merit(means[name]))
-    rows = [[name, f"{means[name]:.1f}"] for name in order]
-    title = f"Provisional scores on {Names([*summaries.values()]).condition(first.condition)}"
-    note = f"After {len(first.runs)} of each backbone's {planned} runs. The order may still change."
-    return markdown([Table(title, ["Backbone"], [("", [metric.label])], [("", rows)], [note])], [])
+def _why_no_verdict(
+    summary: Summary, best: BackboneScores, metric: Metric, setting: Setting
+) -> str | None:
+    if setting.trivial and not _has_learned(best, metric, setting.trivial):
+        return (
+            f"Nothing was learned: the best score, {estimate(best.repeats).mean:.1f}, does not "
+            f"clearly beat the {setting.trivial.scores[0]:.1f} of {setting.trivial.name}. "
+            f"{_likely_cause(summary, setting, setting.trivial)}"
+        )
+    if reason := setting.groups.why_too_few(best.shares):
+        return f"There is no verdict, since {reason}."
+    return None
 
 
-def ranking_table(ranking: Ranking) -> Table:
-    metric, rows = metric_named(ranking.metric), []
-    for place, row in enumerate(ranking.backbones):
-        score = f"{row.mean:.1f}" if row.sd is None else f"{row.mean:.1f} ± {row.sd:.1f}"
-        if place == 0:
-            rows.append([row.name, score, "-", "best"])
-        else:
-            gap = Difference(row.gap, (row.interval[0], row.interval[1]) if row.interval else None)
-            verdict = "behind" if row.behind else "cannot tell"
-            rows.append([row.name, score, show_difference(gap, 1), verdict])
-    notes = [" ".join([ranking.protocol, *(ranking.choices or ())]), _how_to_read(ranking)]
-    best = ranking.backbones[0].mean
+def _likely_cause(summary: Summary, setting: Setting, trivial: TrivialGuess) -> str:
+    causes = [*setting.cautions, *filter(None, [trivial.weakness])]
+    images = summary.runs[0].record.training.images_trained_on
+    if images and images < _FEW_IMAGES:
+        causes.append(f"The runs trained on only {images} images.")
+    if not causes:
+        causes.append(
+            "The labels may not belong to their images. Look at them with `loco check-data --show`."
+        )
+    return f"{'Likely causes' if len(causes) > 1 else 'The likely cause'}: {' '.join(causes)}"
+
+
+def _doubts(
+    ranking: Ranking,
+    summaries: Mapping[str, Summary],
+    scores: Mapping[str, BackboneScores],
+    setting: Setting,
+) -> list[str]:
+    """The reasons to trust the order less, the gravest first."""
+    metric, best = metric_named(ranking.metric), ranking.backbones[0]
+    doubts = _about_shared_images(ranking, metric)
+    if not _has_learned(scores[best.name], metric, setting.trivial):
+        return doubts
     for name, figure in (ranking.without_network or {}).items():
-        rows.append([name, f"{figure:.1f}", f"{figure - best:+.1f}", "no network"])
-        if metric.merit(figure - best) >= 0:
-            notes.append(f"Warning: no backbone beats {name.lower()}, so these labels test little.")
-    if not metric.higher_is_better:
-        notes.append(f"{metric.label}: lower is better.")
-    if metric.floor is not None and metric.merit(best - metric.floor) < 0:
-        limit = f"below {metric.floor:g} of {metric.bounds[1]:g}"
-        if not metric.higher_is_better:
-            limit = f"above {metric.floor:g}"
-        notes.append(
-            f"Warning: every score is {limit}, so the order says little about the backbones. "
-            "Check the labels, or train on more images or with a longer protocol."
+        if metric.merit(figure - best.mean) >= 0:
+            doubts.append(f"No backbone beats {name.lower()}, so these labels test little.")
+    for name, own in scores.items():
+        if setting.trivial and not _has_learned(own, metric, setting.trivial):
+            doubts.append(f"{name} does not clearly beat {setting.trivial.name}.")
+    if ranking.no_verdict is None:
+        doubts += _about_untrained(ranking, summaries)
+    doubts += setting.cautions
+    if rising := [name for name, own in summaries.items() if own.late_gain()]:
+        doubts.append(
+            f"The score was still rising at the end for {', '.join(rising)}, so more --steps may "
+            "change the gaps."
         )
-    for row in ranking.backbones:
-        if row.notes:
-            notes.append(f"{row.name}: {' '.join(row.notes)}")
-    columns = [("", [metric.label, "Gap to the best", "Verdict"])]
-    return Table(f"Ranking on {ranking.benchmark}", ["Backbone"], columns, [("", rows)], notes)
+    if ranking.repeats == 1:
+        doubts.append("With one seed, a verdict is on these runs alone: another may reverse it.")
+    elif ranking.repeats == 2 and ranking.no_verdict is None:
+        one = ranking.repeated_over.removesuffix("s")
+        doubts.append(f"Two {one}s give wide intervals. A third {one} would narrow them.")
+    return doubts
 
 
-def _how_to_read(ranking: Ranking) -> str:
-    others, repeated = ranking.backbones[1:], ranking.repeated_over
-    images = f"the choice of the {ranking.images} validation images"
-    if ranking.repeats > 1:
-        sentences = [
-            f"Scores are the mean ± the standard deviation over {ranking.repeats} {repeated}."
-        ]
-        covered = f"the {repeated} and {images}, but not pretraining"
-    else:
-        sentences = ["With one seed, a verdict is on these runs alone: another may reverse it."]
-        covered = f"{images} alone"
-    if any(row.interval for row in others):
-        sentences.append(f"Brackets hold 95% intervals, which cover {covered}.")
-        if len(others) > 1:
-            pairs = len(others) * (len(others) + 1) // 2
-            sentences.append(f"They allow for all {pairs} comparisons.")
-    if not all(row.interval for row in others):
-        sentences.append(
-            f"A gap has no interval if fewer than {FEWEST_IMAGES} validation images have labels, "
-            "or if it is the same on all of them."
+def _about_shared_images(ranking: Ranking, metric: Metric) -> list[str]:
+    if not ranking.shared_images:
+        return []
+    found = (
+        f"{ranking.shared_images} of the {ranking.images} validation images share a group with a "
+        "training image, which can inflate the scores."
+    )
+    apart = {row.name: row.unshared for row in ranking.backbones if row.unshared is not None}
+    if len(apart) < len(ranking.backbones):
+        return [f"{found} No other has labels, so the scores say nothing of new images."]
+    order = sorted(apart, key=lambda name: -metric.merit(apart[name]))
+    if order == list(apart):
+        return [f"{found} Without them, the order is the same."]
+    return [f"{found} Without them, the order changes to: {', '.join(order)}."]
+
+
+def _about_untrained(ranking: Ranking, summaries: Mapping[str, Summary]) -> list[str]:
+    """Name each pretrained backbone that is not clearly ahead of an untrained one."""
+    untrained = {name for name, own in summaries.items() if own.runs[0].record.backbone.is_random}
+    doubts = []
+    for pair in ranking.pairs:
+        if (pair.first in untrained) == (pair.second in untrained):
+            continue
+        own, other = (
+            (pair.second, pair.first) if pair.first in untrained else (pair.first, pair.second)
         )
-    if not all(row.behind for row in others):
-        sentences.append(
-            '"Cannot tell" does not mean equal: more seeds or validation images may show a gap.'
-        )
-    return " ".join(sentences)
+        if pair.verdict == CANNOT_TELL:
+            doubts.append(f"{own} cannot be told from the untrained {other}.")
+        elif pair.first in untrained:
+            doubts.append(
+                f"{own} is behind the untrained {other}. Check its input's normalisation, and the "
+                "layer that is read."
+            )
+    return doubts

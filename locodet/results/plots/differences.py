@@ -14,6 +14,7 @@ from locodet.common.progress import say
 from locodet.results.plots.charts import WIDTH, Plots, plot_style
 from locodet.results.records.tasks import default_metrics
 from locodet.results.statistics.baselines import add_differences
+from locodet.results.statistics.intervals import INDEPENDENT_SEEDS
 from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.formats import one_line
 from locodet.results.tables.names import Names
@@ -33,6 +34,7 @@ class DifferencePanel:
         sentences = []
         if covered:
             sentences.append(f"Bars are paired 95% intervals, which cover {'; or '.join(covered)}.")
+            sentences.append(INDEPENDENT_SEEDS)
         if not all(gap.interval for gap in gaps):
             sentences.append("A hollow dot has no interval: it is of one pair, or equal in all.")
         return " ".join(sentences)

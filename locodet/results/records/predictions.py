@@ -12,10 +12,15 @@ from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.json_files import read_json, write_json
 from locodet.data.drawing import Colour
+from locodet.results.records.result import SETTINGS
 from locodet.results.records.runs import Run
+from locodet.results.records.tasks import Metric
 from locodet.results.tables.formats import Table
 
 PANEL_WIDTH = 384  # of a picture in a gallery
+
+_SHOWN = 3  # images in a gallery
+_LOPSIDED = 0.9  # the share of one class, from which the others are hard to learn
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,51 @@ class Resampled:
 
 
 @dataclass(frozen=True)
+class TrivialGuess:
+    """A guess that ignores the image. A model that does not beat it has learned nothing."""
+
+    name: str  # such as "always guessing the commonest class"
+    scores: np.ndarray  # (1 + resamples,)
+    weakness: str | None = None  # a sentence, if the labels make models fall back on this guess
+
+    def is_beaten_by(self, scores: np.ndarray, metric: Metric) -> bool:
+        """Whether scores on the same resamples lead by the metric's margin, and not by chance."""
+        leads = metric.merit(1) * (scores - self.scores)
+        return bool(leads[0] > metric.margin and np.nanpercentile(leads[1:], 2.5) > 0)
+
+
+def commonest_class_guess(scores: np.ndarray, share: float, unit: str) -> TrivialGuess:
+    """``share`` is that class's, of the validation set's pixels or images."""
+    weakness = f"One class has {share:.1%} of the {unit}." if share > _LOPSIDED else None
+    return TrivialGuess("always guessing the commonest class", scores, weakness)
+
+
+@dataclass(frozen=True)
 class Gallery:
+    heading: str
     titles: list[str]
     rows: list[list[Image.Image]]  # for each image, a panel for each title
+    captions: list[list[str]]  # of each panel
     legend: list[tuple[str, Colour]]
-    note: str = ""
+
+
+def choose_images(quality: np.ndarray) -> dict[str, list[int]]:
+    """The positions of the images worth a look, by heading. None comes twice.
+
+    ``quality`` is (models, images), and NaN for an image without labels.
+    """
+    left = np.flatnonzero(~np.isnan(quality).any(0)).tolist()
+    mean, spread = quality.mean(0), np.ptp(quality, axis=0)
+    keys = {"Where the models do worst": mean}
+    if len(quality) > 1:
+        keys["Where they differ most"] = -spread
+    keys["Typical images"] = abs(mean - np.median(mean[left]))
+    chosen = {}
+    for heading, key in keys.items():
+        left.sort(key=key.__getitem__)
+        if left:
+            chosen[heading], left = left[:_SHOWN], left[_SHOWN:]
+    return chosen
 
 
 class Predictions(ABC):
@@ -49,9 +94,24 @@ class Predictions(ABC):
     images: int
     classes: list[str]
 
-    @abstractmethod
     def __init__(self, run: Run, data_root: StrPath | None) -> None:
-        """``data_root`` names the data, if they are needed and have moved since the run."""
+        """``data_root`` names the data, if they have moved since the run."""
+        self._first, self._data_root = run, data_root
+
+    def data_folder(self) -> Path:
+        """Where the run's data are. By default, its ``resolved_settings.json`` tells."""
+        if self._data_root:
+            return Path(self._data_root).expanduser()
+        settings = read_json(self._first.folder / SETTINGS)
+        if not isinstance(settings, dict) or not isinstance(settings.get("data_root"), str):
+            raise UserError(f"{self._first.folder / SETTINGS} names no data. Pass --data-root.")
+        return Path(settings["data_root"])
+
+    def scored_among(self, listed: list[Path]) -> list[int]:
+        """The positions of the scored images among the validation set's, in the weights' order."""
+        if len(listed) != self.images:
+            raise UserError(f"The data have {len(listed)} validation images, not {self.images}.")
+        return list(range(self.images))
 
     @abstractmethod
     def file_of(self, run: Run, metric: str) -> Path:
@@ -61,9 +121,13 @@ class Predictions(ABC):
     def score(self, run: Run, metric: str, weights: np.ndarray) -> Resampled:
         """Score a run once for each row of ``weights``, which says how often each image counts."""
 
-    def gallery(self, runs: list[tuple[str, Run]]) -> Gallery | None:
-        """Draw what the titled ``runs`` predict, for the report."""
+    def trivial_guess(self, metric: str, weights: np.ndarray) -> TrivialGuess | None:
+        """Score a guess that ignores the image, likewise. Without one, every score counts."""
         return None
+
+    def galleries(self, runs: list[tuple[str, Run]]) -> list[Gallery]:
+        """Draw what the titled ``runs`` predict, for the report."""
+        return []
 
     def error_table(self, title: str, runs: list[tuple[str, Run]]) -> Table | None:
         """Tabulate the errors of the titled ``runs`` by kind, for the report."""
@@ -99,6 +163,7 @@ class ImageScores(Predictions):
     _FILE, _VERSION = "image_scores.json", 1
 
     def __init__(self, run: Run, data_root: StrPath | None) -> None:
+        super().__init__(run, data_root)
         self.classes = run.record.classes
         self.images = len(self._read(run, run.condition.task.ranked_by)[0])
 

@@ -79,6 +79,7 @@ class Training:
     frozen_stages: int | None = None
     images_trained_on: int | None = None
     images_evaluated: int | None = None
+    seconds_per_image: float | None = None  # of a prediction, without stored features
     # The run fills in the rest.
     processes: int | None = None
     warnings: list[str] = field(default_factory=list)

@@ -93,7 +93,7 @@ def _parse_result(content: object, path: Path) -> tuple[Task, RunRecord]:
     task = task_named(content.get("task"), path)
     if isinstance(content.get("backbone"), dict):
         content = {**content, "backbone": readable_backbone(content["backbone"])}
-    record = from_plain(RunRecord, content)
+    record = task.complete(from_plain(RunRecord, content))
     check_record(record, task)
     return task, record
 

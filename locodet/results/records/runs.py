@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from locodet.common.backbone_meta import Pretraining
+from locodet.common.backbone_request import layer_text
 from locodet.common.errors import counted
 from locodet.common.json_files import digest
 from locodet.results.records.record import RecordedBackbone, RunDescription, RunRecord
@@ -56,6 +57,11 @@ class Subject:
     epochs: int | None
     identity: str = ""  # tells apart backbones with equal labels
     unfinished: str | None = None  # how far its pretraining got, as in "100 of 800 epochs"
+    plain_arch: str = field(default="", compare=False)  # for readers, where ``arch`` is a code
+
+    @property
+    def network(self) -> str:
+        return self.plain_arch or self.arch
 
     @property
     def length(self) -> str | None:
@@ -112,7 +118,23 @@ def subject_of(record: RunDescription, task: "Task") -> Subject:
     pretraining = None if backbone.is_random else backbone.pretraining
     stopped_at = pretraining.stopped_at if pretraining else None
     identity = task.identify(backbone)
-    return Subject(record.method, record.arch, record.pretrain_epochs, identity, stopped_at)
+    epochs, plain_arch = record.pretrain_epochs, _plain_arch(backbone)
+    return Subject(record.method, record.arch, epochs, identity, stopped_at, plain_arch)
+
+
+def _plain_arch(backbone: RecordedBackbone) -> str:
+    """A library's own name for the network, as in "dinov2 (layer 3,6,9,12)"."""
+    arch = backbone.arch
+    name = arch.get("name") or (arch.get("config") or {}).get("model_type")
+    if arch.get("family") not in ("timm", "transformers") or not name:
+        return ""
+    name = str(name).removesuffix("_vision_model")
+    has_own_layers = arch.get("layer") is not None or arch.get("earlier_layers")
+    return (
+        f"{name} (layer {layer_text(backbone.layers)})"
+        if has_own_layers and backbone.layers
+        else name
+    )
 
 
 def place_run(path: Path, record: RunRecord, task: "Task") -> Run:

@@ -30,7 +30,7 @@ class Metric:
     label: str  # in tables and plots
     bounds: tuple[float, float] = (0, 100)  # a record with a figure outside them is damaged
     higher_is_better: bool = True
-    floor: float | None = None  # a model that scores worse has learned next to nothing
+    margin: float = 0  # by which a model must beat a trivial guess, to have learned anything
     seeded: bool = True  # whether it depends on the run's own seed
     note: str = ""  # below each table of runs that have it
 
@@ -62,6 +62,8 @@ class Task:
     resampled: tuple[str, ...] = ()  # those with intervals over images; default: the same
     required: tuple[str, ...] = ()  # any further ones that every run must have
     baselines: tuple[str, ...] = ()  # the ranked metric of guesses without any network
+    by_size: tuple[str, ...] = ()  # the ranked metric on objects of several sizes, for the report
+    former_keys: Mapping[str, str] = field(default_factory=dict)  # under which `compare` gave one
 
     benchmark_suffix: str = ""  # after the data set's name
     plain_names: Mapping[str, str] = field(default_factory=dict)  # of protocols and necks
@@ -87,6 +89,10 @@ class Task:
         if backbone.pretraining:
             return digest([backbone.pretraining.identity(), usage_of(backbone)])
         return backbone.sha256
+
+    def complete(self, record: RunRecord) -> RunRecord:
+        """Fill in what earlier releases did not write."""
+        return record
 
     def place(self, path: Path, record: RunRecord) -> Run:
         """Find a record's row and columns. A task overrides this to pool its older records."""

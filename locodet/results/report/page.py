@@ -18,17 +18,19 @@ from locodet.common.files import StrPath, write_atomically
 from locodet.common.plain_data import as_plain
 from locodet.common.progress import say
 from locodet.data.drawing import Colour
-from locodet.results.comparison.ranking import Ranking, ranking_table
+from locodet.results.comparison.ranking import Ranking
+from locodet.results.comparison.ranking_text import pairs_table, ranking_table
 from locodet.results.plots.charts import COSTS, Plots, plot_style
 from locodet.results.plots.differences import load_compared, panels_of
 from locodet.results.records.feature_pictures import read_pictures
 from locodet.results.records.predictions import Gallery
 from locodet.results.records.runs import Run
 from locodet.results.records.tasks import default_metrics, metric_named
+from locodet.results.report.opening import about_ranking, about_runs
 from locodet.results.statistics.intervals import estimate
-from locodet.results.statistics.summaries import Summary
+from locodet.results.statistics.summaries import Summary, row_order
 from locodet.results.tables.formats import Table, one_line
-from locodet.results.tables.layout import measured_tables
+from locodet.results.tables.layout import measured_tables, millions, show_estimate, show_time
 from locodet.results.tables.names import Names, metric_name
 from locodet.results.tables.table import published
 
@@ -60,11 +62,14 @@ def write_report(
     summaries: list[Summary],
     remarks: list[str],
     *,
-    rankings: Sequence[Ranking] = (),
+    rankings: Sequence[tuple[Ranking, list[Summary]]] = (),
     quoted: Sequence[Table] = (),
     data_root: StrPath | None = None,
 ) -> None:
-    """Write the page. It leaves out each section that has nothing to show."""
+    """Write the page. It leaves out each section that has nothing to show.
+
+    Each of the ``rankings`` comes with the summaries of its backbones.
+    """
     names = Names(summaries)
     groups = names.by_condition(summaries)
     in_folders = {  # and not those of records that are single files
@@ -79,13 +84,14 @@ def write_report(
             "against_cost": _against_cost(plots, groups),
             "against_labels": _against_labels(plots, in_folders),
             "curves": [
-                (f"{name}. The last point of each run is its result.", svg)
+                (_about_curves(name, own, names), svg)
                 for name, own in groups.items()
                 if (svg := plots.curves(own, own[0].condition.task.ranked_by))
             ],
             "losses": [(n, svg) for n, own in in_folders.items() if (svg := plots.losses(own))],
         }
     per_class = [_per_class(name, own, names) for name, own in in_folders.items()]
+    in_rows = sorted(summaries, key=lambda summary: row_order(summary.subject))
     drawn = _from_run_folders(in_folders, names, data_root)
     environment = jinja2.Environment(
         autoescape=True,
@@ -98,15 +104,20 @@ def write_report(
     page = environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
         **figures,
         version=__version__,
-        tables=measured_tables(summaries, default_metrics(), 1),
-        rankings=[ranking_table(ranking) for ranking in rankings],
+        tables=measured_tables(in_rows, default_metrics(), 1),
+        openings=[about_ranking(*each) for each in rankings]
+        or [about_runs(name, own, names) for name, own in groups.items()],
+        rankings=[ranking_table(ranking, with_doubts=False) for ranking, _ in rankings],
+        pairs=[pairs_table(ranking) for ranking, _ in rankings if len(ranking.pairs) > 1],
+        costs=[table for name, own in groups.items() if (table := _costs(name, own, names))],
+        by_size=[table for name, own in groups.items() if (table := _by_size(name, own, names))],
         published=quoted,
         remarks=[*remarks, *drawn.faults],
         per_class=[table for table in per_class if len(table.blocks[0][1]) > 1],
         drawn=drawn,
         in_points=all(metric_named(key).bounds == (0, 100) for s in summaries for key in s.values),
         runs=[
-            (f"{names.subject(run.subject)} on {name}, {run.seeds_name}", _provenance(run))
+            (f"{names.subject(summary.subject)} on {name}, {run.seeds_name}", _provenance(run))
             for name, own in groups.items()
             for summary in own
             for run in summary.runs
@@ -167,6 +178,54 @@ def _against_labels(plots: Plots, groups: dict[str, list[Summary]]) -> list[tupl
     return figures
 
 
+def _about_curves(name: str, summaries: list[Summary], names: Names) -> str:
+    gains = [(names.subject(own.subject), own.late_gain()) for own in summaries]
+    rising = [f"{backbone} (+{gain:.1f})" for backbone, gain in gains if gain]
+    remark = "Between its last two points, no score gained more than a little."
+    if rising:
+        remark = (
+            f"Still rising between the last two points: {', '.join(rising)}. Longer training may "
+            "change the gaps."
+        )
+    return f"{name}. The last point of each run is its result. {remark}"
+
+
+def _costs(name: str, summaries: list[Summary], names: Names) -> Table | None:
+    if not any(summary.timing for summary in summaries):
+        return None
+    rows = [
+        [
+            names.subject(own.subject),
+            millions(own.parameters) if own.parameters else "-",
+            f"{own.multiply_adds / 1e9:.1f} G" if own.multiply_adds else "-",
+            *([show_time(own.timing.seconds), own.timing.hardware] if own.timing else ["-", "-"]),
+        ]
+        for own in summaries
+    ]
+    note = (
+        "Parameters and multiply-adds are the backbone's, for a 224x224 image. The time is that of "
+        "the whole model, from a validation image's file to its prediction, without stored "
+        "features. It was measured on three images, one at a time, and is the fastest run's."
+    )
+    columns = ["Parameters", "Multiply-adds", "Time for an image", "Measured on"]
+    return Table(name, ["Backbone"], [("", columns)], [("", rows)], [note])
+
+
+def _by_size(name: str, summaries: list[Summary], names: Names) -> Table | None:
+    metrics = summaries[0].condition.task.by_size
+    if not metrics:
+        return None
+    rows = [
+        [names.subject(own.subject), *(show_estimate(own.estimate(key), 1) for key in metrics)]
+        for own in summaries
+    ]
+    note = (
+        "Small objects have an area below 32x32 pixels of the original image, and large ones above "
+        "96x96. A dash marks a size without validation objects."
+    )
+    return Table(name, ["Backbone"], [("", [*map(metric_name, metrics)])], [("", rows)], [note])
+
+
 def _per_class(name: str, summaries: list[Summary], names: Names) -> Table:
     def mean(summary: Summary, metric: str, label: str) -> str:
         found = [run.record.per_class[metric].get(label) for run in summary.runs]
@@ -197,7 +256,6 @@ class Sheet:
     name: str  # of the benchmark
     rows: list[list[Panel]]  # for each image
     legend: list[tuple[str, Colour]] = field(default_factory=list)
-    note: str = ""
 
 
 @dataclass
@@ -226,12 +284,14 @@ def _from_run_folders(
     drawn = _Drawn()
     for name, summaries in groups.items():
         shown = [summary.runs[0] for summary in summaries]
-        runs = [(f"{names.subject(run.subject)}, {run.seeds_name}", run) for run in shown]
+        runs = [
+            (f"{names.subject(summary.subject)}, {run.seeds_name}", run)
+            for summary, run in zip(summaries, shown, strict=True)
+        ]
         predictions = None
         with drawn.or_without(f"predictions for {name}"):
             predictions = shown[0].condition.task.predictions(shown[0], root)
-            if gallery := predictions.gallery(runs):
-                drawn.predictions.append(_prediction_sheet(name, gallery))
+            drawn.predictions += [_prediction_sheet(name, g) for g in predictions.galleries(runs)]
         with drawn.or_without(f"errors by kind for {name}"):
             if predictions and (table := predictions.error_table(name, runs)):
                 drawn.errors.append(table)
@@ -262,11 +322,11 @@ def _text(value: Any, nested: bool = False) -> str:
 
 
 def _prediction_sheet(name: str, gallery: Gallery) -> Sheet:
-    rows = [
-        [_panel(title, "jpeg", image) for title, image in zip(gallery.titles, row, strict=True)]
-        for row in gallery.rows
-    ]
-    return Sheet(name, rows, gallery.legend, gallery.note)
+    rows = []
+    for images, captions in zip(gallery.rows, gallery.captions, strict=True):
+        panels = zip(gallery.titles, captions, images, strict=True)
+        rows.append([_panel(f"{title}: {text}", "jpeg", image) for title, text, image in panels])
+    return Sheet(f"{name}: {gallery.heading.lower()}", rows, gallery.legend)
 
 
 def _feature_sheet(name: str, runs: list[tuple[str, Run]]) -> Sheet | None:

@@ -51,7 +51,8 @@ def _names_of_row(subject: Subject) -> list[str]:
         if subject.length and subject.method not in REFERENCES:
             names += [f"{method}, {subject.arch}, {subject.length}", f"{method}, {subject.length}"]
         names += [f"{method}, {subject.arch}", method]
-    return [*names, subject.arch]
+    plain = [name.replace(f", {subject.arch}", f", {subject.network}") for name in names]
+    return [*plain, *names, subject.arch]
 
 
 def _plain(name: str) -> str:
@@ -139,7 +140,10 @@ def contrasts(a: Summary, b: Summary, name: str) -> list[str]:
     """Notes on what, besides its method, sets ``a`` apart from ``b``, which is called ``name``."""
     found, notes = [], []
     if a.subject.arch != b.subject.arch:
-        found.append(f"architecture {a.subject.arch} against {b.subject.arch}")
+        own, other = a.subject.network, b.subject.network
+        if own == other:
+            own, other = a.subject.arch, b.subject.arch
+        found.append(f"architecture {own} against {other}")
     if a.subject.method not in REFERENCES and b.subject.method not in REFERENCES:
         if a.subject.length is None or b.subject.length is None:
             notes.append(f"Whether it was pretrained for as long as {name} is not known.")

@@ -13,6 +13,8 @@ from typing import NamedTuple
 from locodet.results.records.runs import Seeds
 from locodet.results.records.tasks import Task
 
+INDEPENDENT_SEEDS = "Each seed is taken to be an independent draw."
+
 
 class Pair(NamedTuple):
     a: Seeds

@@ -4,14 +4,22 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from locodet.common.backbone_meta import Pretraining
-from locodet.common.errors import first_few
+from locodet.common.errors import counted, first_few
 from locodet.results.records.runs import Condition, Run, Seeds, Subject, in_seed_order, name_seeds
 from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.intervals import Difference, Estimate, estimate
 
 REFERENCES = ("random", "supervised")  # baselines for any number of pretraining epochs
+
+_LATE_SHARE, _LATE_POINTS = 0.02, 0.2  # a last gain above both shows a score that is still rising
+
+
+class Timing(NamedTuple):
+    seconds: float  # for an image
+    hardware: str
 
 
 @dataclass
@@ -27,6 +35,7 @@ class Summary:
     recipes_unknown: bool = False  # whether its pretraining could not be held against that one's
     differences: dict[str, Difference] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    name: str | None = None  # that its user gave in a ranking
 
     @property
     def parameters(self) -> int | None:
@@ -35,6 +44,19 @@ class Summary:
     @property
     def multiply_adds(self) -> int | None:
         return next(filter(None, (run.record.multiply_adds for run in self.runs)), None)
+
+    @property
+    def timing(self) -> Timing | None:
+        """That of its fastest run, which other jobs disturbed least."""
+        timings = []
+        for record in (run.record for run in self.runs):
+            if seconds := record.training.seconds_per_image:
+                threads = counted(int(record.hardware.get("threads") or 1), "thread")
+                hardware = (
+                    record.hardware.get("gpu") or f"{threads} of {record.hardware.get('cpu')}"
+                )
+                timings.append(Timing(seconds, str(hardware)))
+        return min(timings, default=None)
 
     @property
     def neck(self) -> str | None:
@@ -58,6 +80,16 @@ class Summary:
     def estimate(self, metric: str) -> Estimate | None:
         values = self.values.get(metric)
         return estimate(list(values.values())) if values else None
+
+    def late_gain(self) -> float | None:
+        """The ranked score's mean gain between its last two scorings, if it is still rising."""
+        metric = metric_named(self.condition.task.ranked_by)
+        curves = [run.record.curve or [] for run in self.runs]
+        if not curves or min(map(len, curves)) < 2:
+            return None
+        before, last = (estimate([own[at][metric.key] or 0 for own in curves]) for at in (-2, -1))
+        gain = metric.merit(last.mean - before.mean)
+        return gain if gain > max(_LATE_POINTS, _LATE_SHARE * abs(last.mean)) else None
 
     def coverage(self, metric: str) -> str | None:
         """Say in words what the interval of a metric's difference covers, if it has one."""

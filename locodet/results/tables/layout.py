@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from locodet.results.records.runs import Condition, Subject
 from locodet.results.records.tasks import all_tasks, metric_named
 from locodet.results.statistics.baselines import RECIPES_UNKNOWN
-from locodet.results.statistics.intervals import Difference
+from locodet.results.statistics.intervals import INDEPENDENT_SEEDS, Difference, Estimate
 from locodet.results.statistics.summaries import REFERENCES, Summary
 from locodet.results.tables.formats import Table
 from locodet.results.tables.names import Names, metric_name
+
+_OTHERS = "Other backbones"  # whose length of pretraining is not known
 
 
 def measured_tables(summaries: list[Summary], metrics: Sequence[str], decimals: int) -> list[Table]:
@@ -48,7 +50,7 @@ def arrange(
 ) -> Table:
     """Lay out one table: rows in the order of ``summaries``, under the ``conditions``."""
     rows = {
-        summary.subject: [names.method(summary.subject), summary.subject.arch]
+        summary.subject: [names.method(summary.subject), names.arch(summary.subject)]
         for summary in summaries
     }
     labels = ["Method", "Backbone"]
@@ -66,7 +68,10 @@ def arrange(
         for subject, row in rows.items():
             row += [figures.get(subject, "-") for _, figures in columns]
     blocks = []
-    for section, subjects in itertools.groupby(rows, _section):
+    sections = {subject: _section(subject) for subject in rows}
+    if {*sections.values()} <= {"", _OTHERS}:  # as in a table of published backbones
+        sections = dict.fromkeys(rows, "")
+    for section, subjects in itertools.groupby(rows, sections.__getitem__):
         for index, (_, same) in enumerate(itertools.groupby(subjects, lambda s: s.arch)):
             blocks.append(("" if index else section, [rows[subject] for subject in same]))
     return Table(title, labels, groups, blocks, notes)
@@ -74,7 +79,7 @@ def arrange(
 
 def _about_backbones(summaries: list[Summary]) -> list[tuple[str, dict[Subject, str]]]:
     """Columns of parameter counts and necks. There are none if no record has a count."""
-    counts = {s.subject: _millions(s.parameters) for s in summaries if s.parameters}
+    counts = {s.subject: millions(s.parameters) for s in summaries if s.parameters}
     necks: dict[Subject, list[str]] = defaultdict(list)
     for summary in summaries:
         if counts and summary.neck:
@@ -84,8 +89,19 @@ def _about_backbones(summaries: list[Summary]) -> list[tuple[str, dict[Subject, 
     return [column for column in [("Parameters", counts), ("Neck", named)] if column[1]]
 
 
-def _millions(count: int) -> str:
+def millions(count: int) -> str:
     return f"{count / 1e6:.{1 if count >= 1e6 else 3}f} M"
+
+
+def show_time(seconds: float) -> str:
+    return f"{1000 * seconds:.0f} ms" if seconds < 1 else f"{seconds:.1f} s"
+
+
+def show_estimate(found: Estimate | None, decimals: int) -> str:
+    if found is None:
+        return "-"
+    spread = "" if found.sd is None else f" ± {found.sd:.{decimals}f}"
+    return f"{found.mean:.{decimals}f}{spread}"
 
 
 def show_difference(difference: Difference, decimals: int) -> str:
@@ -113,7 +129,7 @@ def _section(subject: Subject) -> str:
     if subject.unfinished:
         return f"Unfinished: pretrained for {subject.unfinished}"
     if subject.epochs is None:
-        return "Pretraining length unknown"
+        return _OTHERS
     return f"Pretrained for {subject.length}"
 
 
@@ -131,8 +147,7 @@ def _columns(
         means, gaps, baseline = {}, {}, None
         for subject, summary in summaries.items():
             if found := summary.estimate(metric):
-                spread = "" if found.sd is None else f" ± {found.sd:.{decimals}f}"
-                means[subject] = f"{found.mean:.{decimals}f}{spread}"
+                means[subject] = show_estimate(found, decimals)
             if difference := summary.differences.get(metric):
                 gaps[subject], baseline = show_difference(difference, decimals), summary.baseline
         columns += [(metric_name(metric), means), (f"vs {baseline}", gaps)]
@@ -153,6 +168,7 @@ def _notes(
         sentences = [f"{name}: {names.describe(condition)}"]
         if usual:
             sentences.append(f"Brackets hold paired 95% intervals, which cover {usual}.")
+            sentences.append(INDEPENDENT_SEEDS)
         notes.append(" ".join([*sentences, *_reading_aids(members, metrics)]))
         for summary, covered in zip(members, coverages, strict=True):
             own = summary.notes + [f"Its intervals cover {c}." for c in covered if c != usual]

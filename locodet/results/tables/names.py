@@ -21,6 +21,10 @@ class Names:
         subjects = {summary.subject for summary in summaries}
         for subject in subjects:
             self._identities[self._labels(subject)].add(subject.identity)
+        self._given = {summary.subject: summary.name for summary in summaries if summary.name}
+        self._archs: dict[tuple[str, str], set[str]] = defaultdict(set)
+        for subject in subjects:
+            self._archs[subject.method, subject.network].add(subject.arch)
         self._several_archs = len({subject.arch for subject in subjects}) > 1
         lengths = {s.epochs for s in subjects if s.method not in REFERENCES and not s.unfinished}
         self._several_lengths = len(lengths) > 1
@@ -50,13 +54,22 @@ class Names:
         return subject.method, subject.arch, length, self._tasks[subject]
 
     def method(self, subject: Subject) -> str:
+        if subject in self._given:
+            return self._given[subject]
         ambiguous = len(self._identities[self._labels(subject)]) > 1 and subject.identity
         return f"{subject.method} #{subject.identity[:8]}" if ambiguous else subject.method
 
+    def arch(self, subject: Subject) -> str:
+        """The network's plain name, or its code if a method has two networks of that name."""
+        is_ambiguous = len(self._archs[subject.method, subject.network]) > 1
+        return subject.arch if is_ambiguous and subject not in self._given else subject.network
+
     def subject(self, subject: Subject) -> str:
+        if subject in self._given:
+            return self._given[subject]
         parts = [self.method(subject)]
         if self._several_archs:
-            parts.append(subject.arch)
+            parts.append(self.arch(subject))
         if subject.unfinished or (self._several_lengths and subject.epochs):
             parts.append(str(subject.length))
         return ", ".join(parts)

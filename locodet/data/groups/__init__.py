@@ -1,0 +1,1 @@
+"""Images that belong together: copies, frames of one video, tiles of one slide."""

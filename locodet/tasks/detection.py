@@ -33,6 +33,7 @@ _RECALLS = np.linspace(0, 1, 101)
 _MOST_ELEMENTS = 4_000_000  # in one array of resamples by detections
 IOU_TYPES = {"bbox_ap": "bbox", "mask_ap": "segm"}
 _GUESSED_CLASSES = 10  # the commonest ones, for which the trivial guess has a box
+_FEWEST_BOXES = 20  # of such a class
 _SIZES = ("small", "medium", "large")
 _EVALUATED = "evaluated.json"
 _VERSION = 1
@@ -147,13 +148,17 @@ class Detections(Predictions):
         return self._score(self._read(run, metric), metric, weights)
 
     def trivial_guess(self, metric: str, weights: np.ndarray) -> TrivialGuess:
-        """Put each class's median box into every image, and fill it as the mask."""
+        """Put each class's median box into every image, and fill it as the mask.
+
+        Rare classes get none, since the median of a few boxes would be one of those very boxes.
+        """
         images, boxes = self._truth.images_by_id, defaultdict(list)
         for item in self._truth.annotations:
             image = images[item["image_id"]]
             boxes[item["category_id"]].append(np.divide(item["bbox"], _sides(image)))
+        common = [key for key, own in boxes.items() if len(own) >= _FEWEST_BOXES]
         guesses = []
-        for category in sorted(boxes, key=lambda key: -len(boxes[key]))[:_GUESSED_CLASSES]:
+        for category in sorted(common, key=lambda key: -len(boxes[key]))[:_GUESSED_CLASSES]:
             usual = np.median(boxes[category], axis=0)
             for key in self._ids:
                 x, y, width, height = box = (usual * _sides(images[key])).tolist()

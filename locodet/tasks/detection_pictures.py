@@ -69,7 +69,7 @@ def make_galleries(
     if not masks:
         annotations = [{**item, "segmentation": None} for item in annotations]
     columns = [annotations, *(model.detections for model in models)]
-    titles = ["Annotations", *(f"{m.title}, from a score of {m.threshold:.2f}" for m in models)]
+    titles = ["Annotations", *(f"{m.title}, threshold {m.threshold:.2f}" for m in models)]
     quality = np.where(objects > 0, [model.quality for model in models], np.nan)
     colours, galleries = class_colours(truth), []
     for heading, positions in choose_images(quality).items():

@@ -162,6 +162,7 @@ def test_detections_have_their_images_groups_and_a_trivial_guess(add_scored, tmp
     def centre(content):
         box = {"category_id": 1, **rectangle(np.array([20, 20, 50, 50]))}
         content["annotations"] = [{"image_id": image, **box} for image in range(60)]
+        content["annotations"].append({"image_id": 0, **box, "category_id": 2})  # too rare to guess
         for image in content["images"]:
             image["file_name"] = f"video{image['id'] // 20}_{image['id']}.jpg"
         content["images"].reverse()
@@ -169,7 +170,7 @@ def test_detections_have_their_images_groups_and_a_trivial_guess(add_scored, tmp
     edit_json(file := tmp_path / "data/val.json", centre)
     run.record.annotations["val"] = replace(run.record.annotations["val"], sha256=sha256_of(file))
     predictions = Detections(run, None)
-    assert predictions.trivial_guess("mask_ap", np.ones((1, 60))).scores[0] == pytest.approx(100)
+    assert predictions.trivial_guess("mask_ap", np.ones((1, 60))).scores[0] == pytest.approx(50)
     groups = validation_groups(run, predictions, None)
     assert groups.numbers.tolist() == [0] * 20 + [1] * 20 + [2] * 20
     assert "60 of the files are missing" in groups.assumption

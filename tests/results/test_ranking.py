@@ -65,7 +65,8 @@ def test_the_best_comes_first_and_only_a_clear_gap_is_called_behind(rank):
     ]
     assert ranking.doubts == []
     assert (
-        "top has the best score, Mask AP 20.0, but it cannot be told from near" in rank.opening.text
+        "top has the best score, 20.0 (Mask AP), but it cannot be told from near"
+        in rank.opening.text
     )
 
 
@@ -80,7 +81,7 @@ def test_too_few_images_decide_nothing(rank):
 )
 def test_a_ranking_in_which_nothing_learned_has_no_verdict(rank, best, trivial, learned):
     ranking = rank({"a": [0.1, 0.2], "b": [best - 0.05, best + 0.05]}, trivial=trivial)
-    assert ("Nothing was learned" in describe_rankings([ranking])) != learned
+    assert ("Too little was learned" in describe_rankings([ranking])) != learned
     assert ranking.backbones[0].verdict == ("best" if learned else "no verdict")
     assert rank.opening.text.startswith("No backbone wins") != learned
 
@@ -90,7 +91,7 @@ def test_one_seed_is_in_the_verdict_itself_and_names_stay_text(rank):
     grid, _ = rendered(describe_rankings([ranking]))
     assert [row[0] for row in grid[1:]] == AWKWARD
     assert [row[3] for row in grid[1:3]] == ["best with this one seed", "behind with this one seed"]
-    assert "wins with this one seed, with Mask AP 50.0" in rank.opening.text
+    assert "wins with this one seed, with 50.0 (Mask AP)" in rank.opening.text
 
 
 def test_the_doubts_name_two_seeds_a_rising_score_and_an_untrained_equal(rank):

@@ -67,7 +67,7 @@ def test_a_real_run_has_its_loss_masks_and_provenance(finished_run, tmp_path):
     assert show_time(record["training"]["seconds_per_image"]) in page.texts
     assert f"{record['metrics']['mask_ap_medium']:.1f}" in page.texts
     opening = page.texts[page.texts.index("Backbone evaluation") + 2]
-    assert opening.endswith(f"loco has Mask AP {record['metrics']['mask_ap']:.1f}.")
+    assert opening.endswith(f"loco scores {record['metrics']['mask_ap']:.1f} (Mask AP).")
     assert {*record["classes"], record["fingerprint"]} <= {*page.texts}
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from locodet.common.errors import UserError, counted, first_few
 from locodet.common.files import StrPath
+from locodet.common.processes.memory import no_collection
 from locodet.data.annotations import Annotations, read_annotations
 from locodet.data.checks.dataset import (
     MAX_DETECTIONS,
@@ -32,6 +33,7 @@ _SHOWN = 12  # images of each split
 _GROUPS_SHOWN = 6  # and as many images of each
 
 
+@no_collection()
 def check_data(
     data: StrPath,
     images: StrPath | None = None,

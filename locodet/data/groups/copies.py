@@ -69,7 +69,7 @@ def alike_pairs(thumbnails: np.ndarray) -> np.ndarray:
     keys, firsts, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     indexed, tree = textured[firsts], KDTree(keys)
     pairs = [np.column_stack([textured, indexed[same.ravel()]])]
-    slack = min(3, len(keys) / 4000)  # an exact search of a large set would take quadratic time
+    slack = len(keys) ** (1 / 3) / 11  # an exact search would take quadratic time
     for axes in _MIRRORS:
         signs = _signs(axes)
         for part in _chunks(len(keys)):

@@ -266,7 +266,7 @@ def _why_no_verdict(
 ) -> str | None:
     if setting.trivial and not _has_learned(best, metric, setting.trivial):
         return (
-            f"Nothing was learned: the best score, {estimate(best.repeats).mean:.1f}, does not "
+            f"Too little was learned: the best score, {estimate(best.repeats).mean:.1f}, does not "
             f"clearly beat the {setting.trivial.scores[0]:.1f} of {setting.trivial.name}. "
             f"{_likely_cause(summary, setting, setting.trivial)}"
         )

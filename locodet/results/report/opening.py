@@ -18,7 +18,7 @@ class Opening:
 def about_ranking(ranking: Ranking, summaries: list[Summary]) -> Opening:
     """``summaries`` are those of the ranked backbones, under their names in the ranking."""
     label, (best, second, *_) = metric_named(ranking.metric).label, ranking.backbones
-    score = f"{label} {best.mean:.1f}"
+    score = f"{best.mean:.1f} ({label})"
     if ranking.no_verdict:
         text = f"No backbone wins on {ranking.benchmark}. {ranking.no_verdict}"
         return Opening(f"{text} The best score is that of {best.name}: {score}.", ranking.doubts)
@@ -65,7 +65,7 @@ def about_runs(benchmark: str, summaries: list[Summary], names: Names) -> Openin
     if not means:
         return Opening("")
     (mean, best), *others = means
-    text = f"On {benchmark}, {names.subject(best.subject)} has {metric.label} {mean:.1f}."
+    text = f"On {benchmark}, {names.subject(best.subject)} scores {mean:.1f} ({metric.label})."
     if others:
         following, second = others[0]
         text += (

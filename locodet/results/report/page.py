@@ -197,7 +197,7 @@ def _costs(name: str, summaries: list[Summary], names: Names) -> Table | None:
         [
             names.subject(own.subject),
             millions(own.parameters) if own.parameters else "-",
-            f"{own.multiply_adds / 1e9:.1f} G" if own.multiply_adds else "-",
+            f"{own.multiply_adds / 1e9:.2f} G" if own.multiply_adds else "-",
             *([show_time(own.timing.seconds), own.timing.hardware] if own.timing else ["-", "-"]),
         ]
         for own in summaries
@@ -205,7 +205,8 @@ def _costs(name: str, summaries: list[Summary], names: Names) -> Table | None:
     note = (
         "Parameters and multiply-adds are the backbone's, for a 224x224 image. The time is that of "
         "the whole model, from a validation image's file to its prediction, without stored "
-        "features. It was measured on three images, one at a time, and is the fastest run's."
+        "features. It was measured on three images, one at a time, and is the fastest run's. A "
+        "detector takes longer if it reports more objects."
     )
     columns = ["Parameters", "Multiply-adds", "Time for an image", "Measured on"]
     return Table(name, ["Backbone"], [("", columns)], [("", rows)], [note])

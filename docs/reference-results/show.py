@@ -141,6 +141,25 @@ def layers() -> Rows:
     return rows
 
 
+def fitted() -> Rows:
+    """Each recorded run of run_fitted.py, beside the quick protocol's where there is one."""
+
+    def score(run: Path) -> str:
+        if not (run / "result.json").exists():
+            return "-"
+        metrics = read_result(run)["metrics"]
+        return f"{metrics.get('mask_ap', metrics['bbox_ap']):.1f}"
+
+    rows = [["Data", "Backbone", "Quick protocol", "Fitted protocol"]]
+    for data in ("facades", "facades-40", "nuclei", "mosaics", "aquarium"):
+        quick = RECORDS / ("fitted/aquarium-quick" if data == "aquarium" else data)
+        for folder in SOURCES:
+            own = score(RECORDS / "fitted" / data / folder / "seed0")
+            if own != "-":
+                rows.append([data.title(), short(folder), score(quick / folder / "seed0"), own])
+    return rows
+
+
 def as_markdown(rows: Rows) -> str:
     lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
@@ -152,6 +171,7 @@ TABLES: Mapping[str, Callable[[], str]] = {
     "agreement": lambda: as_markdown(agreement()),
     "cost": lambda: as_markdown(cost()),
     "layers": lambda: as_markdown(layers()),
+    "fitted": lambda: as_markdown(fitted()),
     "readme": lambda: describe_rankings([ranking("facades", IN_THE_README)]),
 }
 

@@ -85,7 +85,7 @@ def test_no_image_sees_the_padding_of_its_batch(scenes, tmp_path, name):
     alone = load_backbone(tmp_path / "model")
     multiple = alone.strides[-1]
     assert any(len(set(sizes)) > 1 for sizes, *_ in SEEN)
-    for sizes, images, maps in SEEN:
+    for sizes, images, maps, *_ in SEEN:  # the last has the timed passes after its own
         for row, (height, width) in enumerate(sizes):
             image = images[row : row + 1, :, :height, :width]
             image = torch.nn.functional.pad(image, (0, -width % multiple, 0, -height % multiple))
@@ -114,9 +114,7 @@ def test_a_vit_and_a_resnet_share_a_table_that_tells_their_size_and_neck(
     grid, _ = rendered(make_table([vit_run, finished_run]))
     assert grid[0][:5] == ["Method", "Backbone", "Parameters", "Neck", "Runs"]
     count = sum(weight.numel() for weight in load_backbone(vit).parameters())
-    assert ["my vit", "dinov2-32x3-p14", f"{count / 1e6:.3f} M", "simple pyramid"] in [
-        r[:4] for r in grid
-    ]
+    assert ["my vit", "dinov2", f"{count / 1e6:.3f} M", "simple pyramid"] in [r[:4] for r in grid]
     assert ["loco", "resnet18-w8", "0.177 M", "FPN"] in [row[:4] for row in grid]
     found = rows([vit_run, finished_run])
     assert (found[1]["parameters"], found[0]["benchmark"]) == (count, found[1]["benchmark"])

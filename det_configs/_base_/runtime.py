@@ -19,6 +19,7 @@ fast = dict(
     fold_norms=True,
     roi_align=True,
     channels_last=True,
+    channels_last_neck=False,
     merged_upsampling=True,
     store=True,
     reuse_memory=True,

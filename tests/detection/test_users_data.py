@@ -171,6 +171,6 @@ def test_boxes_alone_from_the_check_to_the_report(backbone, clean_run, tmp_path)
     assert list(compare(*runs, resamples=100)["metrics"]) == ["bbox_ap"]
     page = make_report([*runs, clean_run], tmp_path / "report.html", paper=True).read_text()
     assert "Measured with Faster R-CNN" in page and "Measured with Mask R-CNN" in page
-    assert page.count("data:image/jpeg") == 3 * (3 + 2) + 3 * 2  # and the features' photos
+    assert page.count("data:image/jpeg") == 4 * (3 + 2) + 3 * 2  # and the features' photos
     evaluate(runs[0] / "resolved_config.py", runs[0] / "last.pth", show_dir=tmp_path / "show")
     assert len(list((tmp_path / "show").iterdir())) == 4

@@ -7,6 +7,7 @@ timm's own. The record grows by a line a model, so the same command continues a 
 import argparse
 import contextlib
 import io
+import itertools
 import json
 import tempfile
 from collections import defaultdict
@@ -21,6 +22,7 @@ from torch import Tensor
 from locodet import UserError, load_backbone
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.library import scale_for_patch, switch_on_branches
+from locodet.backbones.timm_models import pad_before_shifting
 
 WORKS, REFUSED, FAILED, WRONG = "works", "refused", "FAILED", "WRONG"
 
@@ -54,16 +56,19 @@ def save_with_random_weights(name: str, folder: str) -> None:
     )  # safetensors refuses shared tensors
 
 
-def timms_maps(folder: str, size_args: dict[str, Any], pixels: Tensor) -> list[Tensor]:
+def timms_maps(folder: str, arch: dict[str, Any], pixels: Tensor) -> list[Tensor]:
     """Every map that timm gives by its two usual routes, which locodet does not use."""
-    options = {"pretrained": True, **size_args}
+    options, pads_first = {"pretrained": True, **arch.get("size_args", {})}, arch.get("pads_first")
     model: Any = timm.create_model(f"local-dir:{folder}", **options).eval()
+    if pads_first:
+        pad_before_shifting(model)
     outputs = model.forward_features(pixels)
     maps = [outputs] if isinstance(outputs, Tensor) else list(outputs)
     with contextlib.suppress(RuntimeError, AssertionError, IndexError, TypeError):
-        maps += timm.create_model(f"local-dir:{folder}", features_only=True, **options).eval()(
-            pixels
-        )
+        model = timm.create_model(f"local-dir:{folder}", features_only=True, **options).eval()
+        if pads_first:
+            pad_before_shifting(model)
+        maps += model(pixels)
     return maps
 
 
@@ -95,6 +100,27 @@ def lines_up(backbone: FrozenBackbone, image: Tensor) -> bool | None:
 
 
 @torch.no_grad()
+def wraps_around(backbone: FrozenBackbone, image: Tensor) -> bool | None:
+    """Whether a change at the top or left edge reaches the opposite one in the finest map.
+
+    None if both reach the middle, so that the network's reach is not local. A comparison with timm
+    cannot find this fault where timm has it too.
+    """
+    outcomes = []
+    for axis, cut in itertools.product((2, 3), (0, 24)):  # the fault shows only at some sizes
+        original = image[..., cut:, cut:]
+        changed = original.clone()
+        changed.narrow(axis, 0, 8).mul_(0.5)
+        before, after = backbone(torch.cat([original, changed]))[0].split(1)
+        response = (after - before).abs().movedim(axis, 0).flatten(1).amax(1)
+        is_reached = response > 1e-5 * response.max()
+        middle = len(response) // 2
+        if not is_reached[middle]:
+            outcomes.append(bool(is_reached[middle:].any()))
+    return any(outcomes) if outcomes else None
+
+
+@torch.no_grad()
 def survey(name: str) -> tuple[str, str]:
     """The outcome for one model, and its reason."""
     with tempfile.TemporaryDirectory() as folder:
@@ -107,16 +133,19 @@ def survey(name: str) -> tuple[str, str]:
         image = torch.rand(1, 3, 235, 333)
         arch = backbone.meta["arch"]
         pixels = scale_for_patch(backbone.prepare(image), arch.get("patch", 0))
-        theirs = timms_maps(folder, arch.get("size_args", {}), pixels)
+        theirs = timms_maps(folder, arch, pixels)
     for stride, ours in zip(backbone.strides, backbone(image), strict=True):
         if not is_among(ours, theirs):
             return WRONG, f"its map at stride {stride} is none of timm's"
+    if wraps := wraps_around(backbone, image):
+        return WRONG, "a change at one edge reaches the opposite edge"
     aligned = lines_up(backbone, image)
     if aligned is None:
         return WORKS, "equal to timm's, but too diffuse for the test of position"
     if not aligned:
         return WRONG, "its map does not line up with the image"
-    return WORKS, "simple pyramid" if len(backbone.strides) == 1 else "FPN"
+    neck = "simple pyramid" if len(backbone.strides) == 1 else "FPN"
+    return WORKS, neck if wraps is None else f"{neck}, and its edges stay apart"
 
 
 def main() -> None:

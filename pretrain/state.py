@@ -36,6 +36,7 @@ class ImageFacts(TypedDict, total=False):
 
     images: int
     fingerprint: str
+    images_sha256: str
     pixel_range: list[float]
 
 

@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader
 from locodet.common.errors import RunError, UserError
 from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
+from locodet.common.ownership import require_replaceable
 from locodet.common.pretrainer import EXECUTION_FIELDS, PRETRAINING_LOG
 from locodet.common.processes.cores import sharing_cores
 from locodet.common.processes.devices import warn_of_slow_precision
@@ -29,7 +30,7 @@ from locodet.common.processes.distributed import (
     sum_over_processes,
 )
 from locodet.common.progress import TENSORBOARD, progress_bar, require_tensorboard, say
-from locodet.data.images.files import ImageList, find_images, fingerprint
+from locodet.data.images.files import ImageList, find_images, fingerprint, hash_contents
 from locodet.data.images.pixel_range import range_for_training
 from pretrain.checkpoint import Checkpoint
 from pretrain.cost import peak_activation_bytes
@@ -40,6 +41,7 @@ from pretrain.views import Batch, Batches, batch_keys
 _MEMORY_ADVICE = (
     "Use more processes, a smaller batch_size, or --set low_memory=true precision=bfloat16."
 )
+_LOG_MARKER = r'\A(\Z|\{"step": \d+, "lr": [^,]+, "loss": \{)'
 _PIPELINE_STEPS = 10  # between reports, each of which makes all its processes wait for the last
 _WORKER_GRACE_SECONDS = 60
 _Log = Callable[[StepReport], None]
@@ -172,6 +174,7 @@ def _list_images(
             "Add images, or lower the batch with --set batch_size=N."
         )
     described: ImageFacts = {"images": len(paths), "fingerprint": fingerprint(paths)}
+    described["images_sha256"] = hash_contents(paths)
     pixel_range = range_for_training(paths, stated_range)
     if pixel_range:
         described["pixel_range"] = list(pixel_range)
@@ -182,6 +185,7 @@ def _saved_run(path: Path, recipe: Recipe, data: ImageFacts) -> Checkpoint | Non
     """Read the checkpoint to resume from, if there is one. It must be of this same run."""
     remove_leftovers(path)
     if not path.exists():
+        require_replaceable(path.with_name(PRETRAINING_LOG), _LOG_MARKER)
         return None
     saved = Checkpoint.read(path)
     before = asdict(Recipe(**saved.recipe))
@@ -192,7 +196,9 @@ def _saved_run(path: Path, recipe: Recipe, data: ImageFacts) -> Checkpoint | Non
     ]
     if saved.data["fingerprint"] != data["fingerprint"]:
         changes.append("the images differ")
-    elif saved.data != data:
+    elif saved.data.get("images_sha256") not in (None, data["images_sha256"]):
+        changes.append("the images have been edited")
+    elif saved.data.get("pixel_range") != data.get("pixel_range"):
         low, high = saved.data.get("pixel_range", (0, 65535))
         changes.append(f"its images were read with --pixel-range {low} {high}")
     if changes:

@@ -5,6 +5,7 @@ decoding, resizing, flip, normalisation and padding are all covered, without bei
 """
 
 import contextlib
+import errno
 import hashlib
 import os
 import shutil
@@ -170,6 +171,8 @@ class FeatureStore:
             self._writes = isinstance(error, FileNotFoundError)  # the cache was just cleared
             with contextlib.suppress(OSError):
                 temporary.unlink()
+            if error.errno == errno.EDQUOT:  # free space did not show it, and checkpoints need room
+                cache.remove(self._folder)
 
 
 def _precision(device: torch.device) -> str:

@@ -1,10 +1,12 @@
 """timm's networks: any with maps at the FPN's strides, and its plain ViTs."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypedDict
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from locodet.backbones.architecture import FPN_STRIDES, VIT_STRIDE
 from locodet.backbones.library import LibraryArchitecture, LibraryNetwork, with_least_padding
@@ -19,6 +21,8 @@ _ANY_SIZE: tuple[dict[str, bool], ...] = (
 )
 # With these, ``create_model`` would read other files or return another kind of model.
 _FORBIDDEN = ("pretrained", "checkpoint_path", "cache_dir", "features_only")
+_LAYERS = ("mlp_layer", "act_layer")
+_MLPS = ("Mlp", "GluMlp", "SwiGLU", "SwiGLUPacked")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +31,7 @@ class TimmModel(LibraryArchitecture):
     model_args: dict[str, Any] = field(default_factory=dict)  # that the weights were trained with
     size_args: dict[str, bool] = field(default_factory=dict)  # one of _ANY_SIZE
     unused: list[str] = field(default_factory=list)  # the parts that no map depends on
+    pads_first: bool = False  # see ``pad_before_shifting``
 
     family = "timm"
 
@@ -38,6 +43,7 @@ class TimmModel(LibraryArchitecture):
             "num_classes",
             "in_chans",
             "global_pool",
+            "use_fc_norm",
             "drop",
             *_ANY_SIZE[1],
             *_ANY_SIZE[2],
@@ -47,6 +53,8 @@ class TimmModel(LibraryArchitecture):
 
     def build(self) -> nn.Module:
         model = create_model(self.name, {**self.model_args, **self.size_args})
+        if self.pads_first:
+            pad_before_shifting(model)
         if self.layer is not None:
             model.prune_intermediate_layers([self.layer - 1], prune_norm=False, prune_head=False)
         for name in self.unused:
@@ -69,10 +77,46 @@ def create_model(name: str, model_args: dict[str, Any]) -> Any:
         )
     if refused := [key for key in model_args if key.startswith(_FORBIDDEN)]:
         raise UserError(f"A timm model's arguments cannot include {refused[0]}.")
+    layers = {key: _layer_named(key, model_args[key]) for key in _LAYERS if key in model_args}
     try:
-        return timm.create_model(name, pretrained=False, **model_args).eval()
+        return timm.create_model(name, pretrained=False, **{**model_args, **layers}).eval()
     except (TypeError, ValueError, AssertionError, KeyError) as error:
         raise UserError(f"timm cannot build {name} with {model_args}: {error}") from error
+
+
+def _layer_named(argument: str, name: object) -> object:
+    """What timm takes for a layer that is given by name, as in ``timm.layers.SwiGLUPacked``."""
+    import timm
+
+    short = str(name).rpartition(".")[2]
+    if argument == "act_layer":  # timm knows activations by name
+        return short.lower() if isinstance(name, str) and name != short.lower() else name
+    if short not in _MLPS:
+        raise UserError(f"There is no mlp_layer {name!r}. {suggest(short, _MLPS)}")
+    return getattr(timm.layers, short)
+
+
+def pad_before_shifting(model: nn.Module) -> bool:
+    """Make a Swin pad each map to whole windows before it shifts them. Returns whether it is one.
+
+    timm 1.0.31 shifts first (its issue 2438). Its mask then misses the seam, so that opposite edges
+    attend to each other. The authors' detector, torchvision and transformers all pad first.
+    """
+    blocks: list[Any] = [each for each in model.modules() if hasattr(each, "shift_size")]
+    found = False
+    for block in blocks:
+        for method in ("_attn", "_shifted_window_attn"):
+            if hasattr(block, method):
+                setattr(block, method, partial(_attend_to_padded, block, method))
+                found = True
+    return found
+
+
+def _attend_to_padded(block: Any, method: str, tokens: Tensor) -> Tensor:
+    _, height, width, _ = tokens.shape
+    below, right = -height % block.window_size[0], -width % block.window_size[1]
+    padded = functional.pad(tokens, (0, 0, 0, right, 0, below))
+    return getattr(type(block), method)(block, padded)[:, :height, :width].contiguous()
 
 
 class _Level(TypedDict):  # an entry of timm's feature_info, which may also have a hook_type
@@ -168,7 +212,10 @@ def measure(name: str, model_args: dict[str, Any]) -> TimmModel:
         except Exception as error:  # models refuse a size with errors of any type
             failures.append(error)
         else:
-            return replace(found, unused=_unused_parts(trial, found.multiple))
+            pads_first = bool(size_args) and pad_before_shifting(trial.model)
+            return replace(
+                found, unused=_unused_parts(trial, found.multiple), pads_first=pads_first
+            )
     if isinstance(failures[0], UserError):
         cause = str(failures[0])
     elif isinstance(failures[-1], RunError):

@@ -20,6 +20,7 @@ class _Kind(NamedTuple):
     final_norm: str = "layernorm"  # of a plain ViT
     norms_patches: bool = True  # whether it applies that to more than its class token
     unused: str | None = None  # a part that only the pooled output passes through
+    ends_in_tokens: bool = False  # whether its output is its last stage as tokens, after a norm
 
 
 _KINDS = {
@@ -35,11 +36,17 @@ _KINDS = {
     "siglip_vision_model": _Kind(
         "tokens", overrides={"vision_use_head": False}, final_norm="post_layernorm"
     ),
+    "siglip2_vision_model": _Kind(
+        "tokens", overrides={"vision_use_head": False}, final_norm="post_layernorm"
+    ),
+    "beit": _Kind("tokens"),
     "resnet": _Kind("stages"),
     "regnet": _Kind("stages"),
     "convnext": _Kind("stages", unused="layernorm"),
     "convnextv2": _Kind("stages", unused="layernorm"),
+    "dinov3_convnext": _Kind("stages", ends_in_tokens=True),
     "swin": _Kind("windows"),
+    "swinv2": _Kind("windows"),
 }
 MODEL_TYPES = tuple(_KINDS)
 
@@ -148,8 +155,12 @@ class TransformersNetwork(LibraryNetwork):
         if self.kind.output == "tokens":
             return self._patch_tokens(pixels)
         if self.kind.output == "windows":
-            return self._swin_stages(pixels)
-        _stem, *stages = self.model(pixels, output_hidden_states=True).hidden_states
+            is_second = self.model.config.model_type == "swinv2"
+            return self._swinv2_stages(pixels) if is_second else self._swin_stages(pixels)
+        output = self.model(pixels, output_hidden_states=True)
+        _stem, *stages = output.hidden_states
+        if self.kind.ends_in_tokens:  # of which the first is the pooled one
+            stages[-1] = output.last_hidden_state[:, 1:].transpose(1, 2).reshape(stages[-1].shape)
         return stages
 
     def _patch_tokens(self, pixels: Tensor) -> list[Tensor]:
@@ -158,6 +169,12 @@ class TransformersNetwork(LibraryNetwork):
         if self.model.config.model_type == "vit_mae":  # it sorts its patches by this noise
             order = torch.arange(rows * columns, dtype=torch.float32, device=pixels.device)
             options["noise"] = order.expand(len(pixels), -1)
+        if self.model.config.model_type == "siglip2_vision_model":  # it takes a row of patches
+            grid = pixels.unflatten(2, (rows, -1)).unflatten(4, (columns, -1))  # N, C, R, p, K, p
+            pixels = grid.permute(0, 2, 4, 3, 5, 1).flatten(3).flatten(1, 2)
+            options["pixel_attention_mask"] = pixels.new_ones(pixels.shape[:2], dtype=torch.long)
+            shape = torch.tensor([rows, columns], device=pixels.device)
+            options["spatial_shapes"] = shape.expand(len(pixels), -1)
         output = self.model(pixels, output_hidden_states=bool(self.earlier_layers), **options)
         norm = self.model.get_submodule(self.kind.final_norm)
         last = output.last_hidden_state
@@ -186,6 +203,16 @@ class TransformersNetwork(LibraryNetwork):
                 block.shift_size, block.window_size = sizes
         _stem, *stages, last = output.reshaped_hidden_states
         return [*stages, output.last_hidden_state.transpose(1, 2).reshape(last.shape)]
+
+    def _swinv2_stages(self, pixels: Tensor) -> list[Tensor]:
+        """The same for the second version, of which only the encoder gives those outputs."""
+        tokens, grid = self.model.embeddings(pixels, **self._options)
+        output = self.model.encoder(
+            tokens, grid, output_hidden_states=True, output_hidden_states_before_downsampling=True
+        )
+        _stem, *stages, last = output.reshaped_hidden_states
+        normed = self.model.layernorm(output.last_hidden_state)
+        return [*stages, normed.transpose(1, 2).reshape(last.shape)]
 
 
 def measure(settings: dict[str, Any], network: TransformersNetwork) -> TransformersModel:

@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     def network_options(add: Callable[..., argparse.Action]) -> None:
-        add("--arch", metavar="timm:NAME", help="the network of a file of bare weights")
+        add("--arch", metavar="timm:NAME", help="the network, where the source does not say it")
         add("--layer", **layer)
 
     def groups_option(add: Callable[..., argparse.Action]) -> None:
@@ -313,7 +313,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     try:
         return args.run(args) or 0
-    except (UserError, RunError, OSError) as error:
+    except (UserError, RunError, OSError, MemoryError) as error:
         print(f"loco {args.command}: {message_of(error)}", file=sys.stderr)
         return 2 if isinstance(error, UserError) else 1
     except KeyboardInterrupt:

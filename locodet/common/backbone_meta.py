@@ -19,7 +19,7 @@ class Pretraining:
     """How ``loco pretrain`` made a backbone."""
 
     recipe: dict[str, Any]
-    data: dict[str, Any]  # the number of images, their fingerprint and any pixel range
+    data: dict[str, Any]  # the number of images, their hashes and any pixel range
     epoch: int  # epochs completed
     step: int | None = None  # steps completed, which not every probe record tells
     unfinished: bool | None = None  # for other readers of the file; see ``stopped_at``
@@ -33,14 +33,22 @@ class Pretraining:
         return self.data["images"]
 
     @property
+    def contents(self) -> str | None:
+        return self.data.get("images_sha256")
+
+    @property
     def stopped_at(self) -> str | None:
         """How far an unfinished checkpoint got, as in "100 of 800 epochs"."""
         planned = self.recipe["epochs"]
         return f"{self.epoch} of {counted(planned, 'epoch')}" if self.epoch < planned else None
 
     def identity(self) -> str:
-        """A hash that checkpoints share if they differ in their seed alone."""
-        parts: list[Any] = [self._unseeded_recipe(), self.data]
+        """A hash that checkpoints share if they differ in their seed alone.
+
+        It leaves out the images' contents, which releases did not record.
+        """
+        data = {key: value for key, value in self.data.items() if key != "images_sha256"}
+        parts: list[Any] = [self._unseeded_recipe(), data]
         if self.stopped_at:
             parts += [self.epoch, self.step]
         return digest(parts)
@@ -57,8 +65,10 @@ class Pretraining:
             found.insert(0, f"{self.images} images against {other.images}")
         elif self.data["fingerprint"] != other.data["fingerprint"]:
             found.insert(0, "other images")
-        elif self.data != other.data:
+        elif self.data.get("pixel_range") != other.data.get("pixel_range"):
             found.insert(0, "another pixel range")
+        elif len({self.contents, other.contents} - {None}) > 1:
+            found.insert(0, "edited images")
         return found
 
     def _unseeded_recipe(self) -> dict[str, Any]:

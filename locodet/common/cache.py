@@ -10,7 +10,6 @@ import io
 import json
 import os
 import re
-import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -30,8 +29,12 @@ ANNOTATIONS = "annotations"
 FEATURES = "features"  # a folder for each network, with a file for each image
 LABEL_FILE = "label.txt"  # names that network
 
-_OWN_NAME = re.compile(r"\.?[0-9a-f]{32}(\.npz(\.\w+\.tmp)?)?")
+_OWN_NAME = re.compile(r"\.?[0-9a-f]{32}(\.npz)?(\.[0-9a-f]{8})?(\.tmp)?")
+# How an entry and a stored feature begin: a zip file's first member, and safetensors' header.
+_OWN_START = re.compile(rb'PK\x03\x04.{26}header\.npy|.{8}\{"\d":\{"dtype"', re.DOTALL)
 _DEFAULT_GIGABYTES = 20
+_GIGABYTES_AT_HOME = 2  # of a cluster, where free space does not show a user's quota
+_SHARED_FILE_SYSTEMS = ("nfs", "lustre", "gpfs", "beegfs", "ceph", "panfs", "weka", "afs", "cifs")
 _LONGEST_WAIT = 1800  # seconds, for another process to make an entry
 
 
@@ -42,11 +45,25 @@ def cache_folder() -> Path:
 
 def size_limit() -> float:
     """In bytes."""
-    text = os.environ.get("LOCO_CACHE_GB", "").strip() or str(_DEFAULT_GIGABYTES)
+    text = os.environ.get("LOCO_CACHE_GB", "").strip()
+    if not text:
+        is_at_home = not os.environ.get("LOCO_CACHE") and _is_shared(cache_folder())
+        return 1e9 * (_GIGABYTES_AT_HOME if is_at_home else _DEFAULT_GIGABYTES)
     with contextlib.suppress(ValueError):
         if float(text) >= 0:
             return float(text) * 1e9
     raise UserError(f"LOCO_CACHE_GB must be a number of gigabytes from 0, not {text!r}.")
+
+
+@functools.cache
+def _is_shared(folder: Path) -> bool:
+    """Whether a folder is on a network's file system."""
+    import psutil
+
+    mounts = psutil.disk_partitions(all=True)
+    above = [mount for mount in mounts if folder.resolve().is_relative_to(mount.mountpoint)]
+    nearest = max(reversed(above), key=lambda mount: len(mount.mountpoint), default=None)
+    return nearest is not None and nearest.fstype.startswith(_SHARED_FILE_SYSTEMS)
 
 
 class Item(NamedTuple):
@@ -59,29 +76,45 @@ class Item(NamedTuple):
 
 
 def list_items() -> list[Item]:
-    """From the least recently used. Files that locodet did not name are never listed."""
+    """From the least recently used. Files that locodet did not write are never listed."""
     items = []
-    for section in (ANNOTATIONS, FEATURES):
-        for path in (cache_folder() / section).glob("*"):
-            if _OWN_NAME.fullmatch(path.name):
-                with contextlib.suppress(OSError):  # another process has removed it
-                    sizes = _sizes_below(path) if path.is_dir() else [path.stat().st_size]
-                    items.append(Item(path.stat().st_mtime, path, sum(sizes), len(sizes)))
+    for path in (cache_folder() / ANNOTATIONS).glob("*"):
+        with contextlib.suppress(OSError):  # another process has removed it
+            if _is_own(path):
+                items.append(Item(path.stat().st_mtime, path, path.stat().st_size, 1))
+    for path in (cache_folder() / FEATURES).glob("*"):
+        with contextlib.suppress(OSError):
+            if _OWN_NAME.fullmatch(path.name) and not path.is_symlink() and path.is_dir():
+                files = [file for file in path.iterdir() if _OWN_NAME.fullmatch(file.name)]
+                if any(map(_is_own, files)):
+                    items.append(Item(path.stat().st_mtime, path, _size_of(files), len(files)))
     return sorted(items)
 
 
-def _sizes_below(folder: Path) -> list[int]:
-    sizes = []
-    for file in folder.iterdir():
+def _is_own(file: Path) -> bool:
+    """Whether a file has a name and a beginning that the cache gives its own."""
+    if _OWN_NAME.fullmatch(file.name) and not file.is_symlink():
+        with contextlib.suppress(OSError), file.open("rb") as opened:
+            return _OWN_START.match(opened.read(40)) is not None
+    return False
+
+
+def _size_of(files: list[Path]) -> int:
+    size = 0
+    for file in files:
         with contextlib.suppress(FileNotFoundError):  # a temporary one, which has been renamed
-            sizes.append(file.stat().st_size)
-    return sizes
+            size += file.stat().st_size
+    return size
 
 
 def remove(path: Path) -> None:
-    shutil.rmtree(path, ignore_errors=True)
-    with contextlib.suppress(OSError):
-        path.unlink()
+    """Remove an entry, or the features in a folder. The folder goes too, if that is all it held."""
+    with contextlib.suppress(OSError):  # another process is removing or filling it
+        for file in filter(_is_own, list(path.iterdir()) if path.is_dir() else [path]):
+            file.unlink(missing_ok=True)
+        if [file.name for file in path.iterdir()] == [LABEL_FILE]:
+            (path / LABEL_FILE).unlink()
+        path.rmdir()
 
 
 def make_room(size: float, keep: Path) -> bool:
@@ -108,8 +141,9 @@ def _code_hash() -> str:
 class Entry:
     """A file in the cache, with a header of plain values and a body of bytes."""
 
-    def __init__(self, key: Any) -> None:
-        self._path = cache_folder() / ANNOTATIONS / f"{digest([_code_hash(), key])[:32]}.npz"
+    def __init__(self, key: Any, outlives_upgrades: bool = False) -> None:
+        name = digest([None if outlives_upgrades else _code_hash(), key])[:32]
+        self._path = cache_folder() / ANNOTATIONS / f"{name}.npz"
 
     def read(self) -> tuple[Any, bytes] | None:
         try:
@@ -153,7 +187,7 @@ def describe_cache(clear: bool = False) -> str:
     for item in reversed(items):
         with contextlib.suppress(OSError):  # only features have a label
             label = (item.path / LABEL_FILE).read_text("utf-8", "replace")
-            lines.append(f"{item.size / 1e9:8.2f} GB  {item.files - 1:>7} images  {label}")
+            lines.append(f"{item.size / 1e9:8.2f} GB  {item.files:>7} images  {label}")
     if sizes := [item.size for item in items if item.path.parent.name == ANNOTATIONS]:
-        lines.append(f"{sum(sizes) / 1e9:8.2f} GB  of checked annotations")
+        lines.append(f"{sum(sizes) / 1e9:8.2f} GB  of checked annotations and hashes of images")
     return "\n".join(lines)

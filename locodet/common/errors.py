@@ -1,6 +1,7 @@
 """The two errors that the command line reports without a traceback."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 
 
@@ -14,7 +15,9 @@ class RunError(Exception):
 
 def message_of(error: Exception) -> str:
     """An error's message, without the traceback that a data-loading process puts before it."""
-    return str(error).rpartition(f"{UserError.__module__}.UserError: ")[2].strip()
+    if isinstance(error, MemoryError):
+        return f"There is not enough memory. {error}".strip()
+    return re.split(r"locodet\.common\.\w+\.(?:User|Limit)Error: ", str(error))[-1].strip()
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

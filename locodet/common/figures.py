@@ -1,5 +1,6 @@
 """What all plots share."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from locodet.common.errors import UserError
-from locodet.common.files import StrPath, atomic_path
+from locodet.common.files import StrPath
+from locodet.common.ownership import MARKER, require_replaceable, write_keeping
 
 PLAIN_TEXT: Any = {"text.parse_math": False, "text.usetex": False}  # names may hold a $
 _MOST_POINTS = 200
@@ -18,6 +20,7 @@ def figure_path(out: StrPath) -> Path:
     path = Path(out).expanduser()
     if path.suffix.lower() not in (".png", ".pdf", ".svg") or path.is_dir():
         raise UserError(f"{out} must be a file whose name ends in .png, .pdf or .svg.")
+    require_replaceable(path, f"{MARKER}|Matplotlib")  # a release's plot names only Matplotlib
     return path
 
 
@@ -33,5 +36,8 @@ def thinned(points: Sequence[tuple[float, float]]) -> np.ndarray:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower())
+    kind, content = path.suffix[1:].lower(), io.BytesIO()
+    figure.savefig(
+        content, format=kind, metadata={"Software" if kind == "png" else "Creator": MARKER}
+    )
+    write_keeping(path, content.getvalue())

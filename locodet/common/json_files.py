@@ -10,10 +10,9 @@ import orjson
 
 from locodet.common.errors import UserError
 from locodet.common.files import write_atomically
+from locodet.common.limits import read_limited
 from locodet.common.processes.memory import no_collection
 from locodet.common.progress import say
-
-_MOST_BYTES = 4 * 2**30  # COCO's largest has 0.44 GiB, and parsing takes seven times the size
 
 
 def read_json(path: Path, decode_other: Callable[[bytes], str] | None = None) -> Any:
@@ -23,8 +22,6 @@ def read_json(path: Path, decode_other: Callable[[bytes], str] | None = None) ->
     """
     if not path.is_file():
         raise UserError(f"{path} is not a file.")
-    if (size := path.stat().st_size) > _MOST_BYTES:
-        raise UserError(f"{path} has {size / 2**30:.1f} GiB, and the limit for JSON is 4 GiB.")
     try:
         with no_collection():
             return json.loads(_text(path, decode_other))
@@ -33,7 +30,7 @@ def read_json(path: Path, decode_other: Callable[[bytes], str] | None = None) ->
 
 
 def _text(path: Path, decode_other: Callable[[bytes], str] | None) -> str:
-    data = path.read_bytes()
+    data = read_limited(path, "JSON")
     encoding = json.detect_encoding(data)
     try:
         return data.decode(encoding)

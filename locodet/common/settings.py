@@ -10,33 +10,76 @@ from typing import Any, TypeVar
 import yaml
 
 from locodet.common.errors import UserError, suggest
+from locodet.common.limits import MOST_YAML_VALUES, read_limited
 
 _T = TypeVar("_T")
 
 
-class _Loader(yaml.SafeLoader):
-    """A safe YAML loader that refuses a repeated key, and reads 1e-6 as a number."""
+class _CheckedComposer(yaml.composer.Composer):
+    """Refuses a repeated key, of which PyYAML would keep the last, and aliases that multiply."""
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
-        node, seen = super().compose_mapping_node(anchor), []
+        node, seen = super().compose_mapping_node(anchor), set()
         for key, _ in node.value:
-            if key.value in seen:
-                raise yaml.MarkedYAMLError(None, None, f"{key.value} is set twice", key.start_mark)
-            seen.append(key.value)
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    fault = f"{key.value} is set twice"
+                    raise yaml.MarkedYAMLError(None, None, fault, key.start_mark)
+                seen.add(key.value)
         return node
 
+    def compose_document(self) -> yaml.Node | None:
+        document = super().compose_document()
+        if document and _count_values(document, {}) > MOST_YAML_VALUES:
+            raise yaml.YAMLError(
+                f"its aliases expand past the limit of {MOST_YAML_VALUES:,} values"
+            )
+        return document
 
+
+def _count_values(node: yaml.Node, counts: dict[int, float]) -> float:
+    """With aliases expanded. ``counts`` keeps each node's, so that nothing is walked twice."""
+    if id(node) not in counts:
+        counts[id(node)] = math.inf  # if it is met again inside itself
+        children = node.value if isinstance(node, yaml.SequenceNode) else []
+        if isinstance(node, yaml.MappingNode):
+            children = [part for pair in node.value for part in pair]
+        counts[id(node)] = 1 + sum(_count_values(child, counts) for child in children)
+    return counts[id(node)]
+
+
+class _TextLoader(_CheckedComposer, yaml.BaseLoader):
+    """Reads every value as text, since a class may be called "no"."""
+
+
+class _Loader(_CheckedComposer, yaml.SafeLoader):
+    """Reads 1e-6 as a number, and keeps as text what YAML 1.1 would read in base 60 or 8."""
+
+    def construct_number(self, node: yaml.ScalarNode) -> int | float | str:
+        is_octal = re.fullmatch(r"0+[1-7][0-7]+", node.value)  # and not the same in base 10
+        if is_octal or ":" in node.value:
+            return node.value
+        is_whole = node.tag.endswith("int")
+        return self.construct_yaml_int(node) if is_whole else self.construct_yaml_float(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_number)
+_Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_number)
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
 )
 
 
-def read_yaml(path: Path, content: bytes | None = None) -> dict[str, Any]:
-    """Parse a file, or the ``content`` that it is about to get."""
+def parse_yaml(content: str | bytes, path: Path, as_text: bool = False) -> Any:
     try:
-        values = yaml.load(content or path.read_bytes(), _Loader)
+        return yaml.load(content, _TextLoader if as_text else _Loader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise UserError(f"{path} is not valid YAML in UTF-8: {error}") from error
+
+
+def read_yaml(path: Path, content: bytes | None = None) -> dict[str, Any]:
+    """Parse a file of settings, or the ``content`` that it is about to get."""
+    values = parse_yaml(content or read_limited(path, "YAML"), path)
     if not isinstance(values, dict):
         raise UserError(f"{path} must hold `key: value` lines.")
     return values

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import io
 import logging
+import re
 import sys
 import uuid
 import warnings
@@ -11,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import mmengine.device.utils
 import numpy as np
 import torch
 from mmengine import Config
@@ -24,6 +26,7 @@ from torch import Tensor, nn
 from torch.distributed import GradBucket
 from torch.utils.data import DataLoader
 
+from locodet.common.processes.devices import local_device
 from locodet.common.processes.distributed import gather_rows, processes
 from locodet.common.processes.sync_norm import synchronise_on_cpu
 from locodet.compat.random_state import GlobalBatchSampler, RandomStateHook, report_random_state
@@ -43,8 +46,10 @@ def _format_once(text: str, style_config: dict[str, object], **unused: Any) -> t
     """Format a config's text, and remember the last one.
 
     mmengine 0.10.7 runs yapf over the whole config four times before the first step, and again for
-    each checkpoint.
+    each checkpoint. When it reads a config, it fills in ``{{ fileDirname }}`` and the like even
+    inside a class's name. Two braces meet only in strings, so the second is escaped.
     """
+    text = re.sub(r"(?<=\{)\{", r"\\x7b", text)
     return _formatted(text, tuple(style_config.items()))
 
 
@@ -154,6 +159,8 @@ def open_runner(cfg: Config, resume_from: Path | None) -> Iterator[Runner]:
     # mmengine 0.10.7 keeps loggers and visualizers in global tables by name. Without a name of
     # its own, a second run would write into the first one's folder.
     cfg.experiment_name = f"run_{uuid.uuid4().hex[:8]}"
+    # It would choose Apple's MPS by itself, which has no double precision and lacks operators.
+    mmengine.device.utils.DEVICE = local_device().type
     cfg.launcher = "pytorch" if processes() > 1 else "none"
     # It has one level for both file and console, and prints the whole config while it is built.
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():

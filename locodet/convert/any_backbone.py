@@ -21,6 +21,7 @@ from locodet.common.backbone_request import (
     random_label,
     short_name,
 )
+from locodet.common.corrections import corrected_faults
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath
 from locodet.common.progress import say
@@ -116,6 +117,8 @@ def open_backbone_file(path: Path) -> OpenedBackbone | None:
     if not read_contents(path, stored).is_backbone_file:  # unlike torch, this verifies checksums
         return None
     backbone = parse_backbone(load_tensors(path, stored), path)
+    for fault in corrected_faults(backbone.meta):
+        say(f"Warning: in {path}, {fault}.")
     return OpenedBackbone(backbone, path.stem, path, hashlib.sha256(stored).hexdigest())
 
 

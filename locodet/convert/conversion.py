@@ -7,12 +7,14 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from locodet.backbones.file import BackboneFile, read_backbone
+from locodet.backbones.file import FORMAT, BackboneFile, read_backbone
 from locodet.common.backbone_meta import BackboneMeta
 from locodet.common.backbone_request import BackboneRequest, Layer, is_remote
+from locodet.common.corrections import corrected_faults
 from locodet.common.errors import UserError, counted, first_few
-from locodet.common.files import StrPath, sha256_of, write_atomically
+from locodet.common.files import StrPath, sha256_of
 from locodet.common.json_files import digest
+from locodet.common.ownership import write_keeping
 from locodet.common.plain_data import as_plain
 from locodet.common.progress import say
 from locodet.convert.checkpoints import conventions
@@ -72,7 +74,7 @@ def convert(
     if dst.exists() and any(map(dst.samefile, conversion.files)):
         raise UserError(f"Writing {dst} would destroy the checkpoint. Choose another name.")
     if overwrite or not dst.exists():
-        write_atomically(dst, conversion.backbone.to_bytes())
+        write_keeping(dst, conversion.backbone.to_bytes(), marker=FORMAT)
     elif sha256_of(dst) == conversion.backbone.plain_sha256:
         say(f"{dst} has these weights but not their recipe, which --overwrite would add.")
     elif not _holds(dst, conversion.backbone):
@@ -105,17 +107,17 @@ def converted(
         raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
     src, arch = str(request.source), request.arch
     asked = conventions.asked_settings(convention, **settings)
-    if arch is not None and (is_remote(src) or is_model_folder(src)):
-        raise UserError(f"{src} says which network it is. --arch is for a file of bare weights.")
     source: CheckpointSource | LibrarySource
-    if arch is not None:
-        source = read_bare_weights(Path(src).expanduser(), arch, encoder)
-    elif not is_model_folder(src):
+    if is_model_folder(src):
+        if encoder is not None:
+            raise UserError(f"{src} has one encoder. Leave out --encoder.")
+        source = read_model_folder(src, arch)
+    elif arch is None:
         source = read_source(src, encoder)
-    elif encoder is None:
-        source = read_model_folder(src)
+    elif is_remote(src):
+        raise UserError(f"{src} says which network it is. Leave out --arch.")
     else:
-        raise UserError(f"{src} has one encoder. Leave out --encoder.")
+        source = read_bare_weights(Path(src).expanduser(), arch, encoder)
     epochs = source.epochs if epochs is None else epochs
     source = replace(source, method=method or source.method, epochs=epochs)
     if isinstance(source, CheckpointSource):
@@ -265,7 +267,8 @@ def _backbone_lines(backbone: BackboneFile) -> list[str]:
     if meta.arch.get("stem") == "cifar":
         stem = shown("stem", "no stride and no pooling")
         lines.append(_line("Stem", f"{stem}, so the detector shows it images at a quarter size"))
-    return lines + [_line("Warning", warning) for warning in meta.warnings or []]
+    warnings = [*(meta.warnings or []), *corrected_faults(meta)]
+    return lines + [_line("Warning", warning) for warning in warnings]
 
 
 def _report(layout: str, dropped: Counter[str], backbone: BackboneFile, difference: float) -> str:

@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 from cityscapesscripts.helpers.labels import id2label, labels
-from PIL import Image
-from pycocotools import mask as coco_mask
 
 from locodet.common.errors import UserError, first_few
-from locodet.common.files import StrPath, write_atomically
+from locodet.common.files import StrPath
 from locodet.common.json_files import json_text
+from locodet.common.ownership import write_keeping
 from locodet.common.progress import progress_bar, say
 from locodet.data.fields import Record, numbered
+from locodet.data.images.decoding import read_values
 from locodet.data.layout import CITYSCAPES_FILE
+from locodet.data.masks import as_object, encode_in_box
 
 CLASSES = {
     label.name: label.id for label in labels if label.hasInstances and not label.ignoreInEval
@@ -34,11 +35,7 @@ def label_ids_file(folder: Path, file_name: str) -> Path:
 
 def read_instance_ids(path: Path) -> np.ndarray:
     """Read a map in which a pixel holds its class's id or, in an object, 1000 x that + a number."""
-    try:
-        with Image.open(path) as picture:
-            ids = np.array(picture)
-    except (OSError, SyntaxError, ValueError) as error:
-        raise UserError(f"Cannot read {path}: {error}") from error
+    ids = read_values(path)
     if ids.ndim != 2 or ids.dtype.itemsize < 2:
         raise UserError(f"{path} is not a 16-bit map of instance ids. Restore it from gtFine.")
     return ids
@@ -68,7 +65,7 @@ def prepare_cityscapes(
         if path.exists() and not overwrite and path.read_bytes() != text.encode():
             raise UserError(f"{path} exists with other contents. Move it, or pass --overwrite.")
     for (path, text), content in zip(texts.items(), contents.values(), strict=True):
-        write_atomically(path, text)
+        write_keeping(path, text.encode(), r"Cityscapes gtFine \w+ \(Cordts et al")
         groups = sum(item["iscrowd"] for item in content["annotations"])
         say(
             f"{path}: {len(content['images'])} images, "
@@ -116,21 +113,16 @@ def _annotate(root: Path, role: str, names: list[str]) -> Record:
 
 
 def _objects(path: Path) -> tuple[Record, list[Record]]:
-    ids = np.asfortranarray(read_instance_ids(path))
-    objects = []
-    for instance in np.unique(ids).tolist():
-        category = instance // 1000 or instance
-        if category not in id2label:
-            raise UserError(f"{path} has the id {instance}, which is no Cityscapes label.")
-        if category in CLASSES.values():
-            mask = coco_mask.encode((ids == instance).view(np.uint8))
-            objects.append(
-                {
-                    "category_id": category,
-                    "bbox": coco_mask.toBbox(mask).tolist(),
-                    "area": int(coco_mask.area(mask)),
-                    "segmentation": {"size": mask["size"], "counts": mask["counts"].decode()},
-                    "iscrowd": int(instance < 1000),  # a group that was not labelled one by one
-                }
-            )
+    from scipy import ndimage
+
+    ids, objects = read_instance_ids(path), []
+    if unknown := [n for n in np.unique(ids).tolist() if (n // 1000 or n) not in id2label]:
+        raise UserError(f"{path} has the id {unknown[0]}, which is no Cityscapes label.")
+    for instance, window in enumerate(ndimage.find_objects(ids), start=1):
+        if window and (category := instance // 1000 or instance) in CLASSES.values():
+            top, left = window[0].start, window[1].start
+            found = as_object(encode_in_box(ids[window] == instance, top, left, *ids.shape))
+            del found["iscrowd"]  # it comes last, as in the files that users have
+            is_group = instance < 1000  # that was not labelled one by one
+            objects.append({"category_id": category, **found, "iscrowd": int(is_group)})
     return {"width": ids.shape[1], "height": ids.shape[0]}, objects

@@ -7,7 +7,7 @@ from locodet.common.errors import UserError, first_few
 from locodet.common.json_files import digest
 from locodet.common.progress import say
 from locodet.data.checks.findings import SplitFacts
-from locodet.data.images.files import find_images, fingerprint, shared_files
+from locodet.data.images.files import find_images, fingerprint, hash_contents, shared_files
 from locodet.data.importing.recognise import recognise_format
 
 _HELD_OUT = ("val", "valid", "validation", "test")  # the first that exists is used
@@ -56,6 +56,7 @@ def describe_splits(splits: dict[str, ClassFolders]) -> dict[str, SplitFacts]:
             image_folder=split.folder.name,
             sha256=digest(split.labels),
             image_fingerprint=fingerprint(split.paths),
+            images_sha256=hash_contents(split.paths),
             images=len(split.paths),
             classes=len(split.classes),
             also_in_train=len(shared) if role == "val" else None,

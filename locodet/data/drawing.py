@@ -1,19 +1,21 @@
 """Pictures of images with their boxes and masks."""
 
 import colorsys
+import io
 import re
 import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont, ImageOps
+from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin
 from pycocotools import mask as coco_mask
 
-from locodet.common.files import atomic_path
+from locodet.common.ownership import MARKER, write_keeping
 from locodet.data.annotations import Annotations
 from locodet.data.fields import Id, Record, encoded_mask
 from locodet.data.images.decoding import PixelRange, read_rgb
+from locodet.data.masks import mask_at
 
 Colour = tuple[int, ...]
 
@@ -68,9 +70,7 @@ class Painter:
                 label += " (crowd)"
             draw.rectangle(_corners(item), outline=colours[item["category_id"]])
             draw.text((x + 2, y), label, "white", font, stroke_width=1, stroke_fill="black")
-        stem = re.sub(r"[^\w.-]", "_", Path(image["file_name"]).stem)[:100]
-        with atomic_path(start.with_name(f"{start.name}_{stem}.jpg")) as temporary:
-            picture.save(temporary, "JPEG", quality=90)
+        save_picture(picture, picture_name(start, image["file_name"]))
 
     def _photo(self, image: Record) -> Image.Image:
         return read_rgb(self.folder / image["file_name"], self.pixel_range)
@@ -80,21 +80,41 @@ class Painter:
     ) -> Image.Image:
         """The photo at a width, under a tint and an outline for each mask."""
         size = (width, max(1, round(width * image["height"] / image["width"])))
-        pixels = np.array(photo.convert("RGB").resize(size), dtype=np.float32)
+        pixels = np.array(photo.resize(size).convert("RGB"))
         colours = class_colours(self.truth)
         masks = [
             (encoded_mask(item["segmentation"], image), np.array(colours[item["category_id"]]))
             for item in objects
             if item.get("segmentation")
         ]
+        # The image's row and column that each of the picture's shows.
+        rows, columns = (
+            ((np.arange(shown) + 0.5) * image[side] / shown).astype(int)
+            for side, shown in (("height", size[1]), ("width", size[0]))
+        )
+        # Small ones come last, on top.
         for encoded, colour in sorted(masks, key=lambda pair: -int(coco_mask.area(pair[0]))):
-            full = Image.fromarray(coco_mask.decode(encoded))  # small ones come last, on top
-            mask = np.asarray(full.resize(size, Image.Resampling.NEAREST)) > 0
-            padded = np.pad(mask, 1)
+            x, y, across, down = coco_mask.toBbox(encoded)
+            own_rows = slice(*rows.searchsorted([y, y + down]))
+            own_columns = slice(*columns.searchsorted([x, x + across]))
+            mask = mask_at(encoded, rows[own_rows], columns[own_columns])
+            part, padded = pixels[own_rows, own_columns], np.pad(mask, 1)
             inner = padded[:-2, 1:-1] & padded[2:, 1:-1] & padded[1:-1, :-2] & padded[1:-1, 2:]
-            pixels[mask] = 0.55 * pixels[mask] + 0.45 * colour
-            pixels[mask & ~inner] = colour
-        return Image.fromarray(pixels.astype(np.uint8))
+            part[mask] = 0.55 * part[mask] + 0.45 * colour
+            part[mask & ~inner] = colour
+        return Image.fromarray(pixels)
+
+
+def tinted(photo: Image.Image, labels: np.ndarray) -> Image.Image:
+    """A photo under the colour of each pixel's class. Pixels of a negative class are darkened."""
+    colours = np.array([*map(colour_of, range(labels.max() + 1)), (0, 0, 0)], np.uint8)
+    return Image.blend(photo, Image.fromarray(colours[labels]), 0.45)
+
+
+def picture_name(start: Path, image_name: str) -> Path:
+    """``start``, and then the image's own name."""
+    stem = re.sub(r"[^\w.-]", "_", Path(image_name).stem)[:100]
+    return start.with_name(f"{start.name}_{stem}.jpg")
 
 
 def save_row(photos: list[tuple[str, Image.Image]], path: Path) -> None:
@@ -107,8 +127,19 @@ def save_row(photos: list[tuple[str, Image.Image]], path: Path) -> None:
         sheet.paste(ImageOps.contain(photo, (side, side)), (left, margin))
         lines = textwrap.wrap(name, letters)[:2]
         draw.multiline_text((left, side + 2 * margin), "\n".join(lines), "black", font)
-    with atomic_path(path) as temporary:
-        sheet.save(temporary, "JPEG", quality=90)
+    save_picture(sheet, path)
+
+
+def save_picture(picture: Image.Image, path: Path) -> None:
+    """Save a PNG or a JPEG file that is marked as ours, in a folder that may hold a user's."""
+    content = io.BytesIO()
+    if path.suffix == ".png":
+        text = PngImagePlugin.PngInfo()
+        text.add_text("Software", MARKER)
+        picture.save(content, "PNG", pnginfo=text)
+    else:
+        picture.save(content, "JPEG", quality=90, comment=MARKER)
+    write_keeping(path, content.getvalue())
 
 
 def _corners(item: Record) -> list[float]:

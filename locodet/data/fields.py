@@ -173,7 +173,8 @@ def run_lengths_of(encoded: Record) -> list[int]:
     """The runs of a checked mask, whether they are a list or COCO's compressed text."""
     if isinstance(encoded["counts"], list):
         return encoded["counts"]
-    return _decoded([encoded])[0].tolist()
+    text = encoded["counts"]
+    return _decoded([{"counts": text if isinstance(text, str) else text.decode()}])[0].tolist()
 
 
 def mask_box(segmentation: list[list[float]] | Record, image: Record) -> list[float]:
@@ -186,15 +187,6 @@ def mask_box(segmentation: list[list[float]] | Record, image: Record) -> list[fl
     xs, ys = points[0::2], points[1::2]
     left, top = min(xs), min(ys)
     return [left, top, max(xs) - left, max(ys) - top]
-
-
-def read_by_row(encoded: Record, image: Record) -> Record:
-    """The mask that run lengths stand for if they go along rows; COCO's go down columns."""
-    turned = {"height": image["width"], "width": image["height"]}
-    runs = {"size": [image["width"], image["height"]], "counts": encoded["counts"]}
-    pixels = coco_mask.decode(encoded_mask(runs, turned))
-    counts = coco_mask.encode(np.asfortranarray(pixels.T))["counts"].decode()
-    return {"size": [image["height"], image["width"]], "counts": counts}
 
 
 def misfits(masks: Sequence[object]) -> list[int]:

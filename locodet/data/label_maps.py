@@ -20,6 +20,7 @@ from locodet.data.fields import encoded_mask
 from locodet.data.images.decoding import read_map
 from locodet.data.images.files import find_images
 from locodet.data.layout import CITYSCAPES_FILE, CLASSES_FILE, IMPORT_VERSION, Split, find_split
+from locodet.data.masks import mask_in_box
 from locodet.data.reading import Reading, read_text
 
 IGNORED = -1  # in a map: a pixel that is neither trained on nor scored
@@ -61,7 +62,10 @@ class MapFiles(MappedImages):
             raise UserError(f"{path} holds colours, not class numbers. Restore the original.")
         unknown = IGNORED - 1
         table = np.array([self.meanings.get(value, unknown) for value in range(257)], np.int16)
-        labels = table[stored.values.clip(-1, 256)]  # both ends lead to the entry 256
+        places = stored.values
+        if places.dtype != np.uint8:
+            places = places.astype(np.int64).clip(-1, 256)  # both ends lead to the entry 256
+        labels = table[places]
         if (labels == unknown).any():
             values = np.unique(stored.values[labels == unknown]).tolist()
             raise UserError(f"{path} has values that are no class: {first_few(values)}.")
@@ -93,7 +97,8 @@ class PaintedObjects(MappedImages):
         masks.sort(key=lambda pair: (-pair[0]["iscrowd"], -int(coco_mask.area(pair[1]))))
         for item, mask in masks:
             value = IGNORED if item["iscrowd"] else self._positions[item["category_id"]]
-            labels[coco_mask.decode(mask) > 0] = value
+            window, part = mask_in_box(mask)
+            labels[window][part] = value
         return labels
 
 

@@ -9,6 +9,7 @@ from pycocotools import mask as coco_mask
 from locodet.common.errors import UserError, counted, first_few
 from locodet.data import fields
 from locodet.data.fields import Id, Record, identifier
+from locodet.data.masks import read_by_row
 from locodet.data.reading import Reading
 
 _FRACTION = 1.5  # no coordinate from 0 to 1 exceeds this, even beyond the image's edge
@@ -70,7 +71,7 @@ class ObjectReader:
         for item in objects:
             image, mask = self._images[item["image_id"]], item["segmentation"]
             if self._reading.masks == "by-row" and isinstance(mask, dict):
-                item["segmentation"] = mask = fields.read_by_row(mask, image)
+                item["segmentation"] = mask = read_by_row(mask, image)
                 self._repaired["read run lengths by row"] += 1
             if item["bbox"] is None or item["bbox"] == [0, 0, 0, 0]:
                 item["bbox"] = fields.mask_box(mask, image)

@@ -10,6 +10,7 @@ from typing import Any
 
 from locodet.common.errors import UserError, suggest
 from locodet.common.json_files import read_json
+from locodet.common.limits import read_limited
 from locodet.common.progress import say
 from locodet.common.settings import from_mapping
 from locodet.data.images.decoding import PixelRange
@@ -131,9 +132,9 @@ def _looks_western(word: bytes) -> bool:
     return not has_pair or len(re.findall(rb"[a-z]", word)) >= 2
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path, encoding: str | None = None, kind: str = "text") -> str:
     """Read a text file in UTF-8 or UTF-16, or else as ``decode_legacy`` does."""
-    data = path.read_bytes()
+    data = read_limited(path, kind)
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace")
     try:

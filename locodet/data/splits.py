@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from locodet.common.errors import UserError, first_few
-from locodet.common.files import StrPath, sha256_of, write_atomically
+from locodet.common.files import StrPath, sha256_of
+from locodet.common.ownership import format_marker, write_keeping
 from locodet.common.processes.memory import no_collection
 from locodet.common.progress import say
 from locodet.data.annotations import SPLIT_FORMAT, SPLIT_VERSION, parse_annotations
@@ -119,7 +120,7 @@ def make_splits(
     classes = sampler.source.used_names()
     for path, content in zip(paths, splits, strict=True):
         drawn = parse_annotations(content, path, False, options)
-        write_atomically(path, split_bytes(content))
+        write_keeping(path, split_bytes(content), format_marker("loco-split"))
         used = set(drawn.used_names())
         missing = first_few([name for name in classes if name not in used], limit=10) or "none"
         say(

@@ -11,13 +11,15 @@ from PIL import Image, ImageDraw, ImageFont
 
 import pretrain
 from locodet.common.backbone_request import RANDOM, BackboneRequest
-from locodet.common.files import StrPath, atomic_path
+from locodet.common.files import StrPath
+from locodet.common.ownership import require_replaceable
 from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
 from locodet.convert import convert
 from locodet.data.annotations import read_annotations
 from locodet.data.checks.dataset import Limits, check_dataset
 from locodet.data.checks.findings import Findings
+from locodet.data.drawing import save_picture
 from locodet.data.images.decoding import PixelRange
 from locodet.data.layout import find_split
 from locodet.data.reading import Reading
@@ -26,6 +28,7 @@ from locodet.detection.run import Detection
 from locodet.results import make_report
 from locodet.results.records.predictions import PANEL_WIDTH, Gallery
 from locodet.results.records.result import RESULT, read_run
+from locodet.results.report.page import REPORT_MARKER
 from locodet.runs.life import run
 from locodet.runs.request import RunRequest
 from locodet.sweep.cell import Cell, start
@@ -46,6 +49,7 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
     name = "generated-scenes" if data is None else Path(data).resolve().name
     folder = Path("runs", "demo", name) if out is None else Path(out)
     root = folder / name if data is None else Path(data)
+    require_replaceable(folder / "report.html", REPORT_MARKER)
     if data is None:
         say(f"No --data was given, so this demo uses generated scenes, in {root}.")
         generate_scenes(root, _training_scenes(root), _SCENES["val"])
@@ -100,7 +104,7 @@ def _train_with_loco(
 def _draw(runs: list[Path], root: Path, picture: Path) -> None:
     titled = [(f"{folder.name} backbone", read_run(folder / RESULT)) for folder in runs]
     *_, typical = Detections(titled[0][1], root).galleries(titled)
-    save_picture(typical, picture)
+    save_gallery(typical, picture)
 
 
 def _pretrain(photos: list[Path], out: Path, pixel_range: PixelRange | None) -> Path:
@@ -141,7 +145,7 @@ def _head_start(folder: Path, request: RunRequest) -> Iterator[None]:
         process.wait()
 
 
-def save_picture(gallery: Gallery, path: Path) -> None:
+def save_gallery(gallery: Gallery, path: Path) -> None:
     """A row for each image, under the titles and above the legend."""
     columns, rows, legend = gallery.titles, gallery.rows, gallery.legend
     per_line = 2 * len(columns)
@@ -160,5 +164,4 @@ def save_picture(gallery: Gallery, path: Path) -> None:
         x, y = _GAP + index % per_line * step // 2, top + index // per_line * _LINE
         draw.rectangle((x, y + 2, x + 13, y + 15), fill=colour)
         draw.text((x + 18, y), " ".join(name.split())[:27], fill="black", font=font)
-    with atomic_path(path) as temporary:
-        sheet.save(temporary, "PNG")
+    save_picture(sheet, path)

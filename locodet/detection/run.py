@@ -178,11 +178,10 @@ class Detection(Evaluation):
         require_kept(cfg, own_settings)
 
         settings = protocol_settings(stated_settings(cfg))
-        frozen_stages = protocol_value(self._cfg, _FROZEN_STAGES)
         if has_own_freezing:
             # The protocol has one level of freezing for pretrained backbones and one for random
             # ones. Both are among its settings, and the record's ``training`` says which applied.
-            settings[_FROZEN_STAGES] = frozen_stages
+            settings[_FROZEN_STAGES] = protocol_value(self._cfg, _FROZEN_STAGES)
         loader = cfg.train_dataloader
         return Setup(
             task=task_of_config(cfg),
@@ -193,7 +192,7 @@ class Detection(Evaluation):
             batch_pixels=loader.batch_size * _most_pixels(cfg),
             backbone_pixels=data.work[0],
             other_work=data.work[1],
-            tuned=frozen_stages < ALL_FROZEN,
+            tuned=cfg.model.backbone.frozen_stages < ALL_FROZEN,
             neck=cfg.model.neck.type,
         )
 

@@ -16,6 +16,7 @@ from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.folders import claimed
 from locodet.common.json_files import read_json, write_json
+from locodet.common.ownership import format_marker, has_marker, refuse_foreign, require_replaceable
 from locodet.common.plain_data import as_plain, from_plain
 from locodet.common.processes.distributed import from_all, on_first
 from locodet.common.processes.environment import hardware, versions
@@ -41,11 +42,11 @@ from locodet.detection.protocol import (
 from locodet.detection.run import Detection
 from locodet.detection.runner import as_config, evaluated_images, hardware_used, open_detector
 from locodet.results.records.record import RunDescription
-from locodet.results.records.result import PREDICTIONS
+from locodet.results.records.result import CONFIG_MARKER, PREDICTIONS
 from locodet.tasks.detection import IOU_TYPES
 from locodet.tasks.detection_pictures import MIN_SCORE, draw_each_image
 
-_FILE = "evaluation.json"
+_FILE, _CONFIG = "evaluation.json", "evaluation_config.py"
 _FORMAT = {"format": "loco-evaluation", "format_version": 1}
 _TRAINING_ONLY = ("model.train_cfg", "model.backbone.frozen_stages", "model.backbone.norm_")
 _OF_EVALUATION = ("model.test_cfg", "val_")
@@ -93,6 +94,7 @@ def evaluate(
             job = _resolve(cfg, checkpoint, BackboneRequest.of(backbone, arch, layer), folder, own)
             require_kept(Config(job.settings), cfg_options or {})
             if cluster.leads:
+                _require_own(folder)
                 claim.enter_context(claimed(folder))
                 (folder / _FILE).unlink(missing_ok=True)
             return job
@@ -117,9 +119,17 @@ def evaluate(
     return record
 
 
+def _require_own(folder: Path) -> None:
+    """Raise if an evaluation would replace files that no evaluation wrote."""
+    require_replaceable(folder / _FILE, format_marker("loco-evaluation"), "--work-dir")
+    if not has_marker(folder / _CONFIG, CONFIG_MARKER):
+        present = [*folder.glob(_CONFIG), *folder.glob(f"{PREDICTIONS}.*.json")]
+        refuse_foreign(folder, [path.name for path in present], "--work-dir")
+
+
 def evaluate_and_record(job: DetectorTest) -> None:
     """Do the part of an evaluation that every process takes."""
-    cfg = as_config(job.settings, "evaluation_config.py")
+    cfg = as_config(job.settings, _CONFIG)
     saved = Detection.read_checkpoint(Path(job.detector))
     architecture = architecture_from_meta(saved["run"]["backbone"]["arch"])
     with open_detector(cfg, architecture, None) as opened:

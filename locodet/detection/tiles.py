@@ -16,7 +16,8 @@ from pycocotools import mask as coco_mask
 from torch import Tensor
 from torchvision.ops import batched_nms
 
-from locodet.data.fields import Record, encoded_mask, run_lengths_of
+from locodet.data.fields import Record, encoded_mask
+from locodet.data.masks import encode_in_box, mask_at
 from locodet.data.tiling import Tiling, View
 from locodet.detection.cropped_masks import CroppedMasks
 from locodet.detection.dataset import POSITION, CocoDatasetByName
@@ -87,7 +88,7 @@ class CutView:
         kept, masks = [], []
         for index in np.flatnonzero(shows | view.answers_for(whole)):
             if self._with_mask:
-                mask = _mask_in_view(objects[index].get("mask", []), sample, view, boxes[index])
+                mask = _mask_in_view(objects[index].get("mask", []), view, boxes[index])
                 if abs(uncut[index] - boxes[index]).max() >= 1:  # the part that shows may be less
                     rows, columns = mask.nonzero()
                     if not len(rows):
@@ -107,7 +108,7 @@ class CutView:
         return sample
 
 
-def _mask_in_view(segmentation: Any, image: Record, view: View, box: np.ndarray) -> np.ndarray:
+def _mask_in_view(segmentation: Any, view: View, box: np.ndarray) -> np.ndarray:
     """An object's (H, W) mask in a view. It is never drawn at the size of the whole image."""
     width, height = view.size
     if isinstance(segmentation, list):
@@ -118,9 +119,8 @@ def _mask_in_view(segmentation: Any, image: Record, view: View, box: np.ndarray)
     right, bottom = np.minimum(np.ceil(box[2:]) + 1, view.size).astype(int)
     x = (view.origin[0] + (np.arange(left, right) + 0.5) / view.zoom[0]).astype(int)
     y = (view.origin[1] + (np.arange(top, bottom) + 0.5) / view.zoom[1]).astype(int)
-    ends = np.cumsum(run_lengths_of(segmentation))  # down the columns, and first a run of zeros
     mask = np.zeros((height, width), np.uint8)
-    mask[top:bottom, left:right] = ends.searchsorted(x * image["height"] + y[:, None], "right") % 2
+    mask[top:bottom, left:right] = mask_at(segmentation, y, x)
     return mask
 
 
@@ -179,13 +179,5 @@ class TiledRCNN(MaskRCNN):
 def _pasted(chances: Tensor, box: Tensor, height: int, width: int, threshold: float) -> Record:
     """Stretch a mask's cells over its box, and encode it without drawing the rest of the image."""
     part, (rows, columns) = _do_paste_mask(chances[None, None], box[None], height, width)
-    by_column = np.pad((part[0] >= threshold).numpy().T, [(0, 0), (1, 1)])
-    x, y = (by_column[:, 1:] != by_column[:, :-1]).nonzero()
-    changes = (int(columns.start) + x) * height + int(rows.start) + y
-    # A run that goes on in the next column has two changes at one place.
-    changes, times = np.unique(changes, return_counts=True)
-    ends = changes[(times == 1) & (changes < height * width)]
-    runs = np.diff(ends, prepend=0, append=height * width).tolist()
-    return encoded_mask(
-        {"size": [height, width], "counts": runs}, {"width": width, "height": height}
-    )
+    top, left = int(rows.start), int(columns.start)
+    return encode_in_box((part[0] >= threshold).numpy(), top, left, height, width)

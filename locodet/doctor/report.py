@@ -12,6 +12,7 @@ from pathlib import Path
 from locodet.common.errors import RunError, UserError
 from locodet.common.files import StrPath
 from locodet.common.json_files import read_json, write_json
+from locodet.common.ownership import format_marker, require_replaceable
 from locodet.common.processes.environment import hardware, installed_version, versions
 from locodet.doctor.finding import Finding
 
@@ -21,6 +22,9 @@ _VARIABLES = ("CUDA_", "NCCL_", "OMP_", "PYTORCH_", "TORCH_")  # no others, whic
 
 def run_doctor(train: bool, processes: int | None, out: StrPath | None) -> bool:
     """Print each finding as it comes, and return whether all are good."""
+    path = Path(out or _DEFAULT_FILE).expanduser()
+    if train or out:
+        require_replaceable(path, format_marker("loco-doctor"))
     findings, log = diagnose(), ""
     for finding in findings:
         finding.show()
@@ -29,7 +33,6 @@ def run_doctor(train: bool, processes: int | None, out: StrPath | None) -> bool:
             findings += _try_training(processes, Path(folder))
             log = "".join(file.read_text("utf-8") for file in sorted(Path(folder).glob("*.log")))
     if train or out:
-        path = Path(out or _DEFAULT_FILE).expanduser()
         report = {
             "format": "loco-doctor",
             "platform": platform.platform(),
@@ -102,7 +105,9 @@ def _kernels() -> str:
     import torch
     from torchvision.ops import nms
 
-    device = "cuda" if torch.cuda.is_available() else "cpu"
+    from locodet.common.processes.devices import local_device
+
+    device = local_device().type
     boxes = torch.tensor([[0.0, 0, 9, 9], [0, 0, 9, 8]], device=device)
     if nms(boxes, boxes[:, 3], 0.5).tolist() != [0]:
         raise RuntimeError("NMS gave a wrong answer")
@@ -130,7 +135,9 @@ def _detector() -> str:
     from mmengine.model import revert_sync_batchnorm
     from mmengine.registry import DefaultScope
 
-    device = "cuda" if torch.cuda.is_available() else "cpu"
+    from locodet.common.processes.devices import local_device
+
+    device = local_device().type
     cfg = load_config(bundled_configs()["loco_quick_frozen"])
     with DefaultScope.overwrite_default_scope("mmdet"):
         model = revert_sync_batchnorm(MODELS.build(cfg.model)).to(device)

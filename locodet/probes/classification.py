@@ -136,6 +136,7 @@ def probe(
                 "images": own.images,
                 "unreadable": len(found.images[role].unreadable),
                 "fingerprint": own.image_fingerprint,
+                "images_sha256": own.images_sha256,
                 "labels_sha256": own.sha256,
             }
             for role, own in facts.items()

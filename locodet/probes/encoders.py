@@ -1,6 +1,5 @@
 """The encoders that probes take: our own checkpoints, and any other backbone."""
 
-import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,6 +18,7 @@ from locodet.common.files import sha256_of
 from locodet.common.plain_data import as_plain
 from locodet.common.pretrainer import PRETRAINING_FORMAT
 from locodet.common.processes.devices import select_device
+from locodet.common.processes.environment import usable_cores
 from locodet.common.tensor_files import load_tensors
 
 IMAGE_SIZE = 224  # for a backbone that does not say at which size it was trained
@@ -97,7 +97,7 @@ def encoder_of(module: FrozenBackbone, meta: BackboneMeta, image_size: int | Non
 
 
 def usual_workers() -> int:
-    return min(8, (os.cpu_count() or 1) // 2)
+    return min(8, usable_cores() // 2)
 
 
 def _is_our_checkpoint(path: Path) -> bool:

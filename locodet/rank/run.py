@@ -1,8 +1,8 @@
 """``loco rank``."""
 
-import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,8 @@ import yaml
 from locodet.common.backbone_request import Layer, is_remote, layer_text, parse_layer, random_label
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
-from locodet.common.json_files import digest, write_json
+from locodet.common.json_files import digest, json_text
+from locodet.common.ownership import require_replaceable, set_aside
 from locodet.common.plain_data import as_plain
 from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
@@ -19,15 +20,23 @@ from locodet.data.groups.stated import is_table
 from locodet.data.reading import Reading
 from locodet.rank.contests import Contests
 from locodet.results.comparison.ranking_text import describe_rankings
-from locodet.results.report.page import write_report
+from locodet.results.report.page import render_report
 from locodet.runs.contract import Choice
 from locodet.runs.request import each_evaluation
 from locodet.sweep.check import CellGroup, expand_plan
+from locodet.sweep.folder import (
+    RANKING_FIGURES,
+    RANKING_TABLE,
+    REPORT,
+    only_ranking,
+    require_free_summaries,
+    write_summaries,
+)
 from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry, parse_plan, read_plan
 from locodet.sweep.sweep import carry_out
 
 _FORMAT = {"format": "loco-ranking", "format_version": 1}
-_PLAN, _FIGURES, _TABLE, _REPORT = "plan.yaml", "ranking.json", "ranking.md", "report.html"
+_PLAN = "plan.yaml"
 # Options that do not depend on the protocol. Any other is a setting of one protocol.
 _GENERAL_OPTIONS = ("reading", "max_detections", "steps", "image_size", "train_images")
 _HEADER = """\
@@ -60,8 +69,6 @@ def rank_backbones(
     if not root.is_dir():
         raise UserError(f"The data folder {root} does not exist.")
     folder = Path(out or Path("runs", "rank", root.resolve().name)).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise UserError(f"{folder} is a file. Choose another folder with --out.")
     backbones = backbone_entries(sources)
     if protocol is None:
         protocol = choose_protocol(root, options or {}, gpu_count(), folder)
@@ -86,8 +93,9 @@ def rank_backbones(
         raise UserError(f"A plan holds only plain numbers, text and lists: {error}.") from error
     plan = parse_plan(content, folder / _PLAN, folder)
     expanded = expand_plan(plan)  # first: a misspelt protocol must not replace a good plan
-    _save_plan(content, folder / _PLAN)
-    return _rank(plan, expanded, dry_run)
+    with only_ranking(folder):
+        _save_plan(content, folder / _PLAN)
+        return _rank(plan, expanded, dry_run)
 
 
 def rank_plan(
@@ -100,7 +108,8 @@ def rank_plan(
     """
     chosen = read_plan(plan, out)
     _require_rivals(len(chosen.backbones))
-    return _rank(chosen, expand_plan(chosen), dry_run)
+    with nullcontext() if dry_run else only_ranking(Path(str(chosen.out))):
+        return _rank(chosen, expand_plan(chosen), dry_run)
 
 
 def choose_protocol(root: Path, options: Mapping[str, Any], gpus: int, folder: Path) -> str:
@@ -137,20 +146,22 @@ def _earlier_protocol(
 
 def _rank(plan: Plan, expanded: list[CellGroup], dry_run: bool) -> list[dict[str, Any]]:
     folder, contests = Path(str(plan.out)), Contests(plan, expanded)
+    require_free_summaries(folder, [RANKING_FIGURES, RANKING_TABLE, REPORT])
     result = carry_out(plan, expanded, None, dry_run, contests.admit, contests.show_provisional)
     if dry_run:
         say(result.text.rstrip())
         return []
     ranked = contests.rank(result.runs)
     rankings = [ranking for ranking, _ in ranked]
-    write_json(folder / _FIGURES, {**_FORMAT, "rankings": as_plain(rankings)}, indent=2)
-    write_atomically(folder / _TABLE, describe_rankings(rankings))
+    figures = json_text({**_FORMAT, "rankings": as_plain(rankings)}, indent=2)
+    write_summaries(folder, {RANKING_FIGURES: figures, RANKING_TABLE: describe_rankings(rankings)})
     # Without a baseline: a second set of intervals would not allow for the number of comparisons.
     summaries = [summary for _, own in ranked for summary in own]
     roots = {entry.data_root for entry in plan.protocols}
     root = roots.pop() if len(roots) == 1 else None
-    write_report(folder / _REPORT, summaries, result.remarks, rankings=ranked, data_root=root)
-    say(f"Report: {folder / _REPORT}")
+    page = render_report(summaries, result.remarks, rankings=ranked, data_root=root)
+    write_summaries(folder, {REPORT: page})
+    say(f"Report: {folder / REPORT}")
     return as_plain(rankings)
 
 
@@ -183,9 +194,9 @@ def _as_text(source: StrPath) -> str:
 
 def _save_plan(content: bytes, path: Path) -> None:
     """Write the plan, for its user to edit. An earlier one may hold edits, so it is renamed."""
+    require_replaceable(path, r"Written by `loco rank`|(?m:^\W*backbones:)")
     if path.exists() and path.read_bytes() != content:
-        names = (path.with_name(f"plan.{number}.yaml") for number in itertools.count(1))
-        kept = path.rename(next(name for name in names if not name.exists()))
+        kept = set_aside(path)
         say(f"The folder had another plan, which is now {kept}. To run that one, pass --plan.")
     write_atomically(path, content)
     say(f"Plan: {path}")

@@ -1,30 +1,40 @@
 """The life of every run: prepare it, claim its folder, start its processes, guard and record it."""
 
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
-from locodet.backbones.file import BackboneFile, read_backbone
+from locodet.backbones.file import FORMAT, BackboneFile, read_backbone
+from locodet.common.corrections import corrected_faults
 from locodet.common.errors import RunError, UserError
 from locodet.common.files import remove_leftovers, write_atomically
 from locodet.common.folders import claimed
 from locodet.common.json_files import digest
+from locodet.common.ownership import has_marker
+from locodet.common.plain_data import as_plain
 from locodet.common.processes.distributed import from_all, on_first, processes
 from locodet.common.processes.environment import hardware, versions
 from locodet.common.processes.launch import Cluster, launch, open_cluster
 from locodet.common.progress import require_tensorboard, say
 from locodet.common.settings import require_seed
-from locodet.convert.any_backbone import OpenedBackbone
-from locodet.results.records.record import RecordedBackbone, RunDescription, RunRecord, Training
+from locodet.convert.any_backbone import OpenedBackbone, open_backbone_file
+from locodet.results.records.record import (
+    RecordedBackbone,
+    RunDescription,
+    RunRecord,
+    Training,
+    contents_of,
+)
 from locodet.results.records.result import (
     CHECKPOINT,
     PROGRESS,
     RESULT,
     check_record,
     read_result,
+    require_no_foreign_files,
     write_result,
 )
 from locodet.results.records.tasks import task_named
@@ -120,11 +130,13 @@ def _start(
     opened.check_features()
     opened = evaluation.readout(opened, request.backbone)
     prepared = prepare(evaluation, opened, seed, request.work_dir)
+    if resume and (earlier := _earlier_conversion(opened, prepared.backbone_file)):
+        opened, prepared = earlier, prepare(evaluation, earlier, seed, str(prepared.folder))
 
     folder, record = prepared.folder, prepared.record
     if cluster.leads:
         claim.enter_context(claimed(folder))
-    _check_folder(folder, record.fingerprint, resume, evaluation)
+    _check_folder(folder, record, resume, evaluation)
     if (folder / RESULT).exists():
         say(f"{folder} is finished already.")
     elif cluster.leads:
@@ -143,18 +155,36 @@ def _start(
     return job, opened.backbone
 
 
-def _check_folder(folder: Path, fingerprint: str, resume: bool, evaluation: Evaluation) -> None:
+def _earlier_conversion(opened: OpenedBackbone, file: Path) -> OpenedBackbone | None:
+    """The run's own file of the same source, if that has a fault which has been corrected since."""
+    if opened.path is None and has_marker(file, FORMAT):
+        with suppress(UserError):
+            meta = read_backbone(file).meta
+            if corrected_faults(meta) and meta.source_sha256 == opened.backbone.meta.source_sha256:
+                return open_backbone_file(file)
+    return None
+
+
+def _check_folder(
+    folder: Path, record: RunDescription, resume: bool, evaluation: Evaluation
+) -> None:
     """Raise unless the folder is free, or holds this same run and ``resume`` is set."""
     if (folder / RESULT).exists():
         state, found = "a finished run", read_result(folder)
     elif (folder / CHECKPOINT).exists():
         state, found = "an unfinished run", evaluation.read_checkpoint(folder / CHECKPOINT)["run"]
     else:
+        require_no_foreign_files(folder)
         return
-    if found["fingerprint"] != fingerprint:
+    if found["fingerprint"] != record.fingerprint:
         raise UserError(
             f"{folder} holds {state} with another config, seed, backbone or data. "
             "Choose another folder, or delete that one."
+        )
+    if contents_of(found) not in (None, contents_of(as_plain(record))):
+        raise UserError(
+            f"{folder} holds {state}, whose images have been edited since. Choose another "
+            "folder, or delete that one."
         )
     if not resume:
         raise UserError(f"{folder} holds {state}. Pass --resume, or choose another --work-dir.")

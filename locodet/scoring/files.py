@@ -13,6 +13,7 @@ from locodet.data.annotations import Annotations, read_annotations
 from locodet.data.checks.dataset import MAX_DETECTIONS, check_file, check_scored_objects
 from locodet.data.checks.findings import Findings
 from locodet.data.fields import Record
+from locodet.data.masks import read_by_row
 from locodet.data.predictions import read_predictions
 from locodet.data.reading import Reading
 from locodet.scoring.cityscapes import match_frame, official_scores, require_ground_truth
@@ -105,7 +106,7 @@ def _scaled(mask: Any, image: Record) -> Any:
 
 
 def _by_row(mask: Any, image: Record) -> Any:
-    return fields.read_by_row(mask, image) if isinstance(mask, dict) else mask
+    return read_by_row(mask, image) if isinstance(mask, dict) else mask
 
 
 _FORMS: dict[str, dict[str, Callable[[Any, Record], Any]]] = {

@@ -17,6 +17,7 @@ from locodet.common.files import write_atomically
 from locodet.common.plain_data import as_plain, from_plain
 from locodet.common.processes.memory import large_imports, own_this_process
 from locodet.common.processes.orphans import end_with
+from locodet.results.records.record import contents_of
 from locodet.results.records.result import (
     FAILURE,
     PROGRESS,
@@ -29,7 +30,7 @@ from locodet.results.records.result import (
 )
 from locodet.runs.request import RunRequest
 
-_INPUTS = "fingerprint.txt"
+_INPUTS, _CONTENTS = "fingerprint.txt", "contents.txt"
 _SUPERSEDED = ".superseded"
 BUSY = 75  # the exit status if another process has the cell
 _OF_ONE_JOB = ("NNODES", "NODE_RANK", "PORT", "MASTER_ADDR")  # runs side by side would collide
@@ -45,6 +46,7 @@ class Cell:
     protocol: str = ""  # the folder of its entry among the plan's protocols
     backbone: str = ""  # and among its backbones
     fingerprint: str = ""  # of the run's inputs, once they have been checked
+    contents: str = ""  # of its images, likewise
     network: str = ""  # a hash of what its backbone computes, likewise
     memory: float = 0  # the bytes that it may need on CPUs, likewise
     work: float = 0  # roughly, in multiply-adds, with stored features; likewise
@@ -70,7 +72,10 @@ class Cell:
 
     def has_changed(self) -> bool:
         """Whether the folder holds work on other inputs."""
-        return bool(self.fingerprint) and self._fingerprint_there() not in (None, self.fingerprint)
+        if not self.fingerprint:
+            return False
+        fingerprint, contents = self._inputs_there()
+        return fingerprint not in (None, self.fingerprint) or contents not in (None, self.contents)
 
     def failure(self, since: float = 0) -> str | None:
         path = self.folder / FAILURE
@@ -94,24 +99,39 @@ class Cell:
         """Make the folder, with the lock held. Work on other inputs is set aside."""
         aside = Path(self.out, _SUPERSEDED, self.name)
         if self.has_changed():
-            target = aside / str(self._fingerprint_there())[:16]
+            target = aside / _short(*self._inputs_there())
             aside.mkdir(parents=True, exist_ok=True)
             self.folder.rename(f"{target}-{uuid.uuid4().hex[:6]}" if target.exists() else target)
-        if (earlier := aside / self.fingerprint[:16]).exists() and not self.folder.exists():
-            earlier.rename(self.folder)
+        for name in (_short(self.fingerprint, self.contents), _short(self.fingerprint, None)):
+            if name and (aside / name).exists() and not self.folder.exists():
+                (aside / name).rename(self.folder)
         if not (self.folder / _INPUTS).exists():
             write_atomically(self.folder / _INPUTS, self.fingerprint)
             (self.folder / SWEEP_LOG).touch()
+        # A release's run is taken to be of the images as they are now, so that later edits show.
+        if self.contents and not (self.folder / _CONTENTS).exists():
+            write_atomically(self.folder / _CONTENTS, self.contents)
 
-    def _fingerprint_there(self) -> str | None:
-        if (self.folder / RESULT).exists():
-            try:
-                return read_result(self.folder)["fingerprint"]
-            except UserError as error:
-                raise UserError(f"{error} If you delete it, the run is scored again.") from error
+    def _inputs_there(self) -> tuple[str | None, str | None]:
+        """The fingerprint and the images' contents of the work in the folder, if they are known."""
+        fingerprint, contents = (self._text_of(name) for name in (_INPUTS, _CONTENTS))
+        if not (self.folder / RESULT).exists():
+            return fingerprint, contents
+        try:
+            record = read_result(self.folder)
+        except UserError as error:
+            raise UserError(f"{error} If you delete it, the run is scored again.") from error
+        return record["fingerprint"], contents_of(record) or contents
+
+    def _text_of(self, name: str) -> str | None:
         with contextlib.suppress(FileNotFoundError):
-            return (self.folder / _INPUTS).read_text().strip()
+            return (self.folder / name).read_text().strip()
         return None
+
+
+def _short(fingerprint: str | None, contents: str | None) -> str:
+    """The name of a superseded run's folder."""
+    return (fingerprint or "")[:16] + (f"_{contents[:8]}" if contents else "")
 
 
 def start(cell: Cell, since: float, variables: Mapping[str, str]) -> subprocess.Popen[bytes]:
@@ -150,10 +170,10 @@ def _run(cell: Cell, since: float) -> int:
     with large_imports():
         from locodet.runs.life import run
     try:
-        record = run(replace(cell.request, work_dir=str(cell.folder)), resume=True)
-        if cell.fingerprint and record["fingerprint"] != cell.fingerprint:
+        run(replace(cell.request, work_dir=str(cell.folder)), resume=True)
+        if cell.has_changed():
             raise RunError("Its inputs changed after the plan was checked. Start the sweep again.")
-    except (UserError, RunError, OSError) as error:
+    except (UserError, RunError, OSError, MemoryError) as error:
         print(message_of(error), file=sys.stderr)
         write_atomically(cell.folder / FAILURE, f"{message_of(error)}\n")
         return 1

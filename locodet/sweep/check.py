@@ -17,11 +17,13 @@ from locodet.common.backbone_request import (
 from locodet.common.errors import UserError
 from locodet.common.files import sha256_of
 from locodet.common.json_files import digest
+from locodet.common.plain_data import as_plain
 from locodet.common.progress import say
 from locodet.convert.any_backbone import OpenedBackbone, open_backbone, open_backbone_file
 from locodet.convert.checkpoints import zoo
 from locodet.convert.conversion import converted
-from locodet.convert.hub.model_folder import is_fetched, open_model_folder
+from locodet.convert.hub.model_folder import CONFIG, is_fetched, open_model_folder
+from locodet.results.records.record import contents_of
 from locodet.results.records.runs import Subject, subject_of
 from locodet.results.statistics.baselines import find_baseline
 from locodet.runs.contract import Evaluation
@@ -192,6 +194,7 @@ class _PlanCheck:
         self.cells[cell.name] = replace(
             cell,
             fingerprint=run.record.fingerprint,
+            contents=contents_of(as_plain(run.record)) or "",
             work=run.setup.other_work,
             backbone_work=_WORK * parameters * run.setup.backbone_pixels if is_new else 0,
             memory=memory_of_run(parameters, pixels, self._plan.processes),
@@ -272,7 +275,7 @@ def _local_identity(source: str) -> str:
     if path.is_dir():
         folder = open_model_folder(str(path))
         hashes = [sha256_of(file) for file in folder.weight_files()]
-        return digest([folder.name, folder.config(), folder.normalisation(), hashes])
+        return digest([folder.name, folder.json(CONFIG), folder.normalisation(), hashes])
     if not path.is_file():
         raise UserError(f"{path} is not a file.")
     return f"{path.name} {sha256_of(path)}"

@@ -1,15 +1,14 @@
 """Running cells on this machine, as many at once as it has GPUs or cores for."""
 
-import contextlib
 import os
 import subprocess
 import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 from locodet.common.errors import UserError
+from locodet.common.processes.environment import usable_cores
 from locodet.common.progress import say
 from locodet.sweep.cell import BUSY, Cell, record_end, start
 
@@ -25,7 +24,7 @@ def gpu_slots(gpus: int, processes: int) -> Slots:
         raise UserError(f"Each run has {processes} processes, and this machine has {gpus} GPUs.")
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(gpus)))
     names, count = [name.strip() for name in visible.split(",")], gpus // processes
-    threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, (os.cpu_count() or 1) // gpus))
+    threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, usable_cores() // gpus))
     variables = [
         {
             "CUDA_VISIBLE_DEVICES": ",".join(names[slot * processes : (slot + 1) * processes]),
@@ -55,23 +54,6 @@ def memory_of_run(parameters: int, batch_pixels: int, processes: int) -> float:
     takes 1.5 kB for each pixel of its batch, and twice that if it tunes the backbone.
     """
     return processes * (1.5e9 + 16 * parameters) + 4e3 * batch_pixels
-
-
-def free_memory() -> float:
-    """In bytes, within the limit of this process's container or job. 0 if it cannot be told."""
-    try:
-        lines = Path("/proc/meminfo").read_text()
-        free = 1024.0 * int(lines.split("MemAvailable:")[1].split()[0])
-        groups = Path("/proc/self/cgroup").read_text().splitlines()
-    except (OSError, IndexError):
-        return 0
-    for _, controller, name in (line.split(":", 2) for line in groups):
-        group = Path("/sys/fs/cgroup", controller, name.lstrip("/"))
-        for folder in (group, *group.parents):
-            for file in ("memory.max", "memory.limit_in_bytes"):
-                with contextlib.suppress(OSError, ValueError):  # no limit there
-                    free = min(free, int((folder / file).read_text()))
-    return free
 
 
 def run_locally(cells: list[Cell], slots: Slots, since: float) -> Iterator[Cell]:

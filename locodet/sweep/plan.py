@@ -11,6 +11,7 @@ from typing import Any, TypeVar, get_args
 from locodet.common.backbone_request import BackboneRequest, layer_text, short_name
 from locodet.common.errors import UserError, suggest
 from locodet.common.files import StrPath, check_format_version
+from locodet.common.limits import read_limited
 from locodet.common.settings import from_mapping, read_yaml
 from locodet.runs.request import split_prefix
 
@@ -99,7 +100,7 @@ def find_plan(name_or_path: StrPath) -> Path:
 def read_plan(name_or_path: StrPath, out: StrPath | None = None) -> Plan:
     """Read and check a plan. Its ``out`` is set, and each protocol has the plan's defaults."""
     path = find_plan(name_or_path)
-    return parse_plan(path.read_bytes(), path, out)
+    return parse_plan(read_limited(path, "YAML"), path, out)
 
 
 def parse_plan(content: bytes, path: Path, out: StrPath | None) -> Plan:

@@ -1,7 +1,9 @@
 """Running cells as Slurm jobs, through submitit."""
 
 import getpass
+import math
 import os
+import re
 import signal
 import subprocess
 import time
@@ -25,6 +27,12 @@ _MEMORY = ("mem", "mem_per_cpu", "mem_per_gpu")
 _GB_A_PROCESS = 8  # with its loaders, and as much again for the launcher
 # These say how to reach the cluster or are the user's defaults. Others describe an allocation.
 _KEPT_VARIABLES = ("SLURM_CONF", "SLURM_JWT", "SLURM_CLUSTERS", "SBATCH_")
+_OF_SUBMITIT = ("ARRAY_INX", "OUTPUT", "ERROR", "OPEN_MODE", "SIGNAL", "NO_REQUEUE", "WAIT")
+_VARIABLES = {  # after SBATCH_, where that is not the setting's name in capitals
+    "time": ["TIMELIMIT"],
+    **{name: ["MEM_PER_NODE", "MEM_PER_CPU", "MEM_PER_GPU"] for name in _MEMORY},
+}
+_COMMANDS = ("setup", "teardown")  # settings that are meant as lines of the script
 _LONGEST_GRACE = 3600  # seconds between Slurm's SIGTERM and the end of a job
 
 
@@ -62,8 +70,8 @@ def make_executor(out: Path, settings: Mapping[str, Any], processes: int) -> sub
         parameters.pop("mem", None)
     if parameters.get("gpus_per_node") == 0:  # a cluster without GPUs refuses even this
         del parameters["gpus_per_node"]
-    if type(parameters["time"]) is not int:
-        raise UserError(f"Slurm's time is a whole number of minutes, not {parameters['time']!r}.")
+    parameters["time"] = _minutes(parameters["time"])
+    _require_plain_text(out, settings)
     if isinstance(extra := parameters.get("additional_parameters", {}), dict):
         parameters["additional_parameters"] = {"requeue": True, **extra}
     try:
@@ -74,22 +82,69 @@ def make_executor(out: Path, settings: Mapping[str, Any], processes: int) -> sub
     return executor
 
 
+def _minutes(time: object) -> int:
+    """Read a limit as sbatch does: M, M:S, H:M:S, D-H, D-H:M or D-H:M:S."""
+    if type(time) is int:
+        return time
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", str(time))
+    if not match:
+        raise UserError(f"Slurm's time is a whole number of minutes or as 12:00:00, not {time!r}.")
+    days, parts = match[1], [int(part) for part in match[2].split(":")]
+    if days is None and len(parts) < 3:
+        parts.insert(0, 0)
+    hours, minutes, seconds = [*parts, 0, 0][:3]
+    return (24 * int(days or 0) + hours) * 60 + minutes + math.ceil(seconds / 60)
+
+
+def _require_plain_text(out: Path, settings: Mapping[str, Any]) -> None:
+    """Refuse text that would not stay text in a job's script, which has no way to escape it."""
+    if found := re.search(r"[%\\\x00-\x1f]", str(out)):
+        raise UserError(
+            f"Slurm would read the {found[0]!r} in {str(out)!r} as an instruction. Choose another "
+            "--out."
+        )
+    for name, value in _flags(settings).items():
+        if name not in _COMMANDS and re.search(r"[\r\n]", f"{name}{value}"):
+            raise UserError(f"Slurm's setting {name!r} must be on one line.")
+
+
+def _flags(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings together with their ``additional_parameters``, under submitit's spelling."""
+    extra = settings.get("additional_parameters")
+    both = {**settings, **(extra if isinstance(extra, dict) else {})}
+    both.pop("additional_parameters", None)
+    return {str(name).replace("-", "_"): value for name, value in both.items()}
+
+
+def _overriding_variables(settings: Mapping[str, Any]) -> list[str]:
+    """The SBATCH_ variables that must not reach sbatch, which puts them above a script's options.
+
+    The others are the user's defaults, and rightly overrule ours.
+    """
+    names = [*_OF_SUBMITIT]
+    for name in _flags(settings):
+        names += _VARIABLES.get(name, [name.upper()])
+    return [f"SBATCH_{name}" for name in names]
+
+
 def _states_memory(settings: Mapping[str, Any]) -> bool:
     """Whether the user asks for memory in any way. Slurm refuses two ways at once."""
-    extra = settings.get("additional_parameters")
-    names = [*settings, *(extra if isinstance(extra, dict) else ())]
-    return any(str(name).replace("-", "_") in _MEMORY for name in names) or any(
+    return any(name in _MEMORY for name in _flags(settings)) or any(
         name.startswith("SBATCH_MEM_PER") for name in os.environ
     )
 
 
-def _submit(cells: list[Cell], executor: submitit.SlurmExecutor, since: float) -> list[Any]:
+def _submit(
+    cells: list[Cell], executor: submitit.SlurmExecutor, settings: Mapping[str, Any], since: float
+) -> list[Any]:
     """Submit an array, without the variables of any allocation in which the sweep itself runs."""
     kept = {name: value for name, value in os.environ.items() if name.startswith(_KEPT_VARIABLES)}
     of_allocation = ["CUDA_VISIBLE_DEVICES"] if "SLURM_JOB_ID" in os.environ else []
     try:
         with submitit.helpers.clean_env(of_allocation):
             os.environ.update(kept)
+            for name in _overriding_variables(settings):
+                os.environ.pop(name, None)
             return executor.map_array(CellJob(), cells, [since] * len(cells))
     except submitit.core.utils.FailedJobError as error:
         message = f"Slurm refused the jobs: {str(error).strip()}"
@@ -99,14 +154,14 @@ def _submit(cells: list[Cell], executor: submitit.SlurmExecutor, since: float) -
 
 
 def run_on_slurm(
-    cells: list[Cell], executor: submitit.SlurmExecutor, since: float
+    cells: list[Cell], executor: submitit.SlurmExecutor, settings: Mapping[str, Any], since: float
 ) -> Iterator[Cell]:
     """Yields each cell as its job ends. A job still in the queue is not submitted again."""
     queue = queued_jobs()
     if queue is None:
         raise RunError("squeue does not answer, so nothing was submitted.")
     if new := [cell for cell in cells if job_of(cell) not in queue]:
-        for cell, job in zip(new, _submit(new, executor, since), strict=True):
+        for cell, job in zip(new, _submit(new, executor, settings, since), strict=True):
             (cell.folder / FAILURE).unlink(missing_ok=True)
             write_atomically(cell.folder / _JOB, job.job_id)
     say(

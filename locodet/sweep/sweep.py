@@ -1,6 +1,7 @@
 """``loco sweep``: doing a plan's runs."""
 
 import contextlib
+import os
 import tempfile
 import time
 from collections import Counter
@@ -12,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from locodet.common.errors import RunError, UserError, counted
 from locodet.common.files import StrPath, write_atomically
+from locodet.common.processes.environment import usable_cores
+from locodet.common.processes.memory import free_memory
 from locodet.common.progress import say
 from locodet.data.checks.inspection import reusing_samplers
 from locodet.results.records.pooling import load_runs
@@ -24,7 +27,14 @@ from locodet.results.tables.formats import markdown
 from locodet.results.tables.layout import measured_tables
 from locodet.sweep.cell import Cell
 from locodet.sweep.clock import TimeLeft, in_words
-from locodet.sweep.local import cpu_slots, free_memory, gpu_slots, run_locally
+from locodet.sweep.folder import (
+    TABLE,
+    remove_summaries,
+    require_free_summaries,
+    sharing_folder,
+    write_summaries,
+)
+from locodet.sweep.local import cpu_slots, gpu_slots, run_locally
 from locodet.sweep.plan import Plan, read_plan
 from locodet.sweep.slurm import job_of, make_executor, queued_jobs, run_on_slurm
 
@@ -88,6 +98,7 @@ def carry_out(
     folder = Path(str(plan.out))
     if folder.exists() and not folder.is_dir():
         raise UserError(f"{folder} is a file. Choose another folder for the sweep.")
+    require_free_summaries(folder, [TABLE])
     run = _runner(plan, slurm, since=time.time())
     unfetched = unfetched_sources(plan) if dry_run else []
     with tempfile.TemporaryDirectory() as staging, cache_only(dry_run), reusing_samplers():
@@ -102,7 +113,18 @@ def carry_out(
             return SweepResult("".join(fetches) + _listing(actions))
         for file in Path(staging).iterdir():
             write_atomically(folder / BACKBONES / file.name, file.read_bytes())
-    say(f"{_counts(actions)} Each run's {SWEEP_LOG} is below {folder}.")
+    with sharing_folder(folder, cells):
+        say(f"{_counts(actions)} Each run's {SWEEP_LOG} is below {folder}.")
+        if {*actions.values()} != {"skip"}:
+            remove_summaries(folder)
+        _finish(cells, run, on_progress)
+        return _conclude(plan, cells)
+
+
+def _finish(
+    cells: list[Cell], run: Callable[[list[Cell]], Any], on_progress: Callable[[list[Cell]], None]
+) -> None:
+    """Do the runs that are left, and say how each ends."""
     for cell in cells:
         with cell.locked() as free:
             if free:
@@ -118,7 +140,6 @@ def carry_out(
                 if cell.is_finished() and count < len(cells):
                     finished.append(cell)
                     on_progress(finished)
-    return _conclude(plan, cells)
 
 
 def sweep_status(plan: StrPath, *, out: StrPath | None = None) -> str:
@@ -160,7 +181,7 @@ def _runner(
     else:
         settings = {**(plan.slurm or {}), **(slurm or {})}
         executor = make_executor(Path(str(plan.out)).absolute(), settings, plan.processes)
-        run = partial(run_on_slurm, executor=executor)
+        run = partial(run_on_slurm, executor=executor, settings=settings)
     return partial(run, since=since)
 
 
@@ -168,7 +189,10 @@ def _run_on_cpus(cells: list[Cell], processes: int, since: float) -> Iterator[Ce
     import torch
 
     fitting = int(free_memory() // max(cell.memory for cell in cells))
-    slots = cpu_slots(torch.get_num_threads(), processes, len(cells), fitting)
+    cores = torch.get_num_threads()
+    if "OMP_NUM_THREADS" not in os.environ:
+        cores = min(cores, usable_cores())
+    slots = cpu_slots(cores, processes, len(cells), fitting)
     return run_locally(cells, slots, since)
 
 
@@ -176,7 +200,7 @@ def _conclude(plan: Plan, cells: list[Cell]) -> SweepResult:
     """Write the table of the finished runs, and raise if any others failed."""
     out = Path(str(plan.out))
     failed = [cell for cell in cells if not cell.is_finished()]
-    path, result = out / "table.md", SweepResult("")
+    path, result = out / TABLE, SweepResult("")
     if len(failed) < len(cells):
         runs, remarks = load_runs(out / cell.name for cell in cells if not cell.has_changed())
         summaries = summarise(runs)
@@ -184,10 +208,8 @@ def _conclude(plan: Plan, cells: list[Cell]) -> SweepResult:
             with contextlib.suppress(UserError):  # all of the baseline's runs may have failed
                 add_differences(summaries, plan.baseline)
         table = markdown(measured_tables(summaries, default_metrics(), 1), remarks)
-        write_atomically(path, table)
+        write_summaries(out, {TABLE: table})
         result = SweepResult(table, runs, remarks)
-    else:
-        path.unlink(missing_ok=True)  # it would show other runs than the plan's
     if failed:
         lines = [f"{len(failed)} of {len(cells)} runs failed. Start the sweep again to retry them."]
         lines += [f"{cell.name}: {cell.failure() or 'It did not finish.'}" for cell in failed[:10]]

@@ -35,6 +35,7 @@ IOU_TYPES = {"bbox_ap": "bbox", "mask_ap": "segm"}
 _GUESSED_CLASSES = 10  # the commonest ones, for which the trivial guess has a box
 _FEWEST_BOXES = 20  # of such a class
 _SIZES = ("small", "medium", "large")
+_ALL_FROZEN = 4  # stages
 _EVALUATED = "evaluated.json"
 _VERSION = 1
 _ERROR_NOTES = [
@@ -229,6 +230,8 @@ def _rules(run: Run) -> tuple[Reading, int]:
 class DetectionTask(Task):
     def complete(self, record: RunRecord) -> RunRecord:
         tuned = record.protocol.endswith("finetune") if record.tuned is None else record.tuned
+        if record.training.frozen_stages is not None:  # releases wrote what the protocol asks for
+            tuned = record.training.frozen_stages < _ALL_FROZEN
         neck = record.neck or record.settings.get("model.neck.type")
         return replace(record, tuned=tuned, neck=neck)
 

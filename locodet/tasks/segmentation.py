@@ -13,7 +13,6 @@ from locodet.common.files import StrPath, atomic_path, check_format_version
 from locodet.common.json_files import read_json, write_json
 from locodet.data.drawing import colour_of
 from locodet.data.images.decoding import read_rgb, read_values
-from locodet.data.images.files import fingerprint
 from locodet.data.label_maps import IGNORED, find_semantic_data
 from locodet.data.reading import Reading
 from locodet.results.records.predictions import (
@@ -149,7 +148,7 @@ class PixelCounts(Predictions):
         record = self._first.record
         reading = Reading.of_settings(record.settings)
         val = find_semantic_data(self.data_folder(), reading).splits["val"]
-        if fingerprint(val.images) != record.annotations["val"].image_fingerprint:
+        if not record.annotations["val"].describes(val.images):
             raise UserError("The data have changed.")
 
         def example(at: int) -> _Example:

@@ -1,4 +1,5 @@
 import hashlib
+import os
 import struct
 import time
 from itertools import chain
@@ -10,6 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
+from locodet.common.files import sha256_of
+from locodet.data.images import files
 from locodet.data.images.decoding import read_rgb
 from locodet.data.images.files import find_images, fingerprint
 from pretrain import Recipe, UserError
@@ -77,3 +80,19 @@ def test_a_slow_file_system_is_asked_for_many_files_at_once(tmp_path, monkeypatc
     started = time.monotonic()
     assert fingerprint(paths) == expected
     assert time.monotonic() - started < 3200 * 0.003 / 4
+
+
+def test_contents_are_hashed_again_only_where_a_file_was_touched(tmp_path, monkeypatch):
+    paths, read = [tmp_path / f"{number}.bmp" for number in range(3)], []
+    for path in paths:
+        path.write_text(path.name)
+    monkeypatch.setattr(files, "_CLOCK_TICK", 0)
+    monkeypatch.setattr(files, "sha256_of", lambda path: read.append(path) or sha256_of(path))
+    first = files.hash_contents(paths)
+    assert files.hash_contents(paths) == first != files.hash_contents(paths[::-1])
+    assert len(read) == 3
+    time.sleep(0.02)
+    stat = paths[1].stat()
+    paths[1].write_text("other")
+    os.utime(paths[1], ns=(stat.st_atime_ns, stat.st_mtime_ns))  # as `cp -p` does
+    assert files.hash_contents(paths) != first and read[3:] == [paths[1]]

@@ -14,8 +14,10 @@ from locodet.common.backbone_request import BackboneRequest
 from locodet.common.folders import claimed
 from locodet.data.images.decoding import read_rgb
 from locodet.detection import train
+from locodet.detection.config import load_config
 from locodet.detection.run import Detection
 from locodet.results import read_result
+from locodet.results.records.result import read_run
 from locodet.runs.life import prepare
 from locodet.runs.request import RunRequest
 from tests.support import LOCO, ROOT, TINY_RUN, assignments, edit_json, load, signal_once_written
@@ -254,3 +256,23 @@ def test_finding_nothing_scores_0_with_a_warning(tiny_run, tmp_path, capfd):
 def test_options_that_cannot_hold_are_refused(tiny_run, tmp_path, options, message):
     with pytest.raises(UserError, match=message):
         tiny_run(tmp_path, options)
+
+
+def test_a_record_says_that_an_option_tuned_the_backbone(tiny_run, tmp_path):
+    assert tiny_run(tmp_path, {"model.backbone.frozen_stages": 2})["tuned"] is True
+    edit_json(tmp_path / "result.json", lambda record: record.update(tuned=False))  # as released
+    assert read_run(tmp_path / "result.json").condition.tuned
+
+
+def test_a_class_named_like_a_variable_stays_text_in_the_config(tiny_run, scenes, tmp_path):
+    root, name = shutil.copytree(scenes, tmp_path / "data"), "{{ fileDirname }} {{{$HOME:}}}"
+    for file in root.glob("annotations/*.json"):
+        edit_json(file, lambda content: content["categories"][0].update(name=name))
+    tiny_run(tmp_path / "run", data_root=root)
+    cfg = load_config(tmp_path / "run/resolved_config.py")
+    assert cfg.train_dataloader.dataset.metainfo.classes[0] == name
+
+
+def test_mmengine_does_not_choose_apples_gpu(tiny_run, tmp_path, monkeypatch):
+    monkeypatch.setattr("mmengine.device.utils.DEVICE", "mps")  # as it finds on a recent Mac
+    assert tiny_run(tmp_path)["metrics"]["bbox_ap"] is not None

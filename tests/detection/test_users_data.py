@@ -149,7 +149,7 @@ def test_one_option_raises_the_limit_in_detector_and_scorer(backbone, tmp_path):
 
 def test_boxes_alone_from_the_check_to_the_report(backbone, clean_run, tmp_path):
     root = write_set(tmp_path / "data", each(without_mask))
-    assert check_data(root).endswith("use loco_quick_boxes or loco_custom_boxes.\nNo faults.")
+    assert check_data(root).endswith("it suits the protocols for boxes.\nNo faults.")
     plan = {
         "backbones": [str(backbone), "random:resnet18-w8"],
         "protocols": [{"config": "loco_quick_boxes", "name": "p", "split_size": 4}],

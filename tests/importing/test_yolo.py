@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from locodet.common.errors import UserError
 from locodet.data.importing.importer import import_data
 from tests.importing import support
-from tests.importing.support import NAMES, all_objects, photo, write
+from tests.importing.support import NAMES, all_objects, content_of, photo, write
 
 LAYOUTS = {
     "ultralytics": ("images/{role}", "labels/{role}"),
@@ -142,3 +142,15 @@ def test_unfinished_labelling_gives_no_background(src, out, unlabelled, setting)
         photo(src / "images" / f"later{index}.jpg")
     import_data(src, out)
     assert sum(len(support.stems_of(out, role)) for role in support.ROLES) == 5
+
+
+@pytest.mark.parametrize(
+    "text", ["# my classes\ncat\ndog", "## v2\n\ncat  # 0\n# pets\ndog # 1\n", "cat\ndog\n# end"]
+)
+def test_comments_do_not_rename_classes(tmp_path, text):
+    for number in range(5):
+        photo(tmp_path / f"src/{number}.png", 40 + number)
+        write(tmp_path / f"src/{number}.txt", "1 .5 .5 .2 .2")
+    write(tmp_path / "src/classes.txt", text)
+    out = import_data(tmp_path / "src", tmp_path / "out")
+    assert [each["name"] for each in content_of(out, "val")["categories"]] == ["cat", "dog"]

@@ -54,6 +54,23 @@ TRANSFORMERS = {
         "SiglipModel",
         dict(text_config=TEXT, vision_config=dict(VIT, image_size=60, patch_size=14)),
     ),
+    "siglip2": (
+        "Siglip2Model",
+        dict(text_config=TEXT, vision_config=dict(VIT, num_patches=16, patch_size=16)),
+    ),
+    "beit": (
+        "BeitForImageClassification",
+        dict(VIT, image_size=64, use_relative_position_bias=True),
+    ),
+    "beit_masked": (
+        "BeitForMaskedImageModeling",
+        dict(VIT, image_size=64, use_shared_relative_position_bias=True, use_mask_token=True),
+    ),
+    "dinov3_convnext": ("DINOv3ConvNextModel", STAGES),
+    "swinv2": (
+        "Swinv2ForImageClassification",
+        dict(embed_dim=8, depths=[2] * 4, num_heads=[1] * 4, window_size=2, image_size=128),
+    ),
     "convnext": ("ConvNextForImageClassification", STAGES),
     "convnextv2": ("ConvNextV2ForImageClassification", STAGES),
     "regnet": ("RegNetForImageClassification", dict(STAGES, embedding_size=8, groups_width=8)),

@@ -185,8 +185,8 @@ def test_clip_gets_its_own_normalisation_and_a_warning_on_its_activation(tmp_pat
     name = "vit_base_patch32_clip_224"
     weights = vit(0, name, depth=1).state_dict()
     meta = converted(tmp_path, weights, f"{name},depth=1").meta
-    assert (round(meta["std"][0], 1), "warnings" in meta) == (68.5, False)
-    assert "QuickGELU" in converted(tmp_path, weights, f"{name}.openai,depth=1").meta["warnings"][0]
+    assert round(meta["std"][0], 1) == 68.5 and "QuickGELU" in meta["warnings"][0]
+    assert "warnings" not in converted(tmp_path, weights, f"{name}.laion2b,depth=1").meta
 
 
 def test_open_clips_keys_beside_a_text_tower(tmp_path):

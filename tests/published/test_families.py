@@ -8,6 +8,7 @@ import torch
 from mmdet.models import ResNet as MmdetResNet
 
 from locodet import UserError, load_backbone
+from locodet.backbones.timm_models import pad_before_shifting
 from locodet.convert import convert
 from tests.convert.support import in_mmdet
 from tests.published.models import (
@@ -38,11 +39,19 @@ def transformers_tokens(model, name, pixels):
         output = model.vit(pixels, interpolate_pos_encoding=True)
         order = output.ids_restore[..., None].expand(-1, -1, 32)
         return output.last_hidden_state[:, 1:].gather(1, order)
+    if name == "siglip2":
+        from transformers.models.siglip2.image_processing_siglip2 import convert_image_to_patches
+
+        patches = torch.stack([convert_image_to_patches(image, 16) for image in pixels])
+        mask, shapes = torch.ones(patches.shape[:2]), torch.tensor([[5, 8]] * len(pixels))
+        return model.vision_model(patches, mask, shapes).last_hidden_state
     encoder = model if name == "dinov3" else getattr(model, "vision_model", model.base_model)
     options = {} if name.startswith("dinov") else {"interpolate_pos_encoding": True}
     tokens = encoder(pixels, **options).last_hidden_state
     if name.startswith("clip"):
         tokens = encoder.post_layernorm(tokens)
+    if name == "beit_masked":
+        tokens = model.layernorm(tokens)
     prefix = {"siglip": 0, "ijepa": 0, "deit": 2, "dinov2_registers": 5, "dinov3": 5}.get(name, 1)
     return tokens[:, prefix:]
 
@@ -62,11 +71,15 @@ def test_transformers_features(tmp_path, name):
         )
         return
     pixels = model_input(IMAGES, backbone.architecture.pad_multiple)
-    if name == "swin":
+    if name == "dinov3_convnext":
+        output = model(pixels, output_hidden_states=True)
+        maps = [*maps[:3], as_tokens(maps[3])]
+        expected = [*output.hidden_states[1:4], output.last_hidden_state[:, 1:]]
+    elif name.startswith("swin"):
         before_merging = []
-        for stage in model.swin.encoder.layers[:3]:
+        for stage in model.base_model.encoder.layers[:3]:
             stage.downsample.register_forward_pre_hook(lambda _, x: before_merging.append(x[0]))
-        last = model.swin(pixels).last_hidden_state
+        last = model.base_model(pixels).last_hidden_state
         maps, expected = map(as_tokens, maps), [*before_merging, last]
     else:
         expected = model.base_model(pixels, output_hidden_states=True).hidden_states[1:]
@@ -87,6 +100,7 @@ def test_timm_features(tmp_path, name):
         return
     options = {"strict_img_size": False} if "swin" in name else {}
     stages = timm.create_model(source, pretrained=True, features_only=True, **options).eval()
+    pad_before_shifting(stages)  # test_outside_facts.py holds that against torchvision
     expected = stages(model_input(IMAGES, backbone.architecture.pad_multiple))[-4:]
     if "swin" in name:
         expected = [x.permute(0, 3, 1, 2) for x in (*expected[:3], model.norm(expected[3]))]

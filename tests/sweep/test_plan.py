@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 
 import pretrain
 from locodet import UserError
+from locodet.common.processes.memory import free_memory
 from locodet.sweep import run_sweep
 from locodet.sweep.check import expand_plan
-from locodet.sweep.local import Slots, cpu_slots, free_memory, gpu_slots
+from locodet.sweep.local import Slots, cpu_slots, gpu_slots
 from locodet.sweep.plan import BackboneEntry, read_plan
 from locodet.tasks.classification import CLASSIFICATION
 from pretrain.recipe import architecture_of, method_label

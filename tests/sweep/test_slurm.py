@@ -33,7 +33,7 @@ def slurm(tmp_path, monkeypatch):
 
     def submit(**settings):
         executor = make_executor(tmp_path, settings, processes=8)
-        list(run_on_slurm([Cell(str(tmp_path), "cell", None)], executor, since=0))
+        list(run_on_slurm([Cell(str(tmp_path), "cell", None)], executor, settings, since=0))
         return (tmp_path / "script").read_text()
 
     return submit
@@ -86,3 +86,31 @@ def test_a_refusal_says_how_to_leave_the_memory_to_the_cluster(slurm, tmp_path):
     (tmp_path / "sbatch").write_text("#!/bin/sh\necho Memory specification failed >&2; exit 1\n")
     with pytest.raises(UserError, match=r"(?s)Memory specification.*--slurm mem="):
         slurm()
+
+
+def test_a_setting_is_not_overruled_by_a_variable(slurm, tmp_path, monkeypatch):
+    overruling = ["SBATCH_ACCOUNT", "SBATCH_TIMELIMIT", "SBATCH_MEM_PER_NODE", "SBATCH_OUTPUT"]
+    for name in [*overruling, "SBATCH_PARTITION"]:
+        monkeypatch.setenv(name, "1")
+    slurm(account="mine", time=60, mem_per_gpu="9G")
+    seen = {line.partition("=")[0] for line in (tmp_path / "variables").read_text().splitlines()}
+    assert {name for name in seen if name.startswith("SBATCH_")} == {"SBATCH_PARTITION"}
+
+
+@pytest.mark.parametrize(
+    ("written", "minutes"),
+    [("12:00:00", 720), ("90", 90), ("30:01", 31), ("2-12", 3600), ("1-01:30", 1530)],
+)
+def test_a_time_in_a_plan_means_what_it_does_to_sbatch(slurm, tmp_path, written, minutes):
+    plan = f"backbones: [random]\nprotocols: [p]\nslurm: {{time: {written}, account: 0123}}"
+    (tmp_path / "plan.yaml").write_text(plan.replace(",", " ,"))
+    script = slurm(**read_plan(tmp_path / "plan.yaml").slurm).splitlines()
+    assert {f"#SBATCH --time={minutes}", "#SBATCH --account=0123"} <= {*script}
+
+
+@pytest.mark.parametrize("name", ["10%train", "a\nb", "a\\b"])
+def test_text_that_a_script_cannot_hold_is_refused(slurm, tmp_path, name):
+    with pytest.raises(UserError, match="as an instruction"):
+        make_executor(tmp_path / name, {}, processes=1)
+    with pytest.raises(UserError, match="one line"):
+        slurm(comment="a\nrm x")

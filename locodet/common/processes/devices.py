@@ -53,7 +53,7 @@ def _listed_gpus(visible: str | None) -> int:
 
 
 def local_device() -> torch.device:
-    """The GPU of this process, or else the CPU."""
+    """The NVIDIA GPU of this process, or else the CPU. Nothing else decides the device."""
     count = gpu_count()
     if not count:
         return torch.device("cpu")

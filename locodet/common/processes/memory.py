@@ -1,4 +1,4 @@
-"""Keeping Python's cycle collector and the C allocator from slowing a run down."""
+"""How much memory is free, and keeping the collector and the allocator from slowing a run down."""
 
 import ctypes
 import gc
@@ -6,7 +6,7 @@ import os
 import platform
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _is_ours = False
@@ -74,3 +74,21 @@ def reuse_freed_memory() -> None:
         library = ctypes.CDLL(None)
         library.mallopt(_M_MMAP_MAX, 0)
         library.mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+def free_memory() -> float:
+    """In bytes, within the limit of this process's container or job."""
+    import psutil
+
+    free = float(psutil.virtual_memory().available)
+    try:
+        groups = Path("/proc/self/cgroup").read_text().splitlines()
+    except OSError:  # only Linux has them
+        return free
+    for _, controller, name in (line.split(":", 2) for line in groups):
+        group = Path("/sys/fs/cgroup", controller, name.lstrip("/"))
+        for folder in (group, *group.parents):
+            for file in ("memory.max", "memory.limit_in_bytes"):
+                with suppress(OSError, ValueError):  # no limit there
+                    free = min(free, int((folder / file).read_text()))
+    return free

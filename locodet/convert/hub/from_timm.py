@@ -12,6 +12,7 @@ import math
 import re
 import sys
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from locodet.backbones.timm_models import TimmNetwork, create_model, measure, training_size
+from locodet.backbones.timm_models import (
+    TimmNetwork,
+    create_model,
+    measure,
+    pad_before_shifting,
+    training_size,
+)
 from locodet.common.backbone_request import TIMM
+from locodet.common.corrections import input_by_name
 from locodet.common.errors import UserError, first_few
 from locodet.convert.checkpoints.containers import Contents, plain_key
 from locodet.convert.checkpoints.conventions import WeightSettings
@@ -62,6 +70,8 @@ def spec_in_config(config: dict[str, Any]) -> TimmSpec:
     if not (isinstance(arguments, dict) and isinstance(settings, dict)):
         raise UserError("In timm's config.json, model_args and pretrained_cfg must be objects.")
     arguments = dict(arguments)
+    if "init_values" in config:  # UNI has it there, where timm does not look
+        arguments.setdefault("init_values", config["init_values"])
     channels, *size = settings.get("input_size") or [3]
     if arguments.get("in_chans", channels) != 3:
         raise UserError(f"The input of this {config['architecture']} does not have 3 channels.")
@@ -70,34 +80,70 @@ def spec_in_config(config: dict[str, Any]) -> TimmSpec:
     return TimmSpec(config["architecture"], arguments, config.get("pretrained_cfg") or {})
 
 
+def over_config(asked: TimmSpec, config: dict[str, Any]) -> TimmSpec:
+    """The model that --arch names for a repository, with what its config says of that same one."""
+    if config.get("architecture") != asked.name:
+        return asked
+    stated = spec_in_config(config)
+    return replace(asked, arguments={**stated.arguments, **asked.arguments})
+
+
 def usual_input(spec: TimmSpec) -> WeightSettings:
-    """The normalisation to assume for bare weights: their tag's, or that of CLIP or SigLIP.
+    """The normalisation to assume for bare weights: their tag's, or their family's.
 
     timm's default for other ViTs is that of Google's supervised ones, and not of DINO or MAE.
     """
-    import timm
-
-    settings = spec.pretrained_cfg
-    if not settings and ("clip" in spec.name or "siglip" in spec.name):
-        default = timm.models.get_pretrained_cfg(spec.name)
-        settings = default.to_dict() if default else {}
-    if not settings:
-        return {}
-    mean, std = ([round(255.0 * value, 6) for value in settings[key]] for key in ("mean", "std"))
+    if not spec.pretrained_cfg:
+        usual = input_by_name(spec.name)
+        return {"mean": usual["mean"], "std": usual["std"]} if usual else {}
+    mean, std = (
+        [round(255.0 * value, 6) for value in spec.pretrained_cfg[key]] for key in ("mean", "std")
+    )
     return {"mean": mean, "std": std}
 
 
-def _activation_warnings(spec: TimmSpec) -> list[str]:
-    """Warn where timm publishes weights under a model with another activation than they had."""
-    name, notes = spec.name, str(spec.pretrained_cfg.get("notes"))
+def _with_own_activation(spec: TimmSpec, keys: Collection[str]) -> tuple[TimmSpec, list[str]]:
+    """Choose a CLIP's variant with QuickGELU if it was trained so, and warn if that is unknown.
+
+    timm also publishes those weights under the model with GELU, and says so only in a note.
+    """
+    import timm
+
+    variant = spec.name.replace("_clip_", "_clip_quickgelu_")
+    if variant == spec.name or not timm.is_model(variant) or "act_layer" in spec.arguments:
+        return spec, []
+    tag, notes = spec.pretrained_cfg.get("tag"), str(spec.pretrained_cfg.get("notes"))
     with contextlib.suppress(UserError):
-        notes += str(_registered(name, spec.pretrained_cfg.get("tag")).get("notes"))
-    if "quickgelu" in notes.lower() and "quickgelu" not in name:
-        return [
-            f"it was trained with QuickGELU, but timm's {name} has GELU. For the "
-            "original features, name its quickgelu variant with --arch"
-        ]
-    return []
+        notes += str(_registered(spec.name, tag).get("notes"))
+    is_openai_file = {"input_resolution", "context_length", "vocab_size"} <= {*keys}
+    if "quickgelu" in notes.lower() or is_openai_file:
+        return replace(spec, name=variant), []
+    if spec.pretrained_cfg:
+        return spec, []
+    doubt = "it runs with GELU. Weights of OpenAI, MetaCLIP or DFN need QuickGELU"
+    return spec, [f"{doubt}: --arch {TIMM}{variant}"]
+
+
+def _with_final_norm(
+    spec: TimmSpec, weights: dict[str, Tensor]
+) -> tuple[TimmSpec, dict[str, Tensor]]:
+    """Keep the final norm of EVA's MIM weights on the tokens. timm moves it behind the pooling."""
+    if not spec.name.startswith("eva") or "_clip_" in spec.name:
+        return spec, weights
+    tag = str(spec.pretrained_cfg.get("tag") or "")
+    is_mim = "mim" in tag and "_ft_" not in tag
+    if not tag:  # timm has no other weights of these
+        is_mim = bool(re.fullmatch(r"eva02_[a-z]+_patch14_224", spec.name))
+    was_moved = is_mim and "fc_norm.weight" in weights and "head.weight" not in weights
+    model = create_model(spec.name, spec.arguments)
+    if "fc_norm.weight" not in model.state_dict() or not (was_moved or "norm.weight" in weights):
+        return spec, weights
+    kept = {
+        key.removeprefix("fc_") if key.startswith("fc_norm.") else key: tensor
+        for key, tensor in weights.items()
+        if not key.startswith(("mask_token", "lm_head."))  # by which timm would move it
+    }
+    return replace(spec, arguments={**spec.arguments, "use_fc_norm": False}), kept
 
 
 def _registered(name: str, tag: str | None) -> dict[str, Any]:
@@ -117,6 +163,8 @@ def load_model(spec: TimmSpec, weights: dict[str, Tensor] | None, source: str) -
     """Build the model with these weights or, for None, with new ones."""
     architecture = measure(spec.name, spec.arguments)
     model = create_model(spec.name, spec.arguments)
+    if architecture.pads_first:
+        pad_before_shifting(model)
     dropped = []
     if weights is not None:
         dropped = _fill(model, architecture.unused, weights, source, spec.name)
@@ -132,13 +180,16 @@ def find_model(spec: TimmSpec, contents: Contents, asked: str | None, source: st
     if layout_name == "MoCo v3" and spec.name == "vit_small_patch16_224":  # twice timm's heads
         spec = replace(spec, arguments={"num_heads": 12, **spec.arguments})
         layout_name += f" ({spec.arguments['num_heads']} attention heads)"
-    loaded = load_model(_as_trained(spec, encoder.weights), encoder.weights, source)
-    dropped = [joined(encoder.prefix, key) for key in loaded.dropped]
+    spec, warnings = _with_own_activation(spec, [*contents.tensors, *contents.values])
+    spec, weights = _with_final_norm(spec, encoder.weights)
+    loaded = load_model(_as_trained(spec, weights), weights, source)
+    dropped = [*loaded.dropped, *_not_among(encoder.weights, weights)]
+    dropped = [joined(encoder.prefix, key) for key in dropped]
     dropped += encoder.keys_outside(contents.tensors)
     if encoder.prefix:
         layout_name += f"; encoder {encoder.prefix}, as {loaded.layout}"
         loaded = replace(loaded, layout=layout_name)
-    return replace(loaded, dropped=dropped, warnings=_activation_warnings(spec))
+    return replace(loaded, dropped=dropped, warnings=warnings)
 
 
 def _find_encoders(spec: TimmSpec, tensors: dict[str, Tensor], path: Path) -> list[Encoder]:
@@ -216,7 +267,13 @@ def _fill(
             k for k in left_over if k.partition(".")[0] not in unused and not may_drop(k)
         ],
     }
-    require_fit(source, name, faults)
+    advice = (
+        f"If its authors build it with further arguments, add them: --arch {TIMM}{name},KEY=VALUE."
+    )
+    first, second = (used.get(f"blocks.0.mlp.fc{n}.weight") for n in (1, 2))
+    if first is not None and second is not None and len(first) == 2 * second.shape[-1]:
+        advice += " Its MLPs are gated, as with mlp_layer=SwiGLUPacked,act_layer=silu."
+    require_fit(source, name, faults, advice)
 
     # The translation itself must have lost nothing of the encoder.
     heads = {_memory(t) for t in left_over.values()} - {_memory(t) for t in used.values()}

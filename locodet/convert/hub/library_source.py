@@ -5,7 +5,7 @@ transformers renames its own keys, and we check the rest. timm's models take mor
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,27 +21,26 @@ from locodet.backbones.transformers_models import (
     model_recipe,
 )
 from locodet.common.backbone_request import TIMM
+from locodet.common.corrections import CLIP_INPUT, HALF
 from locodet.common.errors import UserError
 from locodet.convert.checkpoints.containers import Contents, read_contents
 from locodet.convert.checkpoints.conventions import WeightSettings
 from locodet.convert.checkpoints.recognition import label_of_file
 from locodet.convert.hub import from_timm
 from locodet.convert.hub.library_model import LoadedModel, as_stock_resnet, may_drop, require_fit
-from locodet.convert.hub.model_folder import open_model_folder, read_tensors
+from locodet.convert.hub.model_folder import CONFIG, open_model_folder, read_tensors
 
 # Detectors whose backbone is a timm model.
 _DETECTORS = ("detr", "conditional_detr", "deformable_detr", "table-transformer")
-_TWO_TOWERS = {"clip": "clip_vision_model", "siglip": "siglip_vision_model"}
-_HALF = WeightSettings(mean=[127.5] * 3, std=[127.5] * 3)
+_TWO_TOWERS = {name: f"{name}_vision_model" for name in ("clip", "siglip", "siglip2")}
+_HALF = WeightSettings(mean=HALF["mean"], std=HALF["std"])
 # What to assume for a model that was saved without its image processor. Others get ImageNet's.
 _USUAL_INPUT = {
-    "vit": _HALF,
-    "ijepa": _HALF,
-    "siglip_vision_model": _HALF,
-    "clip_vision_model": WeightSettings(
-        mean=[122.770938, 116.746013, 104.093736], std=[68.500532, 66.632158, 70.323163]
-    ),
+    **dict.fromkeys(("vit", "beit", "siglip_vision_model", "siglip2_vision_model"), _HALF),
+    "clip_vision_model": WeightSettings(mean=CLIP_INPUT["mean"], std=CLIP_INPUT["std"]),
 }
+_FINAL_NORMS = ("layernorm.", "layer_norm.")
+_NECKS = ("hidden_states_norms.", "fpn")  # of transformers' *Backbone classes
 
 
 @dataclass(frozen=True)
@@ -56,19 +55,31 @@ class LibrarySource:
     epochs: int | None = None
 
 
-def read_model_folder(source: str) -> LibrarySource:
-    """Load a repository or a folder. Its config is checked before any weights are downloaded."""
-    folder = open_model_folder(source)
-    config = folder.config()
-    usual = WeightSettings()
-    if spec := _timm_spec(config, source):
+def read_model_folder(source: str, arch: str | None = None) -> LibrarySource:
+    """Load a repository or a folder, as its config says or as the timm model that ``arch`` names.
+
+    The config is checked before any weights are downloaded.
+    """
+    folder, usual = open_model_folder(source), WeightSettings()
+    spec: from_timm.TimmSpec | None
+    if arch is None:
+        spec = _timm_spec(folder.config(), source)
+    else:
+        spec = from_timm.over_config(from_timm.parse_arch(arch), folder.json(CONFIG) or {})
+        usual = from_timm.usual_input(spec)
+    if spec:
         stated, files = folder.normalisation(), folder.weight_files()
         loaded = from_timm.find_model(spec, Contents(read_tensors(files)), None, source)
     else:
-        settings = _encoder_settings(config, source)
+        settings = _encoder_settings(folder.config(), source)
         usual = _USUAL_INPUT.get(settings["model_type"], {})
         stated, files = folder.normalisation(), folder.weight_files()
         loaded = _load_transformers(settings, read_tensors(files), source)
+        # transformers' conversion saved a default image processor beside these weights.
+        if settings["model_type"] == "ijepa" and stated.get("mean") == _HALF["mean"]:
+            stated = {"channel_order": "rgb"}
+            warning = "its files state a mean of 0.5, but I-JEPA was trained with ImageNet's"
+            loaded = replace(loaded, warnings=[*loaded.warnings, warning])
     return LibrarySource(loaded, source, folder.name, files, stated, usual, folder.origin)
 
 
@@ -109,8 +120,7 @@ def _timm_spec(config: dict[str, Any], source: str) -> from_timm.TimmSpec | None
     if model_type is None:
         raise UserError(
             f"The config.json of {source} has neither timm's `architecture` nor transformers' "
-            "`model_type`. If timm has the network, name the weights' file and pass "
-            "--arch timm:NAME."
+            "`model_type`. If timm has the network, pass --arch timm:NAME."
         )
     if model_type not in _DETECTORS:
         return None
@@ -152,6 +162,10 @@ def _load_transformers(
     """Build the encoder with these weights or, for None, with new ones."""
     if settings.get("num_channels", 3) != 3:
         raise UserError(f"The input of {source} has {settings['num_channels']} channels, not 3.")
+    if tensors and settings["model_type"] == "beit" and "lm_head.weight" in tensors:
+        # For masked modelling, transformers keeps the final norm outside the encoder.
+        settings = {**settings, "use_mean_pooling": False}
+        tensors = {f"beit.{k}" if k.startswith("layernorm.") else k: v for k, v in tensors.items()}
     model_class, config, options = model_recipe(settings)
     dropped: list[str] = []
     try:
@@ -172,10 +186,17 @@ def _load_transformers(
     except (KeyError, ValueError, TypeError, AssertionError) as error:
         raise UserError(f"This version of transformers cannot build {source}: {error!r}") from error
     network = TransformersNetwork(model.eval())
+    warnings = []
     if tensors is not None:
+        is_backbone = any(
+            str(name).endswith("Backbone") for name in settings.get("architectures") or ()
+        )
+        lacking = {key for key in info["missing_keys"] if key.startswith(_FINAL_NORMS)}
+        if is_backbone and lacking & model.state_dict().keys():
+            info["missing_keys"] = set(info["missing_keys"]) - lacking
+            warnings.append("it was saved without its final norm, so that has no scale or shift")
         dropped = _account(network, info, tensors, source)
     size = getattr(config, "image_size", 224)
-    warnings = []
     if "auto_map" in settings:
         warnings.append("its config names code of its own, and transformers' was used instead")
     return LoadedModel(
@@ -204,7 +225,9 @@ def _account(
         "unexpected": [
             key
             for key in unexpected
-            if key.partition(".")[0] not in beside and not may_drop(key.removeprefix(f"{prefix}."))
+            if key.partition(".")[0] not in beside
+            and not key.startswith(_NECKS)
+            and not may_drop(key.removeprefix(f"{prefix}."))
         ],
     }
     require_fit(source, model.config.model_type, faults)

@@ -18,7 +18,7 @@ from locodet.common.json_files import read_json
 from locodet.convert.checkpoints.containers import read_contents
 from locodet.convert.checkpoints.conventions import WeightSettings
 
-_CONFIG = "config.json"
+CONFIG = "config.json"
 # The first that exists is used. An index lists the shards of a large model.
 _WEIGHTS = (
     "model.safetensors",
@@ -68,10 +68,10 @@ class ModelFolder:
         return content
 
     def config(self) -> dict[str, Any]:
-        config = self.json(_CONFIG)
+        config = self.json(CONFIG)
         if config is None:
             raise UserError(
-                f"{self.source} is a folder with no {_CONFIG}, so it is in neither timm's nor "
+                f"{self.source} is a folder with no {CONFIG}, so it is in neither timm's nor "
                 "transformers' format. For a checkpoint, name its file."
             )
         return config
@@ -105,7 +105,7 @@ class ModelFolder:
 
     def normalisation(self) -> WeightSettings:
         """The ``mean``, ``std`` and ``channel_order`` that the model's files state, if they do."""
-        config = self.config()
+        config = self.json(CONFIG) or {}
         if "model_type" not in config or config["model_type"] == "timm_wrapper":
             settings = config.get("pretrained_cfg") or config
             return self._on_pixel_scale(settings.get("mean"), settings.get("std"), 255)
@@ -151,10 +151,10 @@ class HubRepository(ModelFolder):
         self._id, self._revision = match.groups()
         self.source, self.name = source, self._id.partition("/")[2]
         self._from_cache = _CACHE_ONLY.get() or self._is_cached_and_out_of_reach()
-        config = self.file(_CONFIG)
+        config = self.file(CONFIG)
         if config is None:
             raise UserError(
-                f"{source} has no {_CONFIG}, so it is in neither timm's nor transformers' format."
+                f"{source} has no {CONFIG}, so it is in neither timm's nor transformers' format."
             )
         self._revision = config.parent.name  # the cache names its folders by their commits
         self.origin = {"repository": self._id, "commit": self._revision}
@@ -164,9 +164,9 @@ class HubRepository(ModelFolder):
         from huggingface_hub import errors, get_hf_file_metadata, hf_hub_url, try_to_load_from_cache
 
         try:
-            if try_to_load_from_cache(self._id, _CONFIG, revision=self._revision) is None:
+            if try_to_load_from_cache(self._id, CONFIG, revision=self._revision) is None:
                 return False
-            url = hf_hub_url(self._id, _CONFIG, revision=self._revision)
+            url = hf_hub_url(self._id, CONFIG, revision=self._revision)
             get_hf_file_metadata(url, timeout=_PATIENCE)
         except (errors.HfHubHTTPError, errors.HFValidationError):  # ``file`` explains these
             return False

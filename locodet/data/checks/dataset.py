@@ -16,6 +16,7 @@ from locodet.data.images.decoding import PixelRange
 from locodet.data.images.files import shared_files
 from locodet.data.images.pixel_range import choose_range, range_warnings
 from locodet.data.layout import Split
+from locodet.data.masks import read_by_row
 from locodet.data.objects import are_fractions, why_untrainable
 from locodet.data.reading import Reading
 
@@ -254,7 +255,7 @@ def _likely_cause(file: Annotations, sample: list[Record]) -> str | None:
 def _agree(item: Record, image: Record, boxes: str | None = None, by_row: bool = False) -> bool:
     """Whether an object's box fits its mask, when they are read in these forms."""
     box = fields.in_form(item["bbox"], boxes)
-    mask = fields.read_by_row(item["segmentation"], image) if by_row else item["segmentation"]
+    mask = read_by_row(item["segmentation"], image) if by_row else item["segmentation"]
     around = fields.mask_box(mask, image)
     if all(abs(a - b) <= 2 for a, b in zip(box, around, strict=True)):  # as tools round
         return True

@@ -1,10 +1,12 @@
 """What the checks find in a data set, short of a fault that stops them."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from locodet.common.progress import say
+from locodet.data.images.files import fingerprint, hash_contents
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +16,8 @@ class SplitFacts:
     file: str | None = None  # of the annotations, below the data folder
     image_folder: str | None = None
     sha256: str  # of the labels
-    image_fingerprint: str
+    image_fingerprint: str  # of their names and sizes
+    images_sha256: str | None = None  # of their contents
     images: int
     instances: int | None = None
     classes: int | None = None  # that are used
@@ -28,6 +31,12 @@ class SplitFacts:
     source_images: int | None = None
     source_sha256: str | None = None
     split_seed: int | None = None
+
+    def describes(self, images: Sequence[Path]) -> bool:
+        """Whether these are the recorded images, as far as the record tells."""
+        if fingerprint(images) != self.image_fingerprint:
+            return False
+        return self.images_sha256 is None or self.images_sha256 == hash_contents(images)
 
 
 class Findings:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.folders import walk_visible
+from locodet.common.limits import LimitError
 from locodet.common.progress import progress_bar
 from locodet.data.annotations import Annotations
 from locodet.data.fields import Record
@@ -79,6 +80,8 @@ def _fault(record: Record, folder: Path, decode: bool) -> str | None:
         if not decode and read_header(path)[:2] == annotated:
             return None
         width, height = read_rgb(path).size
+    except LimitError as error:
+        return str(error).removesuffix(".")
     except UserError:
         return f"{name} is not a readable image" if os.path.lexists(path) else f"{name} is missing"
     if (width, height) == annotated:

@@ -18,7 +18,7 @@ from locodet.data.checks.dataset import Limits, check_dataset
 from locodet.data.checks.findings import Findings, SplitFacts
 from locodet.data.compact import keep_compact, require_unchanged
 from locodet.data.fields import Record
-from locodet.data.images.files import file_stats, fingerprint
+from locodet.data.images.files import file_stats, fingerprint, hash_contents
 from locodet.data.layout import Split
 from locodet.data.reading import Reading
 from locodet.data.splits import Sampler, split_bytes
@@ -85,6 +85,7 @@ def describe_file(split: Split, file: Annotations, sha256: str, findings: Findin
     facts = SplitFacts(
         sha256=sha256,
         image_fingerprint=fingerprint(file.paths(split.image_folder)),
+        images_sha256=hash_contents(file.paths(split.image_folder)),
         images=len(file.images),
         instances=len(file.annotations),
         classes=len(file.used_names()),

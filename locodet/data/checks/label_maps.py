@@ -1,6 +1,7 @@
 """Checking data for semantic segmentation, and describing them for the record."""
 
 import hashlib
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +17,7 @@ from locodet.data.checks.dataset import Limits, count_shared_images
 from locodet.data.checks.findings import Findings, SplitFacts
 from locodet.data.checks.inspection import DataRequest, inspect_data
 from locodet.data.images.decoding import PixelRange, read_header, read_rgb
-from locodet.data.images.files import file_stats, fingerprint
+from locodet.data.images.files import file_stats, fingerprint, hash_contents
 from locodet.data.images.pixel_range import checked_range, choose_range, range_warnings
 from locodet.data.label_maps import IGNORED, MapFiles, PaintedObjects, SemanticData
 from locodet.data.reading import Reading
@@ -27,6 +28,7 @@ _NO_LIMITS = Limits(min_size=0, max_detections=10**9, drops_empty=False)
 class CheckedMaps(NamedTuple):
     described: dict[str, SplitFacts]  # by role
     pixel_range: PixelRange | None
+    present: dict[str, list[str]] | None = None  # by role, the classes that its map files hold
 
 
 def check_semantic_data(data: SemanticData, root: Path, reading: Reading) -> CheckedMaps:
@@ -37,19 +39,22 @@ def check_semantic_data(data: SemanticData, root: Path, reading: Reading) -> Che
     else:
         if unused := sorted(reading.stated().keys() - {"pixel_range", "encoding"}):
             raise UserError(f"The option {unused[0]} is for COCO files, and {root} has label maps.")
-        checked = _check_files(data, root, reading)
+        # Validation images are decoded now, since a damaged one would show when training is over.
+        checked = check_map_files(data, root, reading, ["val"], Findings())
     for role, facts in checked.described.items():
         checked.described[role] = replace(facts, layout=data.layout)
     return checked
 
 
-def _check_files(data: SemanticData, root: Path, reading: Reading) -> CheckedMaps:
-    findings, described, present = Findings(), {}, {}
+def check_map_files(
+    data: SemanticData, root: Path, reading: Reading, decode: Collection[str], findings: Findings
+) -> CheckedMaps:
+    """Check a layout of label maps. The images of the roles in ``decode`` are read whole."""
+    described, present = {}, {}
     pixel_range = choose_range(data.splits["train"].images, reading.pixel_range)
     for role, split in data.splits.items():
         assert isinstance(split, MapFiles)
-        # Validation images are decoded now, since a damaged one would show when training is over.
-        labels_hash, positions = _survey(split, decode=role == "val")
+        labels_hash, positions = _survey(split, decode=role in decode)
         if not positions:
             raise UserError(f"In {root}, every pixel of the {role} maps is ignored.")
         present[role] = [data.classes[position] for position in positions]
@@ -57,6 +62,7 @@ def _check_files(data: SemanticData, root: Path, reading: Reading) -> CheckedMap
         described[role] = SplitFacts(
             sha256=digest([data.classes, labels_hash]),
             image_fingerprint=fingerprint(split.images),
+            images_sha256=hash_contents(split.images),
             images=len(split.images),
             classes=len(positions),
         )
@@ -69,7 +75,7 @@ def _check_files(data: SemanticData, root: Path, reading: Reading) -> CheckedMap
     count_shared_images(train, val, findings, root / "val")
     described["val"] = replace(described["val"], also_in_train=findings.also_in_train)
     described = {role: findings.added_to(facts, root / role) for role, facts in described.items()}
-    return CheckedMaps(described, pixel_range)
+    return CheckedMaps(described, pixel_range, present)
 
 
 def _survey(split: MapFiles, decode: bool) -> tuple[str, list[int]]:

@@ -12,7 +12,6 @@ from locodet.data.checks.images import with_found_images
 from locodet.data.class_folders import read_splits
 from locodet.data.compact import load_compact
 from locodet.data.groups.finding import Groups, ListedImage, find_groups, join
-from locodet.data.images.files import fingerprint
 from locodet.data.label_maps import find_semantic_data
 from locodet.data.layout import Split, find_split, read_import_record
 from locodet.data.reading import Reading
@@ -48,12 +47,12 @@ def list_images(root: Path, facts: Mapping[str, SplitFacts], reading: Reading) -
         splits = {role: (own.folder, own.paths) for role, own in read_splits(root).items()}
     else:
         raise UserError("This evaluation does not list its images.")
-    if fingerprint(splits["val"][1]) != val.image_fingerprint:
+    if not val.describes(splits["val"][1]):
         raise UserError(f"{root} has other validation images than the runs were scored on.")
-    return [image for role, own in splits.items() for image in _below(role, *own)]
+    return [image for role, own in splits.items() for image in images_below(role, *own)]
 
 
-def _below(role: str, folder: Path, paths: Iterable[Path]) -> list[ListedImage]:
+def images_below(role: str, folder: Path, paths: Iterable[Path]) -> list[ListedImage]:
     names = ((path.relative_to(folder) if path.is_relative_to(folder) else path) for path in paths)
     return [ListedImage(role, name.as_posix(), folder / name) for name in names]
 

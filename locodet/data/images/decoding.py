@@ -1,8 +1,10 @@
 """The one decoder of images and label maps, for the checks, pretraining and every evaluation."""
 
 import os
+import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,10 +12,25 @@ import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from locodet.common.errors import UserError
+from locodet.common.limits import (
+    MOST_PIXELS,
+    LimitError,
+    require_memory,
+    require_pixels,
+    too_many_pixels,
+)
 
 # The stored values that become black and white, in images of more than 8 bits.
 PixelRange = tuple[float, float]
 
+# Pillow's own limit is below the size of ordinary aerial images. Ours takes its place.
+if Image.MAX_IMAGE_PIXELS is not None:
+    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MOST_PIXELS)
+warnings.filterwarnings("ignore", rf"Image size .* exceeds limit of {MOST_PIXELS} pixels")
+
+_LARGE = 50_000_000  # pixels, from which threads take turns to decode
+_LARGE_TURN = threading.RLock()
+_BYTES_A_PIXEL = 8  # as decoded, and once more as RGB, which Pillow keeps in four bytes
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PNG_TAIL = 1 << 17  # bytes in which EXIF data may follow the pixels
 _TURNS = {  # by EXIF orientation
@@ -34,20 +51,23 @@ class Header(NamedTuple):
 
 
 class LabelMap(NamedTuple):
-    values: np.ndarray  # (H, W): numbers, or colours as 0xRRGGBB
+    values: np.ndarray  # (H, W) integers of any width: numbers, or colours as 0xRRGGBB
     is_colour: bool
     palette: np.ndarray | None  # the colour of each number, if the file has them
+    is_from_alpha: bool = False  # whether the values are its transparency, for lack of others
 
     def colours(self) -> np.ndarray:
         """The map as 0xRRGGBB. Numbers with no palette are shades of grey."""
         if self.is_colour:
             return self.values
-        return self.values * 0x010101 if self.palette is None else self.palette[self.values]
+        if self.palette is None:
+            return self.values.astype(np.int64) * 0x010101
+        return self.palette[self.values]
 
 
 def read_header(path: Path) -> Header:
     """The size that ``read_rgb`` will give, found without decoding wherever that is possible."""
-    with _opened(path) as image:
+    with _opened(path, decodes=False) as image:
         if image is None:
             height, width = _through_opencv(path).shape[:2]
             return Header(width, height, True)
@@ -113,8 +133,11 @@ def read_values(path: Path) -> np.ndarray:
 
 
 def read_map(path: Path) -> LabelMap:
-    """Read a label map. Equal channels count as numbers, and transparent pixels as 0."""
-    values, palette = read_values(path), None
+    """Read a label map. Equal channels count as numbers, and transparent pixels as 0.
+
+    Where the colours are all black, the transparency holds the values.
+    """
+    values, palette, is_from_alpha = read_values(path), None, False
     if values.dtype == np.uint8:
         with Image.open(path) as image:
             if image.format in ("JPEG", "MPO"):
@@ -125,23 +148,41 @@ def read_map(path: Path) -> LabelMap:
             if image.mode == "P":
                 entries = _pack(np.array(image.getpalette()).reshape(-1, 3))
                 palette = np.pad(entries, (0, 256 - len(entries)))
-    if values.dtype.kind == "f" and not (np.isfinite(values) & (values == values.round())).all():
-        raise UserError(f"{path} holds fractions, so it is no label map. Check --labels.")
+    if values.dtype.kind == "f":
+        if not (np.isfinite(values) & (values == values.round())).all():
+            raise UserError(f"{path} holds fractions, so it is no label map. Check --labels.")
+        values = values.astype(np.int64)
     if values.ndim == 3 and values.shape[2] in (2, 4):
         colour, alpha = values[..., :-1], values[..., -1:]
-        values = np.where(alpha > 0, colour, 0)  # what is transparent is background
-    if values.ndim == 3 and (values != values[..., :1]).any():
+        is_from_alpha = bool(alpha.min() < alpha.max()) and not colour.any()
+        if is_from_alpha:
+            values = alpha
+        elif alpha.all():
+            values = colour
+        else:  # what is transparent is background
+            values = colour * (alpha > 0)
+    if values.ndim == 3 and _has_colour(values):
         if values.dtype != np.uint8:
             raise UserError(f"{path} has colours of more than 8 bits. Save it with one channel.")
         return LabelMap(_pack(values), True, None)
     values = values[..., 0] if values.ndim == 3 else values
     if values.dtype == bool:
-        values = np.where(values, 255, 0)
-    return LabelMap(values.astype(np.int64), False, palette)
+        values = np.where(values, np.uint8(255), np.uint8(0))
+    native = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    return LabelMap(native, False, palette, is_from_alpha)
+
+
+def _has_colour(values: np.ndarray) -> bool:
+    others = range(1, values.shape[2])
+    return not all(np.array_equal(values[..., 0], values[..., channel]) for channel in others)
 
 
 def _pack(rgb: np.ndarray) -> np.ndarray:
-    return rgb.astype(np.int64) @ np.array([1 << 16, 1 << 8, 1])
+    packed = rgb[..., 0].astype(np.int32)
+    for channel in (1, 2):
+        packed <<= 8
+        packed |= rgb[..., channel]
+    return packed
 
 
 def default_range(values: np.ndarray) -> PixelRange:
@@ -159,10 +200,10 @@ def _to_bytes(values: np.ndarray, pixel_range: PixelRange) -> np.ndarray:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, decodes: bool = True) -> Iterator[Any]:
     """Yield Pillow's image, or None for a TIFF that only OpenCV reads, as of RGB floats."""
     try:
-        with path.open("rb") as file:
+        with path.open("rb") as file, ExitStack() as turn:
             try:
                 image = Image.open(file)
             except UnidentifiedImageError:
@@ -170,9 +211,18 @@ def _opened(path: Path) -> Iterator[Any]:
                 if file.read(4) not in _TIFF_STARTS:
                     raise
                 image = None
+            width, height = (0, 0) if image is None else image.size
+            require_pixels(width, height, path)
+            if decodes and width * height > _LARGE:
+                turn.enter_context(_LARGE_TURN)
+                require_memory(_BYTES_A_PIXEL * width * height, f"Decoding {path}")
             yield image
-    except MemoryError:
+    except LimitError:
         raise
+    except Image.DecompressionBombError as error:
+        raise too_many_pixels(path) from error
+    except MemoryError as error:
+        raise LimitError(f"There is not enough memory to decode {path}.") from error
     except Exception as error:  # a damaged file can raise nearly any type
         cause = "it is in no known format" if isinstance(error, UnidentifiedImageError) else error
         raise UserError(f"Cannot read the image {path} ({cause}). Replace or remove it.") from error

@@ -1,8 +1,9 @@
-"""Finding image files, and lists of them."""
+"""Finding image files, and identifying lists of them."""
 
 import hashlib
 import os
 import stat
+import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -11,9 +12,11 @@ from typing import TypeVar
 import numpy as np
 from PIL import Image
 
+from locodet.common.cache import Entry
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import sha256_of
 from locodet.common.folders import walk_visible
+from locodet.common.limits import LimitError
 from locodet.common.progress import progress_bar
 from locodet.data.images.decoding import PixelRange, read_rgb
 
@@ -22,6 +25,9 @@ IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".g
 _T = TypeVar("_T")
 _THREADS = 32
 _CHUNK = 100  # files that a thread takes at a time
+_KEY = 16  # bytes that are kept of a hash
+_UNREAD = bytes(_KEY)
+_CLOCK_TICK = 2 * 10**9  # nanoseconds, of the coarsest file systems
 
 
 def find_images(folder: Path) -> list[Path]:
@@ -44,13 +50,15 @@ def file_stats(paths: Sequence[Path]) -> list[tuple[int, int]]:
     return _for_each(_stat, paths)
 
 
-def _for_each(look: Callable[[Path], _T], paths: Sequence[Path]) -> list[_T]:
+def _for_each(
+    look: Callable[[Path], _T], paths: Sequence[Path], label: str = "look at images"
+) -> list[_T]:
     """Look at many files at once, since a network file system takes milliseconds for each."""
     chunks = [paths[start : start + _CHUNK] for start in range(0, len(paths), _CHUNK)]
     every: list[_T] = []
     with (
         ThreadPoolExecutor(_THREADS) as pool,
-        progress_bar("look at images", len(paths), unit="file", only_if_slow=True) as bar,
+        progress_bar(label, len(paths), unit="file", only_if_slow=True) as bar,
     ):
         for found in pool.map(lambda chunk: list(map(look, chunk)), chunks):
             every += found
@@ -74,6 +82,45 @@ def fingerprint(images: Sequence[Path]) -> str:
     """Identifies a list of images by names and sizes, wherever their folder is moved."""
     listing = "\n".join(f"{path.name} {size}" for path, size in _sizes(images))
     return hashlib.sha256(os.fsencode(listing)).hexdigest()
+
+
+def hash_contents(images: Sequence[Path]) -> str:
+    """Identifies a list of images by their bytes. Only files that have been touched are read.
+
+    The cache has an entry for the folder, with a row for each file: a key of its path, a key of
+    its size and time of change, and the hash of its bytes.
+    """
+    paths = [os.fsencode(path.absolute()) for path in images]
+    top = os.path.commonpath([min(paths), max(paths)]) if paths else b""
+    entry = Entry(["hashes of files", top.hex()], outlives_upgrades=True)
+    _, stored = entry.read() or (None, b"")
+    rows = (stored[at : at + 3 * _KEY] for at in range(0, len(stored), 3 * _KEY))
+    known = {row[:_KEY]: row[_KEY:] for row in rows}
+
+    settled = time.time_ns() - _CLOCK_TICK
+    keys, stats = [_key(path) for path in paths], file_stats(images)
+    states = [_key(b"%d %d" % found) for found in stats]
+    new = [at for at, key in enumerate(keys) if not known.get(key, b"").startswith(states[at])]
+    hashes = _for_each(_hash_file, [images[at] for at in new], "hash images")
+    known.update({keys[at]: states[at] + own for at, own in zip(new, hashes, strict=True)})
+    whole = hashlib.sha256(b"".join(known[key][_KEY:] for key in keys)).hexdigest()
+    for at, own in zip(new, hashes, strict=True):
+        if stats[at][1] > settled or own == _UNREAD:  # it could change, and keep its time
+            known.pop(keys[at], None)
+    if new:
+        entry.write(None, b"".join(key + rest for key, rest in known.items()))
+    return whole
+
+
+def _key(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()[:_KEY]
+
+
+def _hash_file(path: Path) -> bytes:
+    try:
+        return bytes.fromhex(sha256_of(path))[:_KEY] if path.is_file() else _UNREAD
+    except (OSError, ValueError):  # it will be counted as unreadable
+        return _UNREAD
 
 
 def shared_files(images: Sequence[Path], others: Sequence[Path]) -> list[Path]:
@@ -118,6 +165,8 @@ class ImageList:
     def read(self, index: int) -> Image.Image | None:
         try:
             return read_rgb(self.path(index), self._pixel_range)
+        except LimitError:
+            raise
         except UserError:
             return None
 

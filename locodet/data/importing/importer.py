@@ -1,19 +1,23 @@
 """The steps of an import: choose the format, read, divide, check, write and report."""
 
+import contextlib
 import json
-import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 
-from locodet.common.errors import UserError, counted, first_few, suggest
-from locodet.common.files import StrPath, write_atomically
+from locodet.common.errors import UserError, counted, suggest
+from locodet.common.files import StrPath
+from locodet.common.json_files import read_json
+from locodet.common.ownership import Manifest, refuse_foreign
 from locodet.common.progress import say
 from locodet.data.fields import Record, numbered
 from locodet.data.groups.finding import Groups, find_groups
+from locodet.data.images.files import IMAGE_SUFFIXES
 from locodet.data.importing.coco import read_coco
 from locodet.data.importing.labelme import read_labelme
 from locodet.data.importing.masks import read_class_masks, read_instance_masks
 from locodet.data.importing.objects import clean_names
+from locodet.data.importing.pairing import find_files
 from locodet.data.importing.recognise import MASKS, format_of_file, recognise_formats
 from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
 from locodet.data.importing.splitting import Draw, as_images, divide, relative_names
@@ -234,7 +238,7 @@ def _lay_out(source: SourceData, splits: Mapping[str, Sequence[Sample]]) -> File
         for sample, record in zip(samples, content["images"], strict=True):
             files[f"{role}/{record['file_name']}"] = sample.image.resolve()
             if sample.label_map is not None:
-                name = f"labels/{role}/{PurePosixPath(record['file_name']).with_suffix('.png')}"
+                name = _map_of(f"{role}/{record['file_name']}")
                 if name in files:
                     raise UserError(f"{sample.image} shares its stem with another. Rename one.")
                 files[name] = sample.label_map
@@ -256,60 +260,50 @@ def _as_json(content: Record, indent: int | None = None) -> bytes:
 
 def _write_files(out: Path, files: Files, record: Record, overwrite: bool) -> None:
     """Write ``files`` and the import's record. The COCO files go first and come back last."""
-    existing = _existing(out)
-    is_import = (out / IMPORT_FILE).is_file()
-    stale = [name for name in existing if not _holds(out / name, files.get(name))]
-    # Under train/ and val/ an import makes only links, so a file there may be someone's only copy.
-    foreign = [
-        name
-        for name in stale
-        if not (out / name).is_symlink() and (not is_import or name.startswith(("train/", "val/")))
-    ]
-    if foreign:
-        raise UserError(
-            f"{out} holds files that no import wrote: {first_few(foreign)}. They are never "
-            "replaced. Move them, or choose another --out."
-        )
+    for path in (out / name for name in ("annotations", "train", "val", "labels")):
+        if path.is_symlink() or path.is_file():
+            raise UserError(f"{path} is not a plain folder. Move it, or choose another --out.")
+    is_import, manifest = bool(read_import_record(out)), Manifest(out, lambda: _of_release(out))
+    if is_import:
+        manifest.adopt(IMPORT_FILE)
+    files = {IMPORT_FILE: _as_json(record, indent=2), **files}
+    changed = [name for name, content in files.items() if not manifest.holds(name, content)]
+    manifest.require_free(changed)
+    stale = {*manifest.own()} - (files.keys() - changed) - {IMPORT_FILE}
+    if CLASSES_FILE in files:  # any picture among label maps would be read as one of the set
+        refuse_foreign(out, _pictures_in(out) - {*files, *stale})
     is_occupied = not is_import and any(not path.name.startswith(".") for path in out.glob("*"))
     if (stale or is_occupied) and not overwrite:
         raise UserError(f"{out} has other contents. Choose another --out, or pass --overwrite.")
-
-    kept = set(existing) - set(stale)
     try:
-        if stale or kept != files.keys():
-            for name in (*_ANNOTATIONS, *stale):
-                (out / name).unlink(missing_ok=True)
-                kept.discard(name)
-        write_atomically(out / IMPORT_FILE, _as_json(record, indent=2))
-        for name, content in files.items():
-            if name in kept:
-                continue
-            if isinstance(content, Path):
-                (out / name).parent.mkdir(parents=True, exist_ok=True)
-                (out / name).symlink_to(content)
-            else:
-                write_atomically(out / name, content)
+        if stale or {*changed} - {IMPORT_FILE}:
+            manifest.remove([*_ANNOTATIONS, *stale])
+        manifest.write(files)
     except OSError as error:
         raise UserError(
             f"Cannot write to {out} ({error}). Choose an --out that is writable and allows links."
         ) from error
 
 
-def _existing(out: Path) -> list[str]:
-    """The files that lie where an import writes."""
-    for path in (out / name for name in ("annotations", "train", "val", "labels")):
-        if path.is_symlink() or path.is_file():
-            raise UserError(f"{path} is not a plain folder. Move it, or choose another --out.")
-    names = [name for name in _ANNOTATIONS if (out / name).exists()]
-    for top in ("train", "val", "labels"):
-        for parent, folders, files in os.walk(out / top):
-            links = [name for name in folders if Path(parent, name).is_symlink()]
-            visible = [name for name in (*files, *links) if not name.startswith(".")]
-            names += [Path(parent, name).relative_to(out).as_posix() for name in visible]
-    return sorted(names)
+def _of_release(out: Path) -> list[str]:
+    """The files that a release's import wrote, as its record and its COCO files tell."""
+    record = read_import_record(out)
+    has_maps = record.get("source_format") == "class-masks"
+    names = [CLASSES_FILE] if has_maps else []
+    for role in ("train", "val") if record else ():
+        with contextlib.suppress(UserError, LookupError, TypeError):  # not as it was written
+            listed = read_json(out / f"annotations/{role}.json")["images"]
+            links = [f"{role}/{image['file_name']}" for image in listed]
+            names += [f"annotations/{role}.json", *(n for n in links if (out / n).is_symlink())]
+            names += [_map_of(link) for link in links if has_maps]
+    return names
 
 
-def _holds(path: Path, content: bytes | Path | None) -> bool:
-    if path.is_symlink():
-        return path.readlink() == content
-    return isinstance(content, bytes) and path.read_bytes() == content
+def _map_of(link: str) -> str:
+    return f"labels/{PurePosixPath(link).with_suffix('.png')}"
+
+
+def _pictures_in(out: Path) -> set[str]:
+    folders = [out / name for name in ("train", "val", "labels/train", "labels/val")]
+    found = [find_files(folder, IMAGE_SUFFIXES) for folder in folders if folder.is_dir()]
+    return {path.relative_to(out).as_posix() for paths in found for path in paths}

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
+from pycocotools import mask as coco_mask
 
 from locodet.common.errors import UserError
 from locodet.common.json_files import read_json
+from locodet.common.limits import require_pixels
 from locodet.data.fields import Record
 from locodet.data.importing import objects
 from locodet.data.importing.pairing import (
@@ -24,6 +26,7 @@ from locodet.data.importing.pairing import (
 )
 from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
 from locodet.data.importing.splitting import apply_image_sets
+from locodet.data.masks import as_object, encode_in_box
 from locodet.data.reading import decode_legacy
 
 _NO_AREA = ("point", "points", "line", "linestrip")
@@ -80,9 +83,9 @@ def _object(shapes: Record, sample: Sample, account: Account) -> Record | None:
         account.warn("rectangles in a group with a mask gave way to that mask's box", where)
     if masks:
         if polygons:
-            masks.append(objects.fill_polygons(polygons, sample, where))
-        if np.any(masks):
-            return objects.from_mask(np.any(masks, axis=0))
+            masks.append(objects.encode_polygons(polygons, sample, where))
+        if (whole := as_object(coco_mask.merge(masks)))["area"]:
+            return whole
         account.warn("objects with no area were left out", where)
     elif polygons:
         return objects.from_polygons(polygons, sample, where, account)
@@ -92,7 +95,9 @@ def _object(shapes: Record, sample: Sample, account: Account) -> Record | None:
     return None
 
 
-def _read_shapes(shapes: Record, sample: Sample, account: Account) -> tuple[list[np.ndarray], ...]:
+def _read_shapes(
+    shapes: Record, sample: Sample, account: Account
+) -> tuple[list[np.ndarray], list[np.ndarray], list[Record]]:
     """Sort shapes into rectangles, polygons and masks. A circle becomes a polygon."""
     rectangles, polygons, masks = [], [], []
     for where, shape in shapes.items():
@@ -126,16 +131,15 @@ def _points(shape: Record, where: str) -> np.ndarray:
     return np.array([[objects.number(value, where) for value in point] for point in points])
 
 
-def _mask(shape: Record, corner: np.ndarray, sample: Sample, where: str) -> np.ndarray:
+def _mask(shape: Record, corner: np.ndarray, sample: Sample, where: str) -> Record:
     """Place a shape's embedded picture, which starts at ``corner``, in a mask of the image."""
     try:
         with Image.open(io.BytesIO(base64.b64decode(shape["mask"]))) as picture:
-            rows, columns = np.nonzero(np.asarray(picture.convert("L")))
-    except (KeyError, TypeError, ValueError, OSError) as error:
+            require_pixels(*picture.size, f"{where}: its mask")
+            part = np.asarray(picture.convert("L")) > 0
+    except (KeyError, TypeError, ValueError, OSError, Image.DecompressionBombError) as error:
         raise UserError(f"{where}: its mask cannot be decoded. Redraw it in labelme.") from error
     width, height = sample.record["width"], sample.record["height"]
-    rows, columns = rows + int(corner[1]), columns + int(corner[0])
-    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-    mask = np.zeros((height, width), bool)
-    mask[rows[inside], columns[inside]] = True
-    return mask
+    left, top = int(corner[0]), int(corner[1])
+    part = part[max(0, -top) : max(0, height - top), max(0, -left) : max(0, width - left)]
+    return encode_in_box(part, max(0, top), max(0, left), height, width)

@@ -42,7 +42,7 @@ def read_class_masks(request: ImportRequest, account: Account) -> SourceData:
     classes = request.classes
     for name in ("classes.txt", "class_names.txt"):
         if classes is None and not by_colour and (request.root / name).is_file():
-            classes = objects.read_names(request.root / name, request.encoding)
+            classes = objects.read_names(request.root / name, request.encoding, account)
             if classes[:1] == ["__ignore__"]:  # labelme gives that entry the number -1
                 classes = classes[1:]
     legend = _make_legend(seen, by_colour, classes)
@@ -59,7 +59,7 @@ def read_class_masks(request: ImportRequest, account: Account) -> SourceData:
         for index in np.unique(indices).tolist():
             if index in things:
                 regions, _ = ndimage.label(indices == index, objects.EIGHT_NEIGHBOURS)
-                sample.objects += objects.from_regions(regions, category=index + 1)
+                sample.objects += objects.from_regions(regions, index + 1, (0, 0), regions.shape)
         file = io.BytesIO()
         Image.fromarray(indices).save(file, "PNG")
         sample.label_map = file.getvalue()
@@ -219,7 +219,7 @@ def read_instance_masks(request: ImportRequest, account: Account) -> SourceData:
             values = np.where(values == 255, 0, values)
         ids = np.unique(values[values > 0])
         regions = np.searchsorted(ids, values, side="right")
-        sample.objects = objects.from_regions(regions, category=1)
+        sample.objects = objects.from_regions(regions, 1, (0, 0), regions.shape)
         if len(ids) == 1 and ndimage.label(regions, objects.EIGHT_NEIGHBOURS)[1] > 1:
             in_pieces.append(pair.label)
         samples.append(sample)

@@ -15,10 +15,12 @@ from locodet.common.errors import UserError, first_few, suggest
 from locodet.data import fields
 from locodet.data.fields import Record
 from locodet.data.importing.records import Account, Sample
+from locodet.data.masks import as_object, encode_in_box
 from locodet.data.reading import read_text
 
 EIGHT_NEIGHBOURS = np.ones((3, 3), bool)  # pixels that touch at a corner are of one region
 
+_COMMENT = re.compile(r"(^|\s)\s*#+\s+\S.*")
 _ROUNDING = 1.0  # pixels by which a box may cross the border without a warning
 
 
@@ -64,7 +66,7 @@ def from_polygons(
     record = from_corners(corners_of(np.concatenate(polygons)), sample, where, account)
     if record is None:
         return None
-    area = int(coco_mask.area(_encode_polygons(polygons, sample, where)))
+    area = int(coco_mask.area(encode_polygons(polygons, sample, where)))
     if area == 0:
         account.warn("objects with no area were left out", where)
         return None
@@ -72,11 +74,7 @@ def from_polygons(
     return {**record, "area": area, "segmentation": outlines}
 
 
-def fill_polygons(polygons: Sequence[np.ndarray], sample: Sample, where: str) -> np.ndarray:
-    return coco_mask.decode(_encode_polygons(polygons, sample, where)).astype(bool)
-
-
-def _encode_polygons(polygons: Sequence[np.ndarray], sample: Sample, where: str) -> Record:
+def encode_polygons(polygons: Sequence[np.ndarray], sample: Sample, where: str) -> Record:
     width, height = sample.record["width"], sample.record["height"]
     # pycocotools allocates memory in proportion to an outline's length.
     if np.abs(np.concatenate(polygons)).max() > 10 * max(width, height):
@@ -87,26 +85,24 @@ def _encode_polygons(polygons: Sequence[np.ndarray], sample: Sample, where: str)
 
 def from_mask(mask: np.ndarray) -> Record:
     """An object from a mask of the image's size, kept exactly, as run lengths."""
-    encoded = coco_mask.encode(np.asfortranarray(mask, dtype=np.uint8))
-    return {
-        "bbox": coco_mask.toBbox(encoded).tolist(),
-        "area": int(coco_mask.area(encoded)),
-        "iscrowd": 0,
-        "segmentation": {"size": list(mask.shape), "counts": encoded["counts"].decode()},
-    }
+    return as_object(encode_in_box(mask, 0, 0, *mask.shape))
 
 
-def from_regions(regions: np.ndarray, category: int) -> list[Record]:
-    """One object of the category for each number from 1 in a map of regions."""
+def from_regions(
+    regions: np.ndarray, category: int, origin: tuple[int, int], shape: tuple[int, ...]
+) -> list[Record]:
+    """One object of the category for each number from 1 in a map of regions.
+
+    The map is the part of an image of this ``shape`` that starts at the row and column ``origin``.
+    """
     from scipy import ndimage
 
     objects = []
-    canvas = np.zeros(regions.shape, np.uint8, order="F")
     for region, window in enumerate(ndimage.find_objects(regions), start=1):
         if window is not None:
-            canvas[window] = regions[window] == region
-            objects.append({**from_mask(canvas), "category_id": category})
-            canvas[window] = 0
+            top, left = origin[0] + window[0].start, origin[1] + window[1].start
+            encoded = encode_in_box(regions[window] == region, top, left, *shape)
+            objects.append({**as_object(encoded), "category_id": category})
     return objects
 
 
@@ -126,9 +122,20 @@ def clean_names(names: Iterable[object], where: object) -> list[str]:
     return cleaned
 
 
-def read_names(path: Path, encoding: str | None) -> list[str]:
-    """The names in a file that has one on each line."""
-    lines = read_text(path, encoding).rstrip().splitlines()
+def read_names(path: Path, encoding: str | None, account: Account) -> list[str]:
+    """The names in a file that has one on each line. A comment is a # with a space after it."""
+    lines: list[str] = []
+    had_comment = False
+    for line in read_text(path, encoding).rstrip().splitlines():
+        name = _COMMENT.sub("", line)
+        if name != line:
+            account.warn(f"comments in {path} were passed over", repr(line.strip()))
+        elif line.lstrip().startswith(("#", "//", ";")):
+            account.warn(f"lines of {path} look like comments, but name classes", repr(line))
+        is_gap_after_heading = not line.strip() and not lines and had_comment
+        had_comment = name != line or is_gap_after_heading
+        if name.strip() or not had_comment:
+            lines.append(name)
     for place, line in enumerate(lines, start=1):
         if not line.strip() or "\0" in line:
             raise UserError(

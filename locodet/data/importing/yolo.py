@@ -10,9 +10,9 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import numpy as np
-import yaml
 
 from locodet.common.errors import UserError, first_few
+from locodet.common.settings import parse_yaml
 from locodet.data.fields import Record
 from locodet.data.importing import objects
 from locodet.data.importing.pairing import (
@@ -203,7 +203,7 @@ def _read_settings(request: ImportRequest, account: Account) -> YoloSettings:
     elif file and "names" in content:
         settings.names = _yaml_names(content, file)
     else:
-        settings.names = _listed_names(request)
+        settings.names = _listed_names(request, account)
     return settings
 
 
@@ -213,13 +213,10 @@ def _find_yaml(request: ImportRequest) -> tuple[Path | None, Record]:
     for file in files:
         if not request.file and len(file.relative_to(request.root).parts) > 2:
             continue
-        text = read_text(file, request.encoding)
+        text = read_text(file, request.encoding, "YAML")
         if not request.file and not re.search(r"\b(names|kpt_shape)\b", text):
             continue
-        try:
-            content = yaml.load(text, yaml.BaseLoader)  # all text: a class may be called "no"
-        except (yaml.YAMLError, RecursionError) as error:
-            raise UserError(f"{file} is not valid YAML: {error}") from error
+        content = parse_yaml(text, file, as_text=True)
         if isinstance(content, dict) and content.keys() & {"names", "kpt_shape"}:
             found[file] = content
     if request.file and not found:
@@ -240,6 +237,8 @@ def _yaml_names(content: Record, file: Path) -> dict[int, str]:
         names = {str(index): name for index, name in enumerate(names)}
     if not isinstance(names, dict) or not all(key.isdecimal() for key in names):
         raise UserError(f"{file}: `names` is not a list of classes. Give them with --classes.")
+    if len({*map(int, names)}) < len(names):
+        raise UserError(f"{file}: `names` has one number twice. Give the names with --classes.")
     count = str(content.get("nc", "")).strip()
     if count.isdecimal() and int(count) != len(names):
         raise UserError(
@@ -250,14 +249,14 @@ def _yaml_names(content: Record, file: Path) -> dict[int, str]:
     )
 
 
-def _listed_names(request: ImportRequest) -> dict[int, str] | None:
+def _listed_names(request: ImportRequest, account: Account) -> dict[int, str] | None:
     files = {
         file
         for folder in {request.root, request.labels}
         for file in find_files(folder, {".txt", ".names", ".labels"})
         if file.name.lower() in _NAME_FILES or file.suffix.lower() == ".names"
     }
-    lists = {tuple(objects.read_names(file, request.encoding)) for file in files}
+    lists = {tuple(objects.read_names(file, request.encoding, account)) for file in files}
     if len(lists) > 1:
         raise UserError(
             f"These lists of classes differ: {first_few(sorted(files))}. If all labels number the "

@@ -2,13 +2,14 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
 from locodet.common.errors import UserError, first_few, first_lines
 from locodet.common.files import StrPath
 from locodet.common.folders import walk_visible
+from locodet.common.json_files import digest
 from locodet.results.records.result import (
     CONFIG,
     FAILURE,
@@ -36,7 +37,10 @@ def load_runs(places: StrPath | Iterable[StrPath]) -> tuple[list[Run], list[str]
     if faults:
         raise UserError("\n".join(first_lines(faults)))
     runs.sort(key=lambda run: (str(run.record.training.finished_at), run.path))
-    runs = _with_labels(_with_pretraining_seeds(_apart_if_seeds_repeat(_with_known_recipes(runs))))
+    runs = _apart_if_pretraining_images_differ(_with_known_recipes(runs))
+    runs = _with_pretraining_seeds(_apart_if_seeds_repeat(runs))
+    runs = _parted_by(runs, "labels", lambda run: run.labels)
+    runs = _parted_by(runs, "image contents", _contents)
     kept: dict[tuple[Subject, Condition, Seeds], Run] = {}
     for run in runs:
         first = kept.setdefault((run.subject, run.condition, run.seeds), run)
@@ -92,25 +96,46 @@ def _with_pretraining_seeds(runs: list[Run]) -> list[Run]:
     ]
 
 
-def _with_labels(runs: list[Run]) -> list[Run]:
-    """Part the runs on the same images under different labels.
-
-    A record without a hash of its labels joins the others only if those all agree.
-    """
-    labellings = defaultdict(set)
+def _apart_if_pretraining_images_differ(runs: list[Run]) -> list[Run]:
+    """Give rows of their own to the checkpoints of one recipe whose images were edited between."""
+    contents = defaultdict(set)
     for run in runs:
-        if run.labels:
-            labellings[run.condition].add(run.labels)
+        if run.pretraining and run.pretraining.contents:
+            contents[run.subject].add(run.pretraining.contents)
+    placed = []
+    for run in runs:
+        if run.pretraining and len(contents[run.subject]) > 1:
+            identity = digest([run.subject.identity, run.pretraining.contents])
+            run = replace(run, subject=replace(run.subject, identity=identity))
+        placed.append(run)
+    return placed
+
+
+def _parted_by(runs: list[Run], what: str, hash_of: Callable[[Run], str | None]) -> list[Run]:
+    """Part the runs of a condition by a hash that not every release recorded.
+
+    A record without it joins the others only if those all agree.
+    """
+    known = defaultdict(set)
+    for run in runs:
+        if own := hash_of(run):
+            known[run.condition].add(own)
     parted = []
     for run in runs:
         condition, warnings = run.condition, run.data_warnings
-        if len(labellings[condition]) > 1:
-            hashes = (*condition.hashes, ("labels", run.labels or "unknown"))
+        if len(known[condition]) > 1:
+            hashes = (*condition.hashes, (what, hash_of(run) or "unknown"))
             condition = replace(condition, hashes=hashes)
-        elif labellings[condition] and not run.labels:
-            warnings += ("some records do not tell their labels, which are taken to be the same",)
+        elif known[condition] and not hash_of(run):
+            warnings += (f"some records do not tell their {what}, which are taken to be the same",)
         parted.append(replace(run, condition=condition, data_warnings=warnings))
     return parted
+
+
+def _contents(run: Run) -> str | None:
+    """Of a run's images, without the training images that differ from split to split."""
+    train, val = (run.record.annotations[role].images_sha256 for role in ("train", "val"))
+    return val and digest([None if run.condition.is_split else train, val])
 
 
 def _require_equal_splits(runs: list[Run]) -> None:
@@ -122,7 +147,8 @@ def _require_equal_splits(runs: list[Run]) -> None:
     for run in (run for run in runs if run.condition.is_split):
         other = first.setdefault((run.condition, run.seeds.split), run)
         a, b = (each.record.annotations["train"] for each in (run, other))
-        if a.image_fingerprint != b.image_fingerprint:
+        was_edited = len({a.images_sha256, b.images_sha256} - {None}) > 1
+        if a.image_fingerprint != b.image_fingerprint or was_edited:
             raise UserError(
                 f"{other.path} and {run.path} name the same split, but their training images "
                 "differ. Tabulate them apart, or run one again."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from locodet.common.backbone_meta import BackboneMeta, FeatureDigest
+from locodet.common.json_files import digest
 from locodet.data.checks.findings import SplitFacts
 
 Scores = dict[str, float | None]  # by metric or by class; None where there was nothing to score
@@ -99,3 +100,13 @@ class RunRecord(RunDescription):
     training: Training
     versions: dict[str, str | None] = field(default_factory=dict)
     hardware: dict[str, str | int | None] = field(default_factory=dict)
+
+
+def contents_of(record: Mapping[str, Any]) -> str | None:
+    """A hash of all the images of a record in plain values. Releases did not record it.
+
+    It stands beside the fingerprint, which knows images by name and size and must never change.
+    """
+    splits = record.get("annotations") or {}
+    hashes = [splits.get(role, {}).get("images_sha256") for role in ("train", "val")]
+    return digest(hashes) if all(hashes) else None

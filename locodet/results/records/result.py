@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, check_format_version
 from locodet.common.json_files import read_json, write_json
+from locodet.common.ownership import format_marker, has_marker, refuse_foreign
 from locodet.common.plain_data import as_plain, from_plain
 from locodet.results.records.record import RunRecord
 from locodet.results.records.runs import Run
@@ -23,12 +24,45 @@ PROGRESS = ".progress"  # of an unfinished run
 SWEEP_LOG = "sweep.log"  # a sweep starts this for every run that it plans
 FAILURE = "failure.txt"  # and says here why one failed
 
+CONFIG_MARKER = r"experiment_name = 'run_[0-9a-f]{8}'|\A\Z"  # empty, if a kill cut it short
+_SETTINGS_MARKER = r'\A\{\s*"protocol": .*\s*"data_root": .*\s*"settings": '
+# What a run writes once it has begun, and before that, with the marker of each.
+_LATER_FILES: tuple[str, ...] = (
+    CONFIG,
+    SETTINGS,
+    LOSSES,
+    "curve.json",
+    "evaluated.json",
+    "areas.json",
+)
+_LATER_FILES += ("image_scores.json", "predictions.*.json", "predictions/*", "features/[0-9].*")
+_LATER_FILES += ("examples/[0-9].*",)
+_FIRST_FILES = {
+    "converted_backbone.pth": "loco-backbone",
+    "random_backbone.pth": "loco-backbone",
+    "n[0-9]*_seed[0-9]*.json": format_marker("loco-split"),
+}
+
 _VERSION = 1
 _LEADING = ("task", "method", "arch", "pretrain_epochs", "protocol", "dataset", "seed", "metrics")
 
 
 def has_started(folder: Path) -> bool:
     return (folder / CONFIG).exists() or (folder / SETTINGS).exists()
+
+
+def require_no_foreign_files(folder: Path) -> None:
+    """For a folder without a checkpoint: raise if a run would replace files that no run wrote."""
+    foreign = [
+        path
+        for pattern, marker in _FIRST_FILES.items()
+        for path in folder.glob(pattern)
+        if not has_marker(path, marker)
+    ]
+    markers = {CONFIG: CONFIG_MARKER, SETTINGS: _SETTINGS_MARKER}
+    if not any(has_marker(folder / name, marker) for name, marker in markers.items()):
+        foreign += [path for pattern in _LATER_FILES for path in folder.glob(pattern)]
+    refuse_foreign(folder, [path.relative_to(folder) for path in foreign], "--work-dir")
 
 
 class Progress(NamedTuple):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from locodet.common.backbone_meta import Pretraining
 from locodet.common.backbone_request import layer_text
+from locodet.common.corrections import corrected_faults
 from locodet.common.errors import counted
 from locodet.common.json_files import digest
 from locodet.results.records.record import RecordedBackbone, RunDescription, RunRecord
@@ -82,7 +83,7 @@ class Condition:
     is_split: bool = False
     departures: tuple[str, ...] = ()
     hashes: tuple[tuple[str, str], ...] = ()  # of the settings and data, by what they stand for
-    tuned: bool = field(default=False, compare=False)  # whether the protocol tunes the backbone
+    tuned: bool = field(default=False, compare=False)  # whether the backbone was tuned
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ def place_run(path: Path, record: RunRecord, task: "Task") -> Run:
     split_seed = train.split_seed
     if split_seed is not None and train.images == train.source_images:
         split_seed = 0  # every seed draws the whole set, so these are not different splits
-    warnings = [*(backbone.warnings or []), *record.training.warnings]
+    warnings = [*(backbone.warnings or []), *corrected_faults(backbone), *record.training.warnings]
     assumed = dict.fromkeys(_ASSUMPTIONS[name] for name in backbone.assumed if name in _ASSUMPTIONS)
     if assumed:
         names = ", ".join(assumed)

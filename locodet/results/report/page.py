@@ -15,6 +15,7 @@ from PIL import Image
 from locodet import __version__
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
+from locodet.common.ownership import require_replaceable
 from locodet.common.plain_data import as_plain
 from locodet.common.progress import say
 from locodet.data.drawing import Colour
@@ -34,6 +35,8 @@ from locodet.results.tables.layout import measured_tables, millions, show_estima
 from locodet.results.tables.names import Names, metric_name
 from locodet.results.tables.table import published
 
+REPORT_MARKER = "<title>locodet report</title>"
+
 
 def make_report(
     runs: StrPath | Iterable[StrPath],
@@ -51,22 +54,22 @@ def make_report(
     out = Path(out).expanduser()
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise UserError(f"{out} must be a file whose name ends in .html.")
+    require_replaceable(out, REPORT_MARKER)
     summaries, remarks = load_compared(runs, baseline)
     quoted = [part.table() for part in published(summaries, baseline)] if paper else []
-    write_report(out, summaries, remarks, quoted=quoted, data_root=data_root)
+    write_atomically(out, render_report(summaries, remarks, quoted=quoted, data_root=data_root))
     return out
 
 
-def write_report(
-    out: Path,
+def render_report(
     summaries: list[Summary],
     remarks: list[str],
     *,
     rankings: Sequence[tuple[Ranking, list[Summary]]] = (),
     quoted: Sequence[Table] = (),
     data_root: StrPath | None = None,
-) -> None:
-    """Write the page. It leaves out each section that has nothing to show.
+) -> str:
+    """Make the page. It leaves out each section that has nothing to show.
 
     Each of the ``rankings`` comes with the summaries of its backbones.
     """
@@ -101,7 +104,7 @@ def write_report(
         finalize=lambda value: one_line(value) if type(value) is str else value,
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    page = environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
+    return environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
         **figures,
         version=__version__,
         tables=measured_tables(in_rows, default_metrics(), 1),
@@ -123,7 +126,6 @@ def write_report(
             for run in summary.runs
         ],
     )
-    write_atomically(out, page)
 
 
 def _differences(plots: Plots, groups: dict[str, list[Summary]]) -> list[tuple[str, bytes]]:

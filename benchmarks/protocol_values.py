@@ -6,6 +6,7 @@ Each is scored on a part of a training set that it did not train on. No validati
 A value is chosen for the mean over the backbones and sets that tried it, and never for their order.
 Of two that are within half a point, the cheaper one is taken. The length is not tried: it is the
 multiple of 400 steps that keeps a run on the facades within four times the time of a quick one.
+The heads train in bfloat16 if, for each backbone, that costs under half a point over three seeds.
 Several copies of this can run at once, and each continues where it stopped.
 """
 
@@ -27,6 +28,7 @@ RECORDS = Path(__file__).with_name("records") / "trials/protocol_values.json"
 BACKBONES = {"resnet": "hf://timm/resnet18.a1_in1k", "dinov2": "hf://facebook/dinov2-small"}
 BOTH = tuple(BACKBONES)
 ANCHORS = "model.rpn_head.anchor_generator.scales"
+BFLOAT16, SEED = "fast.bfloat16_heads", "randomness.seed"
 
 
 class ValueTrial(NamedTuple):
@@ -67,6 +69,16 @@ TRIALS = [
         for size in (384, 256)
         for data in ("facades", "aquarium")
         for trial in detection("scale", data, ("resnet",), image_size=size)
+    ),
+    # Seed 0 in float32 is among those above.
+    *(
+        trial
+        for data, backbone in (("facades", "resnet"), ("nuclei", "dinov2"))
+        for heads, seeds in ((True, (0, 1, 2)), (False, (1, 2)))
+        for seed in seeds
+        for trial in detection(
+            "precision", data, (backbone,), image_size=384, **{BFLOAT16: heads, SEED: seed}
+        )
     ),
     *(
         trial
@@ -133,7 +145,7 @@ def score(trial: ValueTrial, root: Path, folder: Path) -> float:
         backbone=source,
         data_root=root,
         work_dir=folder,
-        cfg_options={"fitting.scorings": 1, **trial.options},
+        cfg_options={"fitting.scorings": 1, BFLOAT16: False, **trial.options},
         resume=True,
     )
     return result["metrics"][metric]

@@ -33,5 +33,12 @@ val_evaluator = dict(max_detections=100)
 train_cfg = dict(_delete_=True, type="IterBasedTrainLoop")
 default_hooks = dict(checkpoint=dict(interval=200), logger=dict(log_metric_by_epoch=False))
 log_processor = dict(by_epoch=False)
-# The last two change the rounding, so the released protocols go without them.
-fast = dict(keep_views=True, set_mode_once=True, fused_adamw=True, channels_last_neck=True)
+fast = dict(
+    keep_views=True,
+    set_mode_once=True,
+    # These change the rounding, so the released protocols go without them.
+    fused_adamw=True,
+    channels_last_neck=True,
+    batched_features=True,
+    bfloat16_heads=True,
+)

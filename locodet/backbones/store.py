@@ -72,6 +72,7 @@ class FeatureStore:
         self._reads = self._writes = True
         self._checked: set[str] = set()  # the files whose checksums this process has compared
         self.channels_last = False  # whether to give maps in that format for any images
+        self.in_batches = False  # if not, a feature's rounding does not depend on its batch
         self.is_on = True  # if not, every feature is computed as it would be without a store
         self.hits = self.misses = 0
         self.storing_seconds = 0.0  # spent on computing the features that were stored
@@ -80,8 +81,18 @@ class FeatureStore:
         if not self.is_on or not is_wholly_frozen(self._network):  # a hook may have thawed it
             return tuple(self._encode(images))
         self._follow_weights()
-        # Always one image at a time, so that a feature's rounding does not depend on its batch.
-        each = [self._maps_of(image) for image in images.split(1)]
+        paths = [self._path_of(image) for image in images.split(1)]
+        each = [self._stored(path, images[row : row + 1]) for row, path in enumerate(paths)]
+        missing = [row for row, own in enumerate(each) if not own]
+        for rows in [missing] if missing and self.in_batches else [[row] for row in missing]:
+            started = time.monotonic()
+            fresh = self._compute(images[rows])
+            for index, row in enumerate(rows):
+                each[row] = [level[index : index + 1] for level in fresh]
+                self._write(paths[row], each[row])
+            self.misses += len(rows)
+            if self._writes:
+                self.storing_seconds += time.monotonic() - started
         maps = [torch.cat(level).permute(0, 3, 1, 2) for level in zip(*each, strict=True)]
         if images.is_contiguous() and not self.channels_last:
             maps = [level.contiguous() for level in maps]
@@ -99,24 +110,20 @@ class FeatureStore:
             with contextlib.suppress(OSError):
                 os.utime(self._folder)  # the folders that were used last are kept longest
 
-    def _maps_of(self, image: Tensor) -> list[Tensor]:
-        """The maps of one image, each as (1, H, W, C)."""
-        precision = _precision(image.device)
-        path = self._folder / digest([_hash(image), image.is_contiguous(), precision])[:32]
+    def _path_of(self, image: Tensor) -> Path:
+        key = [_hash(image), image.is_contiguous(), _precision(image.device)]
+        return self._folder / digest(key)[:32]
+
+    def _stored(self, path: Path, image: Tensor) -> list[Tensor]:
+        """The maps of one image, each as (1, H, W, C), or none if they are not in the store."""
         stored = self._read(path, image.device) if self._reads else None
         if stored is None:
-            self.misses += 1
-            started = time.monotonic()
-            fresh = self._compute(image)
-            self._write(path, fresh)
-            if self._writes:
-                self.storing_seconds += time.monotonic() - started
-            return fresh
+            return []
         self.hits += 1
         if self.hits not in _CHECKED_HITS:
             return stored
         fresh = self._compute(image)
-        tolerance = 1e-3 if precision == "cpu float32" else 0.1
+        tolerance = 1e-3 if _precision(image.device) == "cpu float32" else 0.1
         if _agree(stored, fresh, tolerance):
             return stored
         self._reads = self._writes = False

@@ -106,6 +106,8 @@ class Detection(Evaluation):
         if request.split_seed is not None:
             options["split.seed"] = request.split_seed
         cfg = load_config(request.protocol, options)
+        if "precision" in options and (cfg.get("fast") or {}).get("bfloat16_heads"):
+            cfg.fast.bfloat16_heads = False  # so --precision float32 means it
         if request.data_root is not None:
             cfg.data_root = request.data_root
         if cfg.precision == "float16" and cfg.optim_wrapper.get("type") == "AmpOptimWrapper":

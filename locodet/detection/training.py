@@ -25,7 +25,7 @@ from locodet.common.progress import TENSORBOARD, say
 from locodet.compat.runner import detector_of, log_to_tensorboard
 from locodet.compat.step import TrainStep
 from locodet.detection.config import flatten, task_of_config
-from locodet.detection.fast import note_fallback
+from locodet.detection.fast import note_fallback, use_bfloat16_heads
 from locodet.detection.hooks import (
     BackboneGuardHook,
     CurveHook,
@@ -87,7 +87,12 @@ def train_detector(trial: Trial) -> Outcome:
             runner.register_hook(hook)
         if "fused_adamw" in fast:
             runner.register_hook(FusedAdamWHook())
-        runner.model.train_step = TrainStep(runner.model, cfg.accumulate, cfg.precision)
+        precision = cfg.precision
+        if "bfloat16_heads" in fast and use_bfloat16_heads(detector_of(runner), precision):
+            precision = "bfloat16"
+        elif "bfloat16_heads" in fast:
+            fast.remove("bfloat16_heads")
+        runner.model.train_step = TrainStep(runner.model, cfg.accumulate, precision)
         try:
             runner.train()
         except torch.OutOfMemoryError as error:
@@ -104,7 +109,7 @@ def train_detector(trial: Trial) -> Outcome:
             steps=runner.iter,
             batch_size=cfg.train_dataloader.batch_size,
             accumulate=cfg.accumulate,
-            precision=cfg.precision,
+            precision=precision,
             fast=fast,
             store=store if isinstance(store, str) else store.counts(),
             frozen_stages=stated.frozen_stages,
@@ -185,6 +190,7 @@ def use_store(
     store = FeatureStore(getattr(backbone, method), backbone, label, settings, warn)
     if is_alone and cfg.fast.get("channels_last") and cfg.fast.get("channels_last_neck"):
         store.channels_last = True
+    store.in_batches = bool(cfg.fast.get("batched_features"))
     setattr(backbone, method, store)
     return store
 

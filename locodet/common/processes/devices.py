@@ -12,6 +12,7 @@ import torch
 from locodet.common.errors import UserError
 from locodet.common.progress import say
 
+_CPUINFO = Path("/proc/cpuinfo")
 _ADVICE = (
     "Install a PyTorch that matches the driver, whose CUDA version `nvidia-smi` prints: "
     "https://pytorch.org/get-started/locally/ has the command for each. For CUDA 12.4 or a V100, "
@@ -79,12 +80,17 @@ def select_device() -> torch.device:
     return device
 
 
-def warn_of_slow_precision(precision: str, cpuinfo: Path = Path("/proc/cpuinfo")) -> None:
+def cpu_has_bfloat16(cpuinfo: Path = _CPUINFO) -> bool | None:
+    """Whether the CPU has instructions for bfloat16, or None on a system that does not say."""
+    if not cpuinfo.exists():
+        return None
+    return bool({"avx512_bf16", "amx_bf16", "bf16"} & set(cpuinfo.read_text().split()))
+
+
+def warn_of_slow_precision(precision: str, cpuinfo: Path = _CPUINFO) -> None:
     """Warn if CPUs are to train in bfloat16, and are known to lack its instructions."""
-    if precision == "bfloat16" and not gpu_count() and cpuinfo.exists():
-        features = set(cpuinfo.read_text().split())
-        if not features & {"avx512_bf16", "amx_bf16", "bf16"}:
-            say("Warning: this CPU has no bfloat16 instructions, so float32 would be faster.")
+    if precision == "bfloat16" and not gpu_count() and cpu_has_bfloat16(cpuinfo) is False:
+        say("Warning: this CPU has no bfloat16 instructions, so float32 would be faster.")
 
 
 def multiply_adds_per_second() -> float:

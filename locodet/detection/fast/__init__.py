@@ -6,12 +6,14 @@ that is not the stock one for which a path was written keeps its own code.
 
 from collections.abc import Mapping
 from functools import partial
+from platform import machine
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from locodet.backbones.architecture import Architecture
+from locodet.common.processes.devices import cpu_has_bfloat16
 from locodet.common.processes.memory import reuse_freed_memory
 from locodet.common.processes.memory_format import channels_last_is_safe
 from locodet.common.progress import say
@@ -64,6 +66,19 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
         # The rest has shapes that depend on the data, and would be compiled again and again.
         detector.neck.compile(dynamic=True, backend="inductor" if backend is True else backend)
     return warnings
+
+
+def use_bfloat16_heads(detector: Any, precision: str) -> bool:
+    """Whether a float32 run should train in bfloat16. If so, this exempts its backbone.
+
+    Rounding would change some backbones' features four times as much as others'.
+    """
+    is_on_cpu = detector.data_preprocessor.device.type == "cpu"
+    # On Arm, PyTorch's gain from those instructions is not known.
+    if precision != "float32" or not (is_on_cpu and machine() == "x86_64" and cpu_has_bfloat16()):
+        return False
+    detector.backbone.forward = torch.autocast("cpu", enabled=False)(detector.backbone.forward)
+    return True
 
 
 def _set_mode_once(detector: Any) -> None:

@@ -38,11 +38,15 @@ class _LabelledMasksRoIHead(StandardRoIHead):
         head, extractor = self.mask_head, self.mask_roi_extractor
         rois = bbox2roi([result.pos_priors for result in sampling_results])
         features = extractor(x[: extractor.num_inputs], rois)
-        for layer in (*head.convs, head.upsample, head.relu):
+        for layer in head.convs:
             features = layer(features)
         labels = torch.cat([result.pos_gt_labels for result in sampling_results])
         weight, bias = head.conv_logits.weight.flatten(1)[labels], head.conv_logits.bias[labels]
-        logits = _weighted_channels(features, weight) + bias[:, None, None, None]
+        if features.is_cpu and features.dtype == torch.bfloat16:
+            logits = _doubled_logits(features, head.upsample, weight)
+        else:
+            logits = _weighted_channels(head.relu(head.upsample(features)), weight)
+        logits = logits + bias[:, None, None, None]
         if not len(logits):
             return {"loss_mask": {"loss_mask": logits.sum()}}  # keeps the head in the graph
         if all(isinstance(truth.masks, BitmapMasks) for truth in batch_gt_instances):
@@ -52,6 +56,21 @@ class _LabelledMasksRoIHead(StandardRoIHead):
         return {
             "loss_mask": {"loss_mask": head.loss_mask(logits, targets, torch.zeros_like(labels))}
         }
+
+
+def _doubled_logits(features: Tensor, upsample: nn.ConvTranspose2d, weight: Tensor) -> Tensor:
+    """Upsample, rectify and weigh the channels by matrix products, and lay out only the logits.
+
+    oneDNN's transposed convolution has a slow gradient in bfloat16.
+    """
+    count, _, height, width = features.shape
+    scale, bias = upsample.stride[0], upsample.bias
+    kernel = upsample.weight.permute(2, 3, 1, 0).flatten(0, 2)  # (scale x scale x out, in)
+    bias = None if bias is None else bias.repeat(scale**2)
+    hidden = nn.functional.linear(features.permute(0, 2, 3, 1), kernel, bias).relu_()
+    cells = hidden.view(count, height * width * scale**2, weight.shape[1]) @ weight[:, :, None]
+    cells = cells.view(count, height, width, scale, scale).transpose(2, 3)
+    return cells.reshape(count, 1, height * scale, width * scale)
 
 
 def _weighted_channels(features: Tensor, weight: Tensor) -> Tensor:

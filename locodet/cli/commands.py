@@ -143,7 +143,7 @@ def import_data(args: Namespace) -> None:
     from locodet.data import import_data
 
     names = ("format", "images", "labels", "val", "seed", "classes", "encoding", "overwrite")
-    options = {name: getattr(args, name) for name in (*names, "groups")}
+    options = {name: getattr(args, name) for name in (*names, "groups", "min_area", "dry_run")}
     import_data(args.src, args.out, **options)
 
 

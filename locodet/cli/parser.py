@@ -164,12 +164,14 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", required=True, metavar="DIR", help="for the annotations and links to the images")
     formats = ["coco", "yolo", "voc", "labelme", "instance-masks", "class-masks"]
     add("--format", choices=formats, help="default: recognised from the files")
-    add("--images", metavar="DIR", help="where the images are, if not in SRC")
-    add("--labels", metavar="DIR", help="where the labels are, if not in SRC")
-    add("--val", default="20%", help="the validation split to draw if there is none; default: 20%%")
+    add("--images", metavar="WHERE", help="a folder, or a pattern: 'img/{split}/{name}_sat.jpg'")
+    add("--labels", metavar="WHERE", help="likewise, such as 'gt/{split}/{name}_mask.png'")
+    add("--val", default="20%", help="the split to draw if there is none (20%%), or a list of it")
     add("--seed", type=int, default=0, metavar="N", help="of that split; default: 0")
     groups_option(add)
-    add("--classes", nargs="+", metavar="NAME", help="the class names, where the files have none")
+    add("--classes", nargs="+", metavar="NAME", help="in order, or as car=1,5-9 ignore=other")
+    add("--min-area", type=int, default=0, metavar="PIXELS", help="leave out smaller objects")
+    add("--dry-run", action="store_true", help="show the pairs, classes and splits; write nothing")
     add("--encoding", metavar="NAME", help="of labels that are not Unicode, such as gbk")
     add("--overwrite", action="store_true", help="replace an earlier import with other contents")
 

@@ -43,3 +43,8 @@ def first_lines(lines: Sequence[str], limit: int = 10) -> list[str]:
 def counted(count: int, noun: str) -> str:
     """A count with its noun, as in ``1 run`` or ``2 runs``."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def counted_with(count: int, noun: str) -> str:
+    """The start of a finding, as in ``1 image has`` or ``2 images have``."""
+    return f"{counted(count, noun)} {'has' if count == 1 else 'have'}"

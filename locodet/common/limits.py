@@ -19,8 +19,10 @@ def read_limited(path: Path, kind: str) -> bytes:
     """A file's bytes, unless it has more than ``MOST_BYTES`` allows for its kind."""
     size, limit = path.stat().st_size, MOST_BYTES[kind]
     if size > limit:
+        unit, name = (2**30, "GiB") if limit >= 2**30 else (2**20, "MiB")
         raise UserError(
-            f"{path} has {size / 2**20:,.0f} MiB, and the limit for {kind} is {limit >> 20:,} MiB."
+            f"{path} has {size / unit:,.1f} {name}, and the limit for {kind} is {limit // unit} "
+            f"{name}."
         )
     require_memory(3 * size, f"Reading {path}")  # its bytes, its text, and at least as much again
     return path.read_bytes()

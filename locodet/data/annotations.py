@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from locodet.common.errors import UserError, counted, first_few, first_lines
+from locodet.common.errors import UserError, counted, counted_with, first_few, first_lines
 from locodet.common.files import check_format_version
 from locodet.common.processes.memory import no_collection
 from locodet.data import fields
@@ -110,11 +110,24 @@ def parse_annotations(
     if len(objects) < len(records):
         empty = [file.name_of(item) for item in records if is_empty(item)]
         warnings.append(
-            f"{len(empty)} annotations have neither box nor mask, and are dropped: "
+            f"{counted_with(len(empty), 'annotation')} neither box nor mask, and will be dropped: "
             f"{first_few(empty, 5)}"
+        )
+    pairs = zip(records, content["annotations"], strict=True)
+    if turned := [file.name_of(item) for item, stored in pairs if _is_turned_box(stored)]:
+        warnings.append(
+            f"{counted_with(len(turned), 'annotation')} a rotation, which is not applied to the "
+            f"box unless you run `loco import-data`: {first_few(turned, 5)}"
         )
     names = _names(categories, objects, path)
     return replace(file, categories=names, split=_split(content, path), warnings=warnings)
+
+
+def _is_turned_box(stored: Record) -> bool:
+    """Whether a box without a mask has the attribute with which CVAT turns it."""
+    attributes = stored.get("attributes")
+    rotation = attributes.get("rotation") if isinstance(attributes, dict) else None
+    return isinstance(rotation, int | float) and rotation != 0 and not stored.get("segmentation")
 
 
 def _by_id(records: list[Record], kind: str, path: Path, repairs: list[str]) -> dict[Id, Record]:
@@ -225,9 +238,10 @@ def _oddities(file: Annotations) -> list[str]:
         if isinstance(mask, list) and any(map(fields.is_degenerate, mask)):
             found["a degenerate polygon, which adds nothing to the mask"].append(item)
         elif cause := why_untrainable(item, file.image_of(item)):
-            found[f"{cause}, and are scored but dropped from training"].append(item)
+            found[f"{cause}, and will be scored but dropped from training"].append(item)
     return [
-        f"{len(items)} annotations have {what}: {first_few([*map(file.name_of, items)], 5)}"
+        f"{counted_with(len(items), 'annotation')} {what}: "
+        + first_few([*map(file.name_of, items)], 5)
         for what, items in found.items()
     ]
 

@@ -25,10 +25,8 @@ class Split:
     image_folder: Path
 
 
-def find_split(root: Path, role: str) -> Split:
-    """The one split of ``root`` for ``role``, which is "train" or "val"."""
-    if not root.is_dir():
-        raise UserError(f"The data folder {root} does not exist.")
+def list_splits(root: Path, role: str) -> list[Split]:
+    """The splits of ``root`` for ``role``, which is "train" or "val"."""
     pattern = re.compile(rf"(?:instances_)?((?:{_WORDS[role]})\d*)", re.IGNORECASE)
     found = [
         Split(file, file.parent)
@@ -41,6 +39,14 @@ def find_split(root: Path, role: str) -> Split:
             found.append(Split(file, next(filter(Path.is_dir, folders), folders[0])))
         elif file.name == CITYSCAPES_FILE.format(role):
             found.append(Split(file, root / "leftImg8bit" / role))
+    return found
+
+
+def find_split(root: Path, role: str) -> Split:
+    """The one split of ``root`` for ``role``."""
+    if not root.is_dir():
+        raise UserError(f"The data folder {root} does not exist.")
+    found = list_splits(root, role)
     if not found and (root / "gtFine").is_dir():
         raise UserError(f"{root} has no annotations yet. Run `loco prepare-cityscapes {root}`.")
     if not found:

@@ -1,5 +1,6 @@
 """``loco rank``."""
 
+import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -16,7 +17,11 @@ from locodet.common.ownership import require_replaceable, set_aside
 from locodet.common.plain_data import as_plain
 from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
+from locodet.data.class_folders import has_class_folders
 from locodet.data.groups.stated import is_table
+from locodet.data.importing.importer import import_data
+from locodet.data.label_maps import has_label_maps
+from locodet.data.layout import list_splits
 from locodet.data.reading import Reading
 from locodet.rank.contests import Contests
 from locodet.results.comparison.ranking_text import describe_rankings
@@ -36,7 +41,7 @@ from locodet.sweep.plan import BackboneEntry, Plan, ProtocolEntry, parse_plan, r
 from locodet.sweep.sweep import carry_out
 
 _FORMAT = {"format": "loco-ranking", "format_version": 1}
-_PLAN = "plan.yaml"
+_PLAN, _DATA = "plan.yaml", "data"
 # Options that do not depend on the protocol. Any other is a setting of one protocol.
 _GENERAL_OPTIONS = ("reading", "max_detections", "steps", "image_size", "train_images")
 _HEADER = """\
@@ -60,16 +65,23 @@ def rank_backbones(
 ) -> list[dict[str, Any]]:
     """Evaluate each of the frozen ``sources`` on a data set, and rank them as ``rank_plan`` does.
 
-    The task comes from the data and the ``protocol`` from the device, unless it is given.
-    ``seeds`` default to 0, 1 and 2. ``processes``, ``options``, ``layer`` and ``groups`` are as in
-    a plan, which is saved in ``out``. Called again, this continues where it stopped.
+    Labels of another format are imported into ``out``. The task comes from the data and the
+    ``protocol`` from the device, unless it is given. ``seeds`` default to 0, 1 and 2.
+    ``processes``, ``options``, ``layer`` and ``groups`` are as in a plan, which is saved in
+    ``out``. Called again, this continues where it stopped.
     """
     _require_rivals(1 if isinstance(sources, str | Path) else len(sources))
     root = Path(data_root).expanduser().absolute()
-    if not root.is_dir():
+    if not root.exists():
         raise UserError(f"The data folder {root} does not exist.")
-    folder = Path(out or Path("runs", "rank", root.resolve().name)).expanduser()
+    name = (root if root.is_dir() else root.parent).resolve().name
+    folder = Path(out or Path("runs", "rank", name)).expanduser()
     backbones = backbone_entries(sources)
+    if _needs_import(root, options or {}):
+        with only_ranking(folder):
+            root = _imported(root, folder.absolute() / _DATA / name, options or {}, groups)
+        if groups is not None and is_table(str(groups)):  # the import has kept it, by its names
+            groups = None
     if protocol is None:
         protocol = choose_protocol(root, options or {}, gpu_count(), folder)
     values: dict[str, object] = {
@@ -110,6 +122,29 @@ def rank_plan(
     _require_rivals(len(chosen.backbones))
     with nullcontext() if dry_run else only_ranking(Path(str(chosen.out))):
         return _rank(chosen, expand_plan(chosen), dry_run)
+
+
+def _needs_import(root: Path, options: Mapping[str, Any]) -> bool:
+    """Whether the labels are in no layout that the evaluations read, and no option names them."""
+    if root.is_file():
+        return True
+    is_named = any("_dataloader" in str(key) for key in options)
+    if is_named or (root / "gtFine").is_dir() or has_class_folders(root) or has_label_maps(root):
+        return False
+    return not (list_splits(root, "train") and list_splits(root, "val"))
+
+
+def _imported(source: Path, out: Path, options: Mapping[str, Any], groups: StrPath | None) -> Path:
+    """Import the source, at every start, so that the runs follow any change to its labels."""
+    encoding = Reading.of_settings(options).encoding
+    try:
+        return import_data(source, out, encoding=encoding, groups=groups, overwrite=True)
+    except UserError as error:
+        raise UserError(
+            f"{source} is in no layout that can be ranked as it is, and importing it failed. "
+            f"{error}\nThose options are for `loco import-data {shlex.quote(str(source))} --out "
+            "DIR`. Then rank with --data-root DIR."
+        ) from error
 
 
 def choose_protocol(root: Path, options: Mapping[str, Any], gpus: int, folder: Path) -> str:

@@ -61,7 +61,7 @@ def test_aliases_that_multiply_and_repeated_keys_are_refused(tmp_path, as_text):
 def test_a_file_past_its_limit_is_not_read(tmp_path):
     with (tmp_path / "a.yaml").open("wb") as file:
         file.truncate(limits.MOST_BYTES["YAML"] + 2**20)
-    with pytest.raises(UserError, match="17 MiB, and the limit for YAML is 16 MiB"):
+    with pytest.raises(UserError, match=r"17\.0 MiB, and the limit for YAML is 16 MiB"):
         read_yaml(tmp_path / "a.yaml")
 
 

@@ -54,7 +54,7 @@ def test_real_data(real_data):
     coco, facades = (check_data(real_data / name) for name in ("coco-mini", "facades"))
     assert "200 images, 1670 instances (23 crowd)" in coco
     assert "100 images, 808 instances (7 crowd)" in coco
-    assert sum(map(int, re.findall(r"(\d+) images have no annotation", coco))) == 5
+    assert sum(map(int, re.findall(r"(\d+) images? ha(?:s|ve) no annotation", coco))) == 5
     assert sum(map(int, re.findall(r"(\d+) instances", facades))) == 16474
     assert facades.count("10 of 10 classes") == 2
 

@@ -34,6 +34,10 @@ def test_label_maps(tmp_path, layout, fault):
 
 def test_cityscapes_before_and_after_it_is_prepared(tmp_path):
     root = generate_frames(tmp_path / "data")
+    for path in root.glob("gtFine/*/*/*instanceIds.png"):
+        ids = np.asarray(Image.open(path))
+        labels = np.where(ids >= 1000, ids // 1000, ids).astype(np.uint8)
+        save(path.with_name(path.name.replace("instanceIds", "labelIds")), labels)
     assert "val, as Cityscapes" in check_data(root, groups="none")
     prepare_cityscapes(root)
     assert "instancesonly_filtered_gtFine_val.json" in check_data(root, groups="none")

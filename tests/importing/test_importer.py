@@ -41,12 +41,19 @@ def test_only_other_contents_need_overwrite(src, out):
     assert snapshot(src) == source
 
 
-@pytest.mark.parametrize("name", ["train/mine.jpg", "labels/mine.txt", "annotations/val.json"])
-def test_the_users_files_are_never_replaced(src, out, name):
-    write(out / name, "mine")
-    with pytest.raises(UserError, match="no import wrote"):
+def test_the_users_files_are_never_replaced(src, out):
+    write(out / "annotations/val.json", "mine")
+    with pytest.raises(UserError, match=r"did not write.*annotations/val\.json"):
         import_data(src, out, overwrite=True)
-    assert snapshot(out) == {out / name: b"mine"}
+    assert snapshot(out) == {out / "annotations/val.json": b"mine"}
+
+
+@pytest.mark.parametrize("name", ["train/mine.jpg", "labels/mine.txt"])
+def test_the_users_files_that_are_not_in_the_way_are_kept(src, out, name):
+    write(out / name, "mine")
+    import_data(src, out, overwrite=True)
+    import_data(src, out, val=5, overwrite=True)
+    assert (out / name).read_text() == "mine"
 
 
 def test_nothing_is_written_among_the_sources(src):

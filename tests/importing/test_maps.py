@@ -1,4 +1,5 @@
 import json
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -143,3 +144,117 @@ def test_real_nuclei(real_data, out):
     import_data(real_data / "nuclei", out)
     counts = [len(support.content_of(out, role)["annotations"]) for role in support.ROLES]
     assert counts == [7121, 2422]
+
+
+def counts_of(out):
+    names = {each["id"]: each["name"] for each in support.content_of(out, "val")["categories"]}
+    return Counter(names[item["category_id"]] for item in all_objects(out))
+
+
+def test_maps_of_ones_and_of_white_are_one_class(src, out):
+    import_data(labelled(src, squares(255), squares(1), squares(255)), out, format="class-masks")
+    assert counts_of(out) == {"1": 5}
+
+
+@pytest.mark.parametrize("stray", [1, 7, 254])
+def test_a_stray_value_does_not_make_white_ignored(src, out, stray):
+    labelled(src, *[squares(255)] * 4, squares(255, stray))
+    with pytest.raises(UserError, match=rf"255 seems to be a class, but others hold {stray}, as"):
+        import_data(src, out, format="class-masks")
+    import_data(src, out, format="class-masks", classes=["cell=255", "ignore=other"])
+    assert counts_of(out) == {"cell": 5}
+
+
+def test_ignoring_most_of_the_foreground_is_doubted(src, out, capsys):
+    import_data(labelled(src, squares(1, 255, 255, 255)), out, format="class-masks")
+    assert "75% of the pixels outside the background are ignored" in capsys.readouterr().err
+
+
+def test_white_is_an_outline_in_all_maps_or_in_none(src, out):
+    maps = squares(1, 3, 255), squares(1, 2, 255), squares(255), squares(2, 255)
+    import_data(labelled(src, *maps), out, format="instance-masks", val=2)
+    assert len(all_objects(out)) == 7
+    labelled(src, squares(127, 255), squares(85, 170, 255), squares(255))
+    import_data(src, out, format="instance-masks", overwrite=True)
+    assert len(all_objects(out)) == 11
+
+
+@pytest.mark.parametrize("kind", ["class-masks", "instance-masks"])
+@pytest.mark.parametrize("resize", [Image.Resampling.NEAREST, Image.Resampling.BILINEAR])
+def test_a_few_blended_values_are_doubted(src, out, capsys, kind, resize):
+    large = np.zeros((30, 60), np.uint8)
+    large[4:26, 4:22], large[10:20, 10:16], large[5:24, 32:55] = 1, 2, 3
+    import_data(labelled(src, Image.fromarray(large).resize((40, 20), resize)), out, format=kind)
+    assert ("smooth resize" in capsys.readouterr().err) == (resize == Image.Resampling.BILINEAR)
+
+
+def test_specks_are_counted_and_can_be_left_out(src, out, capsys):
+    label_map = squares(1)
+    label_map[10, 10] = label_map[14:16, 20:22] = 1
+    import_data(labelled(src, label_map), out, format="class-masks")
+    assert "specks of at most 4 pixels are 10 of the 15 objects" in capsys.readouterr().err
+    import_data(src, out, format="class-masks", min_area=5, overwrite=True)
+    assert len(all_objects(out)) == 5
+
+
+def test_the_alpha_channel_is_read_or_named(src, out, capsys):
+    pixels = np.zeros((20, 40, 4), np.uint8)
+    pixels[..., 3] = squares(255, 255)
+    import_data(labelled(src, pixels), out, format="class-masks")
+    assert [item["area"] for item in all_objects(out)] == [6] * 10
+    pixels[..., :3], pixels[..., 3] = 255, squares(100, 200)
+    import_data(labelled(src, pixels), out, format="class-masks", overwrite=True)
+    assert "an alpha channel that says more than their colours" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "name, text, in_colour",
+    [
+        ("masks/_classes.csv", "Pixel Value, Class\n0, background\n1, a door\n2, bin", False),
+        ("labels.txt", "_background_\na door\nbin\n", False),
+        ("labelmap.txt", "# label:color\nbackground:0,0,0::\nbin:0,90,0::\na door:200,0,0::", True),
+        ("class_dict.csv", "name,r,g,b\nbackground,0,0,0\na door,200,0,0\nbin,0,90,0", True),
+        ("label_colors.txt", "0 0 0 background\n200 0 0\ta door\n0 90 0 bin", True),
+    ],
+)
+def test_other_tools_lists_name_the_classes(src, out, name, text, in_colour):
+    support.write(src / name, text)
+    import_data(labelled(src, COLOURS[squares(1, 2, 2)] if in_colour else squares(1, 2, 2)), out)
+    assert counts_of(out) == {"a door": 5, "bin": 10}
+
+
+def test_a_blank_map_may_have_another_size(src, out):
+    import_data(
+        labelled(src, *[squares(1)] * 4, np.zeros((9, 9), np.uint8)),
+        out,
+        format="class-masks",
+        val=2,
+    )
+    assert len(all_objects(out)) == 4
+    assert {Image.open(path).size for path in out.glob("labels/*/*.png")} == {(40, 20)}
+
+
+@pytest.mark.parametrize(
+    "classes, expected",
+    [
+        (["low=1-4", "high=other"], {"low": 15, "high": 10}),
+        (["odd=1,3,9", "ignore=other"], {"odd": 15}),
+        (["all=1-255"], {"all": 25}),
+    ],
+)
+def test_ranges_and_other_values(src, out, classes, expected):
+    import_data(labelled(src, squares(1, 3, 4, 9, 200)), out, format="class-masks", classes=classes)
+    assert counts_of(out) == expected
+
+
+def test_ranges_read_grey_jpeg_maps(src, out):
+    labelled(src, squares(255, 255), suffix="jpg")
+    import_data(src, out, format="class-masks", classes=["background=0-127", "cell=128-255"])
+    assert [item["area"] for item in all_objects(out)] == [6] * 10
+
+
+def test_every_value_without_a_class_is_listed(src, out):
+    with pytest.raises(UserError, match=r"named for 2,4,6,8,10,12,14,16,18,20,22,24, as"):
+        import_data(
+            labelled(src, squares(*range(2, 25, 2))), out, format="class-masks", classes=["a=1"]
+        )

@@ -61,7 +61,7 @@ def labelled(src, text, yaml="names: [cat]"):
         ("0.5 .5 .5 .2 .2", "whole number"),
         ("0 .5 .5 nan .2", "not a number"),
         ("0 .5 .5 -.2 .2", "negative"),
-        ("0,.5,.5,.2,.2", "spaces"),
+        ("0;.5;.5;.2;.2", "spaces"),
         ("0 1.3 .5 .2 .2", "outside"),
         ("0 .5 .5 .2 .2 .45 .45 .55 .52 .5 .58", "keypoints"),
         ("0 .5 .5 .2 .2 .45 .45 1 .55 .52 1", "keypoints"),

@@ -10,11 +10,12 @@ from PIL import Image
 
 from locodet import RunError, UserError
 from locodet.common.ownership import MANIFEST
-from locodet.rank import rank_plan
+from locodet.rank import rank_backbones, rank_plan
 from locodet.results.records.pooling import load_runs
 from locodet.sweep import run_sweep
 from locodet.sweep.cell import Cell
 from locodet.sweep.folder import only_ranking, sharing_folder
+from tests.importing.test_descriptions import split_yolo
 from tests.segmentation.support import generate_stripes, tiny_probe
 from tests.support import edit_json
 
@@ -95,3 +96,22 @@ def test_a_folder_has_one_ranking_and_its_sweeps_must_agree(tmp_path):
         sweep("two").__enter__()
     with sweep("two"):
         assert len(list(tmp_path.glob(".locks/.sweeps/*.json"))) == 1
+
+
+def test_a_ranking_imports_its_source_and_follows_its_edits(tmp_path, capsys):
+    source, out = tmp_path / "parts", tmp_path / "out"
+    split_yolo(source)
+    (source / "data.yaml").write_text("train: images/train\nval: images/val\nnames: [nut]")
+    for number, path in enumerate(source.glob("images/*/*")):
+        Image.effect_noise((100, 100), 50 + number).save(path)
+    for root, rows in ((source, 1), (source / "data.yaml", 2)):
+        (source / "labels/val/d.txt").write_text(
+            "\n".join(f"0 .{n + 2} .5 .2 .2" for n in range(rows))
+        )
+        rank_backbones(["random", "random:resnet18-w8"], root, out, seeds=[0], dry_run=True)
+        assert "run  loco_rank_cpu_boxes/random/seed0" in capsys.readouterr().err
+        imported = json.loads((out / "data/parts/annotations/val.json").read_text())
+        assert len(imported["annotations"]) == 1 + rows
+    (source / "labels/val/d.txt").write_text("7 .5 .5 .2 .2")
+    with pytest.raises(UserError, match=r"(?s)class 7 has no name.*loco import-data"):
+        rank_backbones(["random", "random:resnet18-w8"], source, out)

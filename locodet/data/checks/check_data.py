@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from locodet.common.errors import UserError, counted, first_few
+from locodet.common.errors import UserError, counted, counted_with, first_few
 from locodet.common.files import StrPath
 from locodet.common.processes.memory import no_collection
 from locodet.common.progress import say
@@ -103,12 +103,14 @@ def _check_folder(
     """Check all the labels that any evaluation would read, with the code that it reads them by."""
     if has_class_folders(root):
         return _check_class_folders(root, reading, findings)
-    if not has_label_maps(root):
+    is_cityscapes = (root / "gtFine").is_dir()
+    lacks_label_ids = is_cityscapes and not any(root.glob("gtFine/*/*/*_labelIds.png"))
+    if lacks_label_ids or not has_label_maps(root):
         objects = _check_objects(root, reading, max_detections, findings)
-        if not (root / "gtFine").is_dir():
+        if not is_cityscapes:
             return objects
         _check_instance_maps(root, objects.images)
-        if not any(root.glob("gtFine/*/*/*_labelIds.png")):
+        if lacks_label_ids:
             say(f"{root} has no labelIds files, which `loco segment` would need.")
             return objects
         maps = _check_maps(root, reading, findings)
@@ -219,8 +221,8 @@ def _read(path: Path, reading: Reading, findings: Findings) -> Annotations:
     if 0 < len(without) < len(file.annotations):
         findings.warn(
             path,
-            f"{len(without)} annotations have no mask, so only the protocols for boxes take it: "
-            f"{first_few(without)}",
+            f"{counted_with(len(without), 'annotation')} no mask, so only the protocols for boxes "
+            f"take it: {first_few(without)}",
         )
     return file
 
@@ -289,7 +291,9 @@ def _describe(files: dict[str, Annotations]) -> str:
             f"({crowds} crowd), {len(file.used_names())} of {len(file.categories)} classes used"
         )
         if empty := file.without_objects():
-            lines.append(f"  {len(empty)} images have no annotation: ids {first_few(empty, 5)}")
+            lines.append(
+                f"  {counted_with(len(empty), 'image')} no annotation: ids {first_few(empty, 5)}"
+            )
         by_id = Counter(item["category_id"] for item in file.annotations)
         counts.append({name: by_id[key] for name, key in file.categories.items()})
     where = ", in train and val" if len(files) > 1 else ""

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from locodet.common.errors import UserError, first_few
+from locodet.common.errors import UserError, counted, counted_with, first_few
 from locodet.common.progress import say
 from locodet.data import fields
 from locodet.data.annotations import Annotations
@@ -156,10 +156,11 @@ def _check_training_objects(
 ) -> list[str]:
     """Say what training leaves out, and return the classes that it has objects of."""
     if limits.drops_empty and (empty := file.without_objects()):
-        say(f"Training leaves out {len(empty)} images without annotations: ids {first_few(empty)}")
+        left_out = counted(len(empty), "image")
+        say(f"Training leaves out {left_out} without annotations: ids {first_few(empty)}")
     images = {i["id"]: i for i in file.images if min(i["width"], i["height"]) >= limits.min_size}
     if small := [image["id"] for image in file.images if image["id"] not in images]:
-        finding = f"{len(small)} images have a side below {limits.min_size} pixels"
+        finding = f"{counted_with(len(small), 'image')} a side below {limits.min_size} pixels"
         if not images:
             raise UserError(
                 f"In {path}, all {finding}, so no training image is left. Lower the limit with "

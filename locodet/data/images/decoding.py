@@ -55,6 +55,7 @@ class LabelMap(NamedTuple):
     is_colour: bool
     palette: np.ndarray | None  # the colour of each number, if the file has them
     is_from_alpha: bool = False  # whether the values are its transparency, for lack of others
+    dropped: str = ""  # what else the file holds, such as "more than one page"
 
     def colours(self) -> np.ndarray:
         """The map as 0xRRGGBB. Numbers with no palette are shades of grey."""
@@ -132,19 +133,24 @@ def read_values(path: Path) -> np.ndarray:
         return _upright(values, _orientation(image))
 
 
-def read_map(path: Path) -> LabelMap:
+def read_map(path: Path, takes_jpeg: bool = False) -> LabelMap:
     """Read a label map. Equal channels count as numbers, and transparent pixels as 0.
 
     Where the colours are all black, the transparency holds the values.
     """
-    values, palette, is_from_alpha = read_values(path), None, False
+    values, palette, is_from_alpha, dropped = read_values(path), None, False, ""
     if values.dtype == np.uint8:
         with Image.open(path) as image:
-            if image.format in ("JPEG", "MPO"):
+            if image.format in ("JPEG", "MPO") and not takes_jpeg:
                 raise UserError(
                     f"{path} is a JPEG file, whose compression changes a map's values. Export the "
-                    "maps as PNG, or name their folder with --labels."
+                    "maps as PNG, or name their folder with --labels. `loco import-data` reads "
+                    "grey ones by ranges, as in --classes background=0-127 object=128-255."
                 )
+            if image.format in ("JPEG", "MPO"):
+                values = _upright(np.asarray(image.convert("L")), _orientation(image))
+            elif getattr(image, "is_animated", False):
+                dropped = "more than one page"
             if image.mode == "P":
                 entries = _pack(np.array(image.getpalette()).reshape(-1, 3))
                 palette = np.pad(entries, (0, 256 - len(entries)))
@@ -155,6 +161,11 @@ def read_map(path: Path) -> LabelMap:
     if values.ndim == 3 and values.shape[2] in (2, 4):
         colour, alpha = values[..., :-1], values[..., -1:]
         is_from_alpha = bool(alpha.min() < alpha.max()) and not colour.any()
+        if not is_from_alpha and alpha.min() < alpha.max():
+            shown = alpha[..., 0] > 0
+            hides_black = not shown.all() and not colour.any(2)[shown].all()
+            if hides_black or alpha[shown].min() < alpha.max():
+                dropped = "an alpha channel that says more than their colours"
         if is_from_alpha:
             values = alpha
         elif alpha.all():
@@ -164,12 +175,12 @@ def read_map(path: Path) -> LabelMap:
     if values.ndim == 3 and _has_colour(values):
         if values.dtype != np.uint8:
             raise UserError(f"{path} has colours of more than 8 bits. Save it with one channel.")
-        return LabelMap(_pack(values), True, None)
+        return LabelMap(_pack(values), True, None, dropped=dropped)
     values = values[..., 0] if values.ndim == 3 else values
     if values.dtype == bool:
         values = np.where(values, np.uint8(255), np.uint8(0))
     native = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
-    return LabelMap(native, False, palette, is_from_alpha)
+    return LabelMap(native, False, palette, is_from_alpha, dropped)
 
 
 def _has_colour(values: np.ndarray) -> bool:

@@ -9,7 +9,13 @@ from typing import Any
 from locodet.common.errors import UserError, first_few
 from locodet.common.json_files import read_json
 from locodet.data.fields import Record
-from locodet.data.importing.pairing import find_files, find_pictures, folders_below, role_of
+from locodet.data.importing.objects import number, rotation_of, turned
+from locodet.data.importing.pairing import (
+    find_labels,
+    find_pictures,
+    folders_below,
+    role_of,
+)
 from locodet.data.importing.recognise import format_of_file
 from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
 from locodet.data.reading import decode_legacy
@@ -20,7 +26,7 @@ _NOT_CARRIED = ("images", "annotations", "format", "format_version", "split")
 def read_coco(request: ImportRequest, account: Account) -> SourceData:
     if request.classes:
         raise UserError("A COCO file names its own classes. Leave out --classes.")
-    images = find_pictures(request.images, request)
+    images = find_pictures(request)
     samples, headers = [], {}
     files = {None: request.file} if request.file else _files_by_role(request, account)
     for role, file in files.items():
@@ -42,19 +48,22 @@ def read_coco(request: ImportRequest, account: Account) -> SourceData:
     for image in images:
         if image.parent in folders and image not in used:
             account.warn("images that no COCO file lists were left out", image)
-    return SourceData(samples, [], coco_headers=headers)
+    categories = [each for header in headers.values() for each in header["categories"]]
+    distinct = {str(each.get("name")): each for each in categories}
+    return SourceData(samples, list(distinct.values()), coco_headers=headers)
 
 
 def _files_by_role(request: ImportRequest, account: Account) -> dict[str | None, Path]:
     """The one COCO file of each split in the folder of labels. None stands for no split."""
     found = defaultdict(list)
-    for file in find_files(request.labels, {".json"}):
+    for file in find_labels(request, {".json"}):
         is_other_task = file.name.startswith(("captions_", "person_keypoints_"))
         if not is_other_task and format_of_file(file) == "coco":
             found[role_of([*folders_below(file, request.labels), file.stem])].append(file)
     if found.keys() - {"test"}:
         for file in found.pop("test", []):
             account.note(f"The test split, {file}, is left out.")
+            account.use(file)
     if "train" in found:
         for file in found.pop(None, []):
             account.warn("COCO files that name no split were left out", file)
@@ -90,7 +99,8 @@ def _samples(
                 f"{file}: the annotation at position {position} is for the image "
                 f"{record.get('image_id')!r}, which is not listed. Remove it, or list the image."
             )
-        objects[_key(record["image_id"])].append(record)
+        where = f"{file}, annotation {record.get('id', position)}"
+        objects[_key(record["image_id"])].append(_upright(record, where, account))
 
     stated = [PurePosixPath(item["file_name"].replace("\\", "/")) for item in content["images"]]
     folder, names = _locate(stated, file, images, request, account)
@@ -98,10 +108,30 @@ def _samples(
     for record, name in zip(content["images"], names, strict=True):
         if folder / name in present:
             kept = {**record, "file_name": str(name)}
-            samples.append(Sample(folder / name, kept, role, objects[_key(record["id"])]))
+            samples.append(Sample(folder / name, kept, role, objects[_key(record["id"])], file))
         else:
             account.warn("listed images are missing, and were left out with their objects", name)
     return samples
+
+
+def _upright(record: Record, where: str, account: Account) -> Record:
+    """Apply the rotation that CVAT keeps beside a box, and take it out of the record."""
+    box, attributes = record.get("bbox"), record.get("attributes")
+    if record.get("segmentation") or not isinstance(box, list) or len(box) != 4:
+        return record
+    attributes = attributes if isinstance(attributes, dict) else {}
+    if not (degrees := rotation_of({**record, **attributes}, where, account)):
+        return record
+    x, y, width, height = (number(value, where) for value in box)
+    left, top, right, bottom = turned([x, y, x + width, y + height], degrees)
+    box = [left, top, round(right - left, 3), round(bottom - top, 3)]
+    kept = {key: value for key, value in record.items() if key != "rotation"}
+    return {
+        **kept,
+        "bbox": box,
+        "area": box[2] * box[3],
+        "attributes": {**attributes, "rotation": 0},
+    }
 
 
 def _key(identifier: Any) -> str:

@@ -2,10 +2,15 @@
 
 import contextlib
 import json
+import re
+import shlex
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from os.path import relpath
 from pathlib import Path, PurePosixPath
 
-from locodet.common.errors import UserError, counted, suggest
+from locodet.common.errors import UserError, counted, first_few, suggest
 from locodet.common.files import StrPath
 from locodet.common.json_files import read_json
 from locodet.common.ownership import Manifest, refuse_foreign
@@ -14,13 +19,20 @@ from locodet.data.fields import Record, numbered
 from locodet.data.groups.finding import Groups, find_groups
 from locodet.data.images.files import IMAGE_SUFFIXES
 from locodet.data.importing.coco import read_coco
+from locodet.data.importing.doubts import check_splits, doubt_objects, drop_small_objects
+from locodet.data.importing.inventory import account_for_files
 from locodet.data.importing.labelme import read_labelme
 from locodet.data.importing.masks import read_class_masks, read_instance_masks
 from locodet.data.importing.objects import clean_names
-from locodet.data.importing.pairing import find_files
-from locodet.data.importing.recognise import MASKS, format_of_file, recognise_formats
+from locodet.data.importing.pairing import NoPairsError, find_files
+from locodet.data.importing.patterns import FilePattern, is_pattern
+from locodet.data.importing.recognise import (
+    MASKS,
+    format_of_file,
+    formats_of_request,
+)
 from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
-from locodet.data.importing.splitting import Draw, as_images, divide, relative_names
+from locodet.data.importing.splitting import Draw, apply_val_list, as_images, divide, relative_names
 from locodet.data.importing.voc import read_voc
 from locodet.data.importing.yolo import read_yolo
 from locodet.data.layout import (
@@ -60,29 +72,44 @@ def import_data(
     encoding: str | None = None,
     overwrite: bool = False,
     groups: StrPath | None = None,
+    min_area: int = 0,
+    dry_run: bool = False,
 ) -> Path:
     """Write the labelled images in ``src`` to ``out`` as a COCO data set, and return ``out``.
 
-    ``src`` is a folder, a COCO file or a YOLO data.yaml, and is only read. If it has no validation
+    ``src`` is a folder, a COCO file or a YOLO data.yaml, and is only read. ``images`` and
+    ``labels`` are folders, or patterns with ``{name}`` and ``{split}``. If there is no validation
     split, ``val`` images are drawn with ``seed``, and images that belong together stay together.
-    ``groups`` states those, as in ``check_data``. docs/data.md describes the formats.
+    ``groups`` states those, as in ``check_data``. ``val`` may also be a file that lists the split.
+    Objects of fewer than ``min_area`` pixels are left out. A ``dry_run`` reads some of the labels,
+    says what it finds, and writes nothing. docs/data.md describes the formats.
     """
     if format is not None and format not in FORMATS:
         raise UserError(f"There is no format {format!r}. {suggest(format, FORMATS)}")
     if encoding is not None:
         check_encoding(encoding)
     request = _request(Path(src), Path(out), images, labels, classes, encoding)
+    if isinstance(val, Path) or not re.fullmatch(r"[-+\d.,\s%eE]*", str(val)):
+        request = replace(request, val_list=_find(str(val), request.root, "--val"))
     format = _choose_format(request, format)
-    account = Account()
-    try:
-        source = FORMATS[format](request, account)
-    except OSError as error:
-        raise UserError(f"Cannot read {error.filename} ({error.strerror}).") from error
+    command = ["loco", "import-data", str(src), "--out", str(out), "--format", format]
+    command += ["--classes", *request.classes] if request.classes else []
+    command += ["--encoding", encoding] if encoding else []
+    request, account = replace(request, command=shlex.join(command), is_dry_run=dry_run), Account()
+    source = _read(request, format, account)
+    unread = account_for_files(request, source, format in ("yolo", "class-masks"), account)
+    drop_small_objects(source, min_area, account)
+    doubt_objects(source, account)
     stated = None if groups is None else find_groups(as_images(source.samples), groups, encoding)
     earlier = read_import_record(Path(out))
     ignores_groups = bool(earlier) and not earlier.get("keeps_groups") and stated is None
-    splits = divide(source.samples, Draw(val, seed, stated, ignores_groups), account)
-    _check_splits(source, splits, account)
+    splits = divide(source.samples, Draw(val, seed, stated, ignores_groups, unread), account)
+    if all(sample.record for sample in source.samples):
+        check_splits(source, splits, account)
+    if dry_run:
+        say("\n".join([f"{src} would be read as {format}.", *account.lines()]))
+        _describe_plan(source, splits, request.root)
+        return Path(out)
 
     files = _lay_out(source, splits)
     record = {
@@ -110,6 +137,23 @@ def import_data(
     return Path(out)
 
 
+def _read(request: ImportRequest, format: str, account: Account) -> SourceData:
+    try:
+        source = FORMATS[format](request, account)
+    except OSError as error:
+        raise UserError(f"Cannot read {error.filename} ({error.strerror}).") from error
+    except NoPairsError as error:
+        others = [name for name in formats_of_request(request) if name in FORMATS]
+        if not others or format in others or request.names_folders:
+            raise
+        command = request.command.replace(f"--format {format}", f"--format {others[0]}")
+        advice = f"The labels look like {others[0]}:\n  {command}"
+        raise UserError(f"{error.finding}\n{advice}") from error
+    if request.val_list:
+        apply_val_list(source.samples, request.val_list, request, account)
+    return source
+
+
 def _request(
     src: Path,
     out: Path,
@@ -126,27 +170,29 @@ def _request(
         file = root / src.name
         if root.name.lower() == "annotations":
             root = root.parent
-    image_folder, label_folder = _find(images, root, "--images"), _find(labels, root, "--labels")
+    image_pattern, label_pattern = (
+        _pattern(images, root, "--images"),
+        _pattern(labels, root, "--labels"),
+    )
+    image_folder = image_pattern.top if image_pattern else _find(images, root, "--images")
+    label_folder = label_pattern.top if label_pattern else _find(labels, root, "--labels")
     read = [path for path in (src.resolve(), image_folder, label_folder) if path]
     if label_folder and label_folder.is_file():
         file, label_folder = label_folder, None
-    target = out.resolve()
-    if target.is_file():
+    if out.is_file():
         raise UserError(f"{out} is a file. Choose a folder for --out.")
     if file and file.suffix.lower() != ".json":
         read.append(root)
-    for path in read:
-        if target.is_relative_to(path) or path.is_relative_to(target):
-            raise UserError(
-                f"{out} and {path} lie one inside the other, and an import never writes among "
-                "its sources. Choose another --out."
-            )
     if isinstance(classes, str):
         classes = [classes]
     names = clean_names(classes, "--classes") if classes else None
-    return ImportRequest(
-        root, image_folder or root, label_folder or root, file, target, names, encoding
+    folders = image_folder or root, label_folder or root
+    request = ImportRequest(
+        root, *folders, file, out.resolve(), names, encoding, image_pattern, label_pattern
     )
+    for path in read:
+        request.require_apart(path)
+    return request
 
 
 def _find(given: StrPath | None, root: Path, option: str) -> Path | None:
@@ -157,6 +203,22 @@ def _find(given: StrPath | None, root: Path, option: str) -> Path | None:
         if path.exists():
             return path.resolve()
     raise UserError(f"{option} {given} does not exist, here or in {root}.")
+
+
+def _pattern(given: StrPath | None, root: Path, option: str) -> FilePattern | None:
+    """An option's pattern, from the source or else from the working folder. None for a path."""
+    if (
+        given is None
+        or not is_pattern(str(given))
+        or Path(given).exists()
+        or (root / given).exists()
+    ):
+        return None
+    for folder in (root, Path.cwd()):
+        pattern = FilePattern(folder, str(Path(given).expanduser()))
+        if pattern.top.is_dir():
+            return pattern
+    raise UserError(f"The folder of {option} {given} does not exist, here or in {root}.")
 
 
 def _choose_format(request: ImportRequest, stated: str | None) -> str:
@@ -173,7 +235,7 @@ def _choose_format(request: ImportRequest, stated: str | None) -> str:
         return stated
     if (request.root / "gtFine").is_dir():
         raise UserError(f"This is Cityscapes. Run `loco prepare-cityscapes {request.root}`.")
-    found = recognise_formats(request.labels, only_labels=request.labels != request.root)
+    found = formats_of_request(request)
     if found == [MASKS]:
         raise UserError(
             f"{request.labels} has label maps, and their values could be objects or classes. Pass "
@@ -185,38 +247,28 @@ def _choose_format(request: ImportRequest, stated: str | None) -> str:
             "--format."
         )
     if not found:
+        kinds = Counter(path.suffix.lower() or path.name for path in find_files(request.labels))
+        there = first_few([f"{count} {kind}" for kind, count in kinds.most_common()], 6)
         raise UserError(
-            f"Found no labels of a known format in {request.labels}. Name their folder with "
-            f"--labels, and their format with --format: {', '.join(FORMATS)}."
+            f"Found no labels of a known format in {request.labels}, among {there or 'no'} files. "
+            f"Name them with --labels, and their format with --format: {', '.join(FORMATS)}."
         )
     return found[0]
 
 
-def _check_splits(source: SourceData, splits: Mapping[str, list[Sample]], account: Account) -> None:
-    """Raise if a split has no object. Warn of classes and masks that are missing in part."""
+def _describe_plan(source: SourceData, splits: Mapping[str, list[Sample]], root: Path) -> None:
+    """Say what a dry run has found."""
     for role, samples in splits.items():
-        objects = [item for sample in samples for item in sample.objects]
-        if not objects:
-            cause = "Check --labels and --format; if the split was drawn, --val and --seed."
-            raise UserError(
-                "\n".join([f"The {role} split has no object. {cause}", *account.lines()])
-            )
-        used = {str(item.get("category_id")) for item in objects}
-        for category in source.categories:
-            if str(category["id"]) not in used:
-                account.warn(f"classes have no object in the {role} split", category["name"])
-    masked = [
-        (sample.image, bool(item.get("segmentation")))
-        for samples in splits.values()
-        for sample in samples
-        for item in sample.objects
-    ]
-    if not any(has_mask for _, has_mask in masked):
-        account.note("The objects have boxes and no masks, so they suit the protocols for boxes.")
-        return
-    for image, has_mask in masked:
-        if not has_mask:
-            account.warn("objects have no mask, so the data suits only protocols for boxes", image)
+        say(f"{role}: {counted(len(samples), 'image')}, such as")
+        for sample in samples[:3]:
+            label = relpath(sample.label, root) if sample.label else "no label file"
+            say(f"  {relpath(sample.image, root)} with {label}")
+    read = [sample for sample in source.samples if sample.record]
+    counts = Counter(str(item.get("category_id")) for sample in read for item in sample.objects)
+    classes = [f"{each.get('name')} ({counts[str(each.get('id'))]})" for each in source.categories]
+    where = f" in {len(read)} of the images" if len(read) < len(source.samples) else ""
+    say(f"Classes, with their objects{where}: {', '.join(classes)}.")
+    say("This was a dry run, so nothing was written.")
 
 
 def _lay_out(source: SourceData, splits: Mapping[str, Sequence[Sample]]) -> Files:
@@ -230,7 +282,10 @@ def _lay_out(source: SourceData, splits: Mapping[str, Sequence[Sample]]) -> File
             content = {**numbered(images), "categories": source.categories}
         else:
             content = {
-                **source.coco_headers[samples[0].role],
+                **(
+                    source.coco_headers.get(samples[0].role)
+                    or next(iter(source.coco_headers.values()))
+                ),
                 "images": [sample.record for sample in samples],
                 "annotations": [item for sample in samples for item in sample.objects],
             }

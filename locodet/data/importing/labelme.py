@@ -16,14 +16,17 @@ from locodet.common.json_files import read_json
 from locodet.common.limits import require_pixels
 from locodet.data.fields import Record
 from locodet.data.importing import objects
+from locodet.data.importing.inventory import is_description
 from locodet.data.importing.pairing import (
-    find_files,
+    find_labels,
     find_pictures,
     leave_out,
-    new_sample,
+    new_samples,
     pair_files,
     require_size,
+    to_read,
 )
+from locodet.data.importing.recognise import format_of_file
 from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
 from locodet.data.importing.splitting import apply_image_sets
 from locodet.data.masks import as_object, encode_in_box
@@ -36,26 +39,29 @@ _CIRCLE_POINTS = 64
 
 
 def read_labelme(request: ImportRequest, account: Account) -> SourceData:
-    images, labels = find_pictures(request.images, request), find_files(request.labels, {".json"})
+    images, labels = find_pictures(request), find_labels(request, {".json"})
+    stems = {image.stem for image in images}
+    labels = [label for label in labels if label.stem in stems or not _is_other_file(label)]
     pairs, unlabelled = pair_files(images, labels, request, account)
     leave_out(unlabelled, account)
-    samples = []
-    for image, label in pairs:
+    samples = new_samples(pairs, request)
+    for sample, label in to_read(samples):
         content = read_json(label, partial(decode_legacy, path=label, encoding=request.encoding))
         if not isinstance(content, dict) or not isinstance(content.get("shapes"), list):
             raise UserError(f"{label} is not a labelme file: it has no shapes. Check --format.")
-        sample = new_sample(image, label, request)
         stated = [content.get("imageWidth"), content.get("imageHeight")]
         if all(stated):
             width, height = (objects.number(side, f"{label}, image size") for side in stated)
             require_size(sample, width, height, label)
         for name, shapes in _groups(content["shapes"], label, account):
-            objects.require_known(name, request.classes, next(iter(shapes)))
             if record := _object(shapes, sample, account):
                 sample.objects.append({**record, "name": name})
-        samples.append(sample)
     apply_image_sets(samples, "Main", request, account)
     return SourceData(samples, objects.number_classes(samples, request.classes, account))
+
+
+def _is_other_file(path: Path) -> bool:
+    return is_description(path) and format_of_file(path) != "labelme"
 
 
 def _groups(shapes: list[Any], label: Path, account: Account) -> list[tuple[str, Record]]:
@@ -107,6 +113,10 @@ def _read_shapes(
         elif kind in _OUTLINES:
             polygons.append(points)
         elif kind == "rectangle" and len(points) in (2, 4):
+            nested = shape.get("attributes")
+            attributes = {**shape, **(nested if isinstance(nested, dict) else {})}
+            if len(points) == 2 and (degrees := objects.rotation_of(attributes, where, account)):
+                points = np.reshape(objects.turned(objects.corners_of(points), degrees), (2, 2))
             rectangles.append(points)
         elif kind == "circle" and len(points) == 2:
             angles = np.linspace(0, 2 * np.pi, _CIRCLE_POINTS, endpoint=False)

@@ -1,200 +1,102 @@
 """The two formats of label maps: those of classes, and those of instance ids."""
 
 import io
-import re
-from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from locodet.common.errors import UserError, first_few
+from locodet.common.errors import UserError, counted
+from locodet.common.progress import say
 from locodet.data.images.decoding import LabelMap, read_map
-from locodet.data.importing import objects
+from locodet.data.importing import legends, objects
+from locodet.data.importing.legends import IGNORE, Legend
+from locodet.data.importing.map_survey import WHITE, MapSurvey, runs_of, survey_maps
 from locodet.data.importing.pairing import (
-    FilePair,
-    find_pictures,
     leave_out,
-    maps_among,
-    new_sample,
+    map_files,
+    new_samples,
     pair_files,
     require_size,
 )
+from locodet.data.importing.recognise import images_and_maps
 from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
 from locodet.data.importing.splitting import apply_image_sets
 
-IGNORE = 255
-_ENTRY = re.compile(r"(.*)=\s*(?:#([0-9a-fA-F]{6})|(-?[0-9]+))\s*")
-
-
-class Legend(NamedTuple):
-    names: list[str]
-    indices: dict[int, int]  # from a stored value to a position in names, or to IGNORE
+_DRY_RUN_MAPS = 24
+_BY_RANGE = " Or give each class a range, as in --classes background=0-127 object=128-255."
 
 
 def read_class_masks(request: ImportRequest, account: Account) -> SourceData:
     """Read classes by index, palette or colour. Each connected region becomes an object."""
+    samples, read = _samples_with_maps(request, "SegmentationObject", account)
+    takes_jpeg = legends.has_ranges(request.classes)
+    survey = survey_maps([_map_of(sample) for sample in read], takes_jpeg, account)
+    if not legends.covers_blends(request.classes):
+        survey.require_sharp(_BY_RANGE, account)
+    legend = legends.choose_legend(survey, request, account)
+    blanks = map_files(partial(_read_classes, legend, takes_jpeg), read, "read maps")
+    _note_blanks(read, blanks, account)
+    _describe(legend, survey, account)
+    apply_image_sets(samples, "Segmentation", request, account)
+    map_classes, categories = [], []
+    for index, name in enumerate(legend.names):
+        values = [legends.spell(value, legend.by_colour) for value in legend.values_of(index)]
+        map_classes.append({"index": index, "name": name, "source_values": values})
+        if not legends.is_background(name):
+            categories.append({"id": index + 1, "name": name})
+    return SourceData(samples, categories, map_classes)
+
+
+def _read_classes(legend: Legend, takes_jpeg: bool, sample: Sample) -> bool:
+    """Give a sample its map of indices and its objects. Returns whether its map was resized."""
     from scipy import ndimage
 
-    pairs = _pair_maps(request, account)
-    seen, by_colour = _survey(pairs, _names_colours(request.classes))
-    classes = request.classes
-    for name in ("classes.txt", "class_names.txt"):
-        if classes is None and not by_colour and (request.root / name).is_file():
-            classes = objects.read_names(request.root / name, request.encoding, account)
-            if classes[:1] == ["__ignore__"]:  # labelme gives that entry the number -1
-                classes = classes[1:]
-    legend = _make_legend(seen, by_colour, classes)
+    label_map, was_resized = _fitted(read_map(_map_of(sample), takes_jpeg), sample)
+    of_runs, lengths = runs_of(label_map.values)
+    if legend.by_colour:
+        of_runs = label_map._replace(values=of_runs).colours()
     stored = np.array(sorted(legend.indices))
     lookup = np.array([legend.indices[value] for value in stored.tolist()], np.uint8)
-    things = {index: name for index, name in enumerate(legend.names) if not _is_background(name)}
+    of_runs = lookup[np.searchsorted(stored, of_runs)]
+    indices = np.repeat(of_runs, lengths).reshape(label_map.values.shape)
+    for index in np.unique(of_runs).tolist():
+        if index != IGNORE and not legends.is_background(legend.names[index]):
+            inside = indices == index
+            rows, columns = (np.flatnonzero(inside.any(axis)) for axis in (1, 0))
+            part = inside[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+            regions, _ = ndimage.label(part, objects.EIGHT_NEIGHBOURS)
+            origin = int(rows[0]), int(columns[0])
+            sample.objects += objects.from_regions(regions, index + 1, origin, indices.shape)
+    file = io.BytesIO()
+    Image.fromarray(indices).save(file, "PNG")
+    sample.label_map = file.getvalue()
+    return was_resized
 
-    samples = []
-    for pair in pairs:
-        label_map = read_map(pair.label)
-        sample = _sample_for(pair, label_map, request)
-        values = label_map.colours() if by_colour else label_map.values
-        indices = lookup[np.searchsorted(stored, values)]
-        for index in np.unique(indices).tolist():
-            if index in things:
-                regions, _ = ndimage.label(indices == index, objects.EIGHT_NEIGHBOURS)
-                sample.objects += objects.from_regions(regions, index + 1, (0, 0), regions.shape)
-        file = io.BytesIO()
-        Image.fromarray(indices).save(file, "PNG")
-        sample.label_map = file.getvalue()
-        samples.append(sample)
 
+def _describe(legend: Legend, survey: MapSurvey, account: Account) -> None:
     meanings = [
-        f"{_spell(value, by_colour)} is {'ignored' if index == IGNORE else legend.names[index]}"
-        for value, index in legend.indices.items()
+        f"{legends.spell_all(values, legend.by_colour)} is {name}"
+        for index, name in [*enumerate(legend.names), (IGNORE, "ignored")]
+        if (values := legend.values_of(index))
     ]
-    account.note(f"In the maps, {first_few(meanings, 30)}. --classes changes that.")
+    account.note(f"In the maps, {', '.join(meanings)}. --classes changes that.")
     account.note(
         "In the COCO files, each connected region of a class other than the background is one "
         "object. Objects that touch are thus merged, and those in pieces are split."
     )
-    apply_image_sets(samples, "Segmentation", request, account)
-    map_classes = [
-        {
-            "index": index,
-            "name": name,
-            "source_values": [
-                _spell(value, by_colour) for value, to in legend.indices.items() if to == index
-            ],
-        }
-        for index, name in enumerate(legend.names)
-    ]
-    categories = [{"id": index + 1, "name": name} for index, name in things.items()]
-    return SourceData(samples, categories, map_classes)
-
-
-def _survey(pairs: Sequence[FilePair], by_colour: bool) -> tuple[dict[int, Path], bool]:
-    """A file for each value that occurs, and whether the values are colours.
-
-    Palettes are read by index, unless the files disagree on an index's colour, as they do once a
-    PNG optimiser has renumbered them.
-    """
-    numbers: dict[int, Path] = {}
-    colours: dict[int, Path] = {}
-    palette: dict[int, int] = {}
-    for _, label in pairs:
-        label_map = read_map(label)
-        _require_sharp(label_map.values, label)
-        present = label_map._replace(values=np.unique(label_map.values))
-        by_colour = by_colour or label_map.is_colour
-        for value, colour in zip(present.values.tolist(), present.colours().tolist(), strict=True):
-            numbers.setdefault(value, label)
-            colours.setdefault(colour, label)
-            if label_map.palette is not None and palette.setdefault(value, colour) != colour:
-                by_colour = True
-    return (colours if by_colour else numbers), by_colour
-
-
-def _names_colours(classes: Sequence[str] | None) -> bool:
-    return any((match := _ENTRY.fullmatch(entry)) and match[2] for entry in classes or [])
-
-
-def _spell(value: int, by_colour: bool) -> str:
-    return f"#{value:06x}" if by_colour else str(value)
-
-
-def _is_background(name: str) -> bool:
-    return name.strip("_").lower() == "background"
-
-
-def _make_legend(
-    seen: Mapping[int, Path], by_colour: bool, classes: Sequence[str] | None
-) -> Legend:
-    """Name the values in ``seen``, which gives a file that holds each."""
-    void = [] if by_colour else [value for value in seen if value in (-1, IGNORE)]
-    if not by_colour and set(seen) <= {0, IGNORE}:
-        void = []  # black and white
-    if classes is None:
-        named = _unnamed(seen, by_colour, void)
-    elif any("=" in entry for entry in classes):
-        named = _stated(classes, by_colour)
-        if 0 in seen and 0 not in named:
-            named = {0: "background", **named}
-    elif by_colour:
-        colours = first_few([_spell(value, True) for value in sorted(seen)], 20)
-        raise UserError(
-            f"The maps have colours, which have no order: {colours}. Say which is which, as in "
-            f"--classes '{classes[-1]}={_spell(max(seen), True)}'."
+    pixels = survey.pixels(legend.by_colour)
+    ignored = sum(pixels[value] for value in legend.values_of(IGNORE))
+    foreground = pixels.total()
+    for index, name in enumerate(legend.names):
+        if legends.is_background(name):
+            foreground -= sum(pixels[value] for value in legend.values_of(index))
+    if 2 * ignored > foreground:
+        account.note(
+            f"Warning: {ignored / foreground:.0%} of the pixels outside the background are "
+            "ignored. If they are a class, name it with --classes."
         )
-    elif IGNORE in seen and not void and len(classes) == 2:
-        named = {0: classes[0], IGNORE: classes[1]}
-    else:
-        named = dict(enumerate(classes))
-    named |= {value: "ignore" for value in void if value not in named}
-    if unknown := [value for value in sorted(seen) if value not in named]:
-        values = first_few([_spell(value, by_colour) for value in unknown], 10)
-        raise UserError(
-            f"No class is named for {values}, as in {seen[unknown[0]]}. In --classes, plain names "
-            f"count from 0, so the background comes first. Or write NAME={values.split(',')[0]}, "
-            "where the name `ignore` leaves those pixels out."
-        )
-    names = list(dict.fromkeys(name for name in named.values() if not _is_ignored(name)))
-    if len(names) > IGNORE:
-        raise UserError(
-            f"The maps have {len(names)} classes, and at most {IGNORE} fit. If the values are "
-            "objects, pass --format instance-masks."
-        )
-    return Legend(
-        names,
-        {
-            value: IGNORE if _is_ignored(name) else names.index(name)
-            for value, name in named.items()
-        },
-    )
-
-
-def _is_ignored(name: str) -> bool:
-    return name.strip("_").lower() == "ignore"
-
-
-def _unnamed(seen: Mapping[int, Path], by_colour: bool, void: Sequence[int]) -> dict[int, str]:
-    values = sorted(set(seen) - set(void))
-    if IGNORE in void and values and values[-1] > 32 + 4 * len(values):  # shades, not indices
-        raise UserError(
-            f"The maps hold {first_few(sorted(seen), 10)}, so 255 could be a class or mark pixels "
-            "to ignore. Name each value, as in --classes NAME=255 or --classes ignore=255."
-        )
-    return {value: _spell(value, by_colour) if value else "background" for value in values}
-
-
-def _stated(classes: Sequence[str], by_colour: bool) -> dict[int, str]:
-    named: dict[int, str] = {}
-    for entry in classes:
-        match = _ENTRY.fullmatch(entry)
-        if not match or bool(match[2]) != by_colour:
-            form = "NAME=#rrggbb" if by_colour else "NAME=NUMBER"
-            raise UserError(f"--classes: for these maps, write {entry!r} and the others as {form}.")
-        value = int(match[2], 16) if by_colour else int(match[3])
-        if value in named:
-            raise UserError(f"--classes gives {_spell(value, by_colour)} two names. Keep one.")
-        named[value] = objects.clean_name(match[1], "--classes")
-    return named
 
 
 def read_instance_masks(request: ImportRequest, account: Account) -> SourceData:
@@ -207,71 +109,71 @@ def read_instance_masks(request: ImportRequest, account: Account) -> SourceData:
             f"Maps of instance ids have one class, and --classes names {len(names)}. If the "
             "values are classes, pass --format class-masks."
         )
-    samples, in_pieces = [], []
-    for pair in _pair_maps(request, account):
-        label_map = read_map(pair.label)
-        sample, values = _sample_for(pair, label_map, request), label_map.values
-        _require_sharp(values, pair.label)
-        if values.min() > 0 and values.min() != values.max():
-            account.warn("maps have no background of 0, so every pixel is an object's", pair.label)
-        if _has_void(label_map):
-            account.warn("maps have 255 for unlabelled pixels, which became background", pair.label)
-            values = np.where(values == 255, 0, values)
-        ids = np.unique(values[values > 0])
-        regions = np.searchsorted(ids, values, side="right")
+    samples, read = _samples_with_maps(request, "SegmentationClass", account)
+    survey = survey_maps([_map_of(sample) for sample in read], False, account)
+    survey.require_sharp("", account)
+    has_outlines, in_pieces = survey.white_is_no_id(), []
+    for look in survey.looks:
+        ids = look.present.values
+        if len(ids) > 1 and ids.min() > 0:
+            account.warn("maps have no background of 0, so every pixel is an object's", look.path)
+        if has_outlines and WHITE in ids:
+            account.warn("maps have 255 for unlabelled pixels, which became background", look.path)
+
+    def read_ids(sample: Sample) -> bool:
+        label_map, was_resized = _fitted(read_map(_map_of(sample)), sample)
+        of_runs, lengths = runs_of(label_map.values)
+        if has_outlines:
+            of_runs = np.where(of_runs == WHITE, 0, of_runs)
+        ids = np.unique(of_runs[of_runs > 0])
+        regions = np.repeat(np.searchsorted(ids, of_runs, side="right").astype(np.int32), lengths)
+        regions = regions.reshape(label_map.values.shape)
         sample.objects = objects.from_regions(regions, 1, (0, 0), regions.shape)
         if len(ids) == 1 and ndimage.label(regions, objects.EIGHT_NEIGHBOURS)[1] > 1:
-            in_pieces.append(pair.label)
-        samples.append(sample)
-    if 2 * len(in_pieces) > len(samples) and all(len(item.objects) <= 1 for item in samples):
+            in_pieces.append(_map_of(sample))
+        return was_resized
+
+    _note_blanks(read, map_files(read_ids, read, "read maps"), account)
+    if 2 * len(in_pieces) > len(read) and all(len(sample.objects) <= 1 for sample in read):
         raise UserError(
-            f"No map has more than one id, and most have several regions, as {in_pieces[0]} does. "
-            "They seem to mark a class. Pass --format class-masks, which makes each region an "
-            "object."
+            f"No map has more than one id, and most have several regions, as {min(in_pieces)} "
+            "does. They seem to mark a class. Pass --format class-masks, which makes each region "
+            "an object."
         )
     account.note(f"Each value above 0 in a map is one object of the class {names[0]!r}.")
     apply_image_sets(samples, "Segmentation", request, account)
     return SourceData(samples, objects.as_categories(names))
 
 
-def _pair_maps(request: ImportRequest, account: Account) -> list[FilePair]:
-    pictures = find_pictures(request.labels, request)
-    if request.labels == request.images:
-        maps = maps_among(pictures, request.labels)
-    else:
-        images_inside = request.images.is_relative_to(request.labels)
-        maps = [
-            path for path in pictures if not (images_inside and path.is_relative_to(request.images))
-        ]
-    images = sorted(set(find_pictures(request.images, request)) - set(maps))
+def _samples_with_maps(
+    request: ImportRequest, other_kind: str, account: Account
+) -> tuple[list[Sample], list[Sample]]:
+    """All samples, and those to read. Of VOC's two folders of maps, ``other_kind`` is left."""
+    images, maps = images_and_maps(request)
+    maps = [path for path in maps if not path.parent.name.startswith(other_kind)] or maps
     pairs, unlabelled = pair_files(images, maps, request, account)
     leave_out(unlabelled, account)
-    return pairs
+    samples = new_samples(pairs, request, _DRY_RUN_MAPS)
+    read = [sample for sample in samples if sample.record]
+    say(f"Reading {counted(len(read), 'label map')}.")
+    return samples, read
 
 
-def _sample_for(pair: FilePair, label_map: LabelMap, request: ImportRequest) -> Sample:
-    sample = new_sample(pair.image, pair.label, request)
-    height, width = label_map.values.shape
-    require_size(sample, width, height, pair.label)
-    return sample
+def _map_of(sample: Sample) -> Path:
+    assert sample.label
+    return sample.label
 
 
-def _require_sharp(values: np.ndarray, path: Path) -> None:
-    """Raise if most of a map's values never fill 2x2 pixels, as on edges that were blended."""
-    corner = values[:-1, :-1]
-    filled = (corner == values[1:, :-1]) & (corner == values[:-1, 1:]) & (corner == values[1:, 1:])
-    total, solid = len(np.unique(values)), len(np.unique(corner[filled]))
-    if total - solid > max(8, solid):
-        raise UserError(
-            f"{path} has {total} values, and {total - solid} of them occur only in specks or thin "
-            "lines. It may be a photo, or have been smoothed, resized or compressed. Name the "
-            "original maps with --labels; resize maps by nearest neighbour only."
-        )
+def _fitted(label_map: LabelMap, sample: Sample) -> tuple[LabelMap, bool]:
+    """Require a map of the image's size. Roboflow writes blank ones at any, so those get it."""
+    shape = sample.record["height"], sample.record["width"]
+    if label_map.values.shape != shape and not label_map.values.any():
+        return label_map._replace(values=np.zeros(shape, label_map.values.dtype)), True
+    require_size(sample, label_map.values.shape[1], label_map.values.shape[0], _map_of(sample))
+    return label_map, False
 
 
-def _has_void(label_map: LabelMap) -> bool:
-    """Whether 255 stands apart from ids that count from 1, as VOC's outlines of objects do."""
-    ids = np.unique(label_map.values[label_map.values > 0])
-    if label_map.is_colour or not 1 < len(ids) < 255 or ids[-1] != 255:
-        return False
-    return bool(ids[-2] == len(ids) - 1)
+def _note_blanks(samples: list[Sample], were_resized: list[bool], account: Account) -> None:
+    for sample, was_resized in zip(samples, were_resized, strict=True):
+        if was_resized:
+            account.warn("blank maps of another size were taken to show no object", sample.label)

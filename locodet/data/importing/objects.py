@@ -1,26 +1,25 @@
 """Making COCO's objects from boxes, polygons and masks, and its categories from class names."""
 
 import contextlib
+import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pycocotools import mask as coco_mask
 
-from locodet.common.errors import UserError, first_few, suggest
+from locodet.common.errors import UserError, suggest
 from locodet.data import fields
 from locodet.data.fields import Record
 from locodet.data.importing.records import Account, Sample
 from locodet.data.masks import as_object, encode_in_box
-from locodet.data.reading import read_text
 
 EIGHT_NEIGHBOURS = np.ones((3, 3), bool)  # pixels that touch at a corner are of one region
 
-_COMMENT = re.compile(r"(^|\s)\s*#+\s+\S.*")
 _ROUNDING = 1.0  # pixels by which a box may cross the border without a warning
 
 
@@ -52,6 +51,30 @@ def from_corners(
     left, top, right, bottom = max(left, 0), max(top, 0), min(right, width), min(bottom, height)
     box = [round(float(value), 3) for value in (left, top, right - left, bottom - top)]
     return {"bbox": box, "area": round(box[2] * box[3], 3), "iscrowd": 0}
+
+
+def turned(corners: Sequence[float], degrees: float) -> list[float]:
+    """The upright box around a box that is turned about its centre, as CVAT's ``rotation`` does."""
+    left, top, right, bottom = corners
+    cosine, sine = abs(math.cos(math.radians(degrees))), abs(math.sin(math.radians(degrees)))
+    x, y, width, height = (left + right) / 2, (top + bottom) / 2, right - left, bottom - top
+    across, down = (width * cosine + height * sine) / 2, (width * sine + height * cosine) / 2
+    return [round(edge, 3) for edge in (x - across, y - down, x + across, y + down)]
+
+
+def rotation_of(attributes: Mapping[str, Any], where: str, account: Account) -> float:
+    """The degrees by which a box is turned. An angle of unknown unit is named, and not applied."""
+    degrees = 0.0
+    for key in ("rotation", "angle", "direction", "theta"):
+        with contextlib.suppress(UserError):  # such as a direction of "north"
+            if not (value := number(attributes.get(key) or 0, where)):
+                continue
+            if key == "rotation":
+                degrees = value
+                account.warn("boxes with a rotation became the upright box around them", where)
+            else:
+                account.warn(f"boxes have the attribute `{key}`, which was not applied", where)
+    return degrees
 
 
 def corners_of(points: np.ndarray) -> list[float]:
@@ -116,44 +139,19 @@ def clean_names(names: Iterable[object], where: object) -> list[str]:
     cleaned = [clean_name(name, where) for name in names]
     if repeated := [name for name, count in Counter(cleaned).items() if count > 1]:
         raise UserError(
-            f"{where}: two classes are named {first_few(repeated)}. Give distinct names with "
+            f"{where}: two classes are named {', '.join(repeated)}. Give distinct names with "
             "--classes."
         )
     return cleaned
-
-
-def read_names(path: Path, encoding: str | None, account: Account) -> list[str]:
-    """The names in a file that has one on each line. A comment is a # with a space after it."""
-    lines: list[str] = []
-    had_comment = False
-    for line in read_text(path, encoding).rstrip().splitlines():
-        name = _COMMENT.sub("", line)
-        if name != line:
-            account.warn(f"comments in {path} were passed over", repr(line.strip()))
-        elif line.lstrip().startswith(("#", "//", ";")):
-            account.warn(f"lines of {path} look like comments, but name classes", repr(line))
-        is_gap_after_heading = not line.strip() and not lines and had_comment
-        had_comment = name != line or is_gap_after_heading
-        if name.strip() or not had_comment:
-            lines.append(name)
-    for place, line in enumerate(lines, start=1):
-        if not line.strip() or "\0" in line:
-            raise UserError(
-                f"{path}, line {place} is empty or not text, so the numbers of the classes are "
-                "in doubt. Give the names in order with --classes."
-            )
-    return clean_names(lines, path)
 
 
 def as_categories(names: Sequence[str]) -> list[Record]:
     return [{"id": index, "name": name} for index, name in enumerate(names, start=1)]
 
 
-def require_known(name: str, classes: Sequence[str] | None, where: str) -> None:
-    if classes is not None and name not in classes:
-        raise UserError(
-            f"{where}: the class {name!r} is not in --classes. {suggest(name, classes)}"
-        )
+def without_number(name: str) -> str:
+    """``cow`` for cow-1, cow_2 and cow3."""
+    return re.sub(r"[-_ #]*[0-9]+$", "", name)
 
 
 def number_classes(
@@ -163,8 +161,19 @@ def number_classes(
     objects = [item for sample in samples for item in sample.objects]
     names = list(classes or sorted({item["name"] for item in objects}))
     ids = {name: index for index, name in enumerate(names, start=1)}
-    for item in objects:
-        item["category_id"] = ids[item.pop("name")]
+    unknown: dict[str, Path | None] = {}
+    for sample in samples:
+        for item in sample.objects:
+            name = item.pop("name")
+            item["category_id"] = ids.get(name) or ids.get(without_number(name))
+            if item["category_id"] is None:
+                unknown.setdefault(name, sample.label)
+    if unknown:
+        first, label = next(iter(unknown.items()))
+        raise UserError(
+            f"{label}: the class {first!r} is not in --classes. {suggest(first, names)} In all, "
+            f"--classes lacks {', '.join(map(repr, sorted(unknown)))}."
+        )
     spellings = Counter(name.casefold() for name in names)
     for name in names:
         if spellings[name.casefold()] > 1:

@@ -1,83 +1,114 @@
 """Finding label files and images, and telling from their names which belong together."""
 
 import re
+import shlex
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from os.path import relpath
 from pathlib import Path, PurePath
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.folders import walk_visible
+from locodet.common.processes.environment import usable_cores
+from locodet.common.progress import progress_bar
 from locodet.data.images.decoding import read_header
 from locodet.data.images.files import IMAGE_SUFFIXES, find_images
+from locodet.data.importing.patterns import ROLE_WORDS, FileName, FilePattern, guess_patterns
 from locodet.data.importing.records import Account, ImportRequest, Sample
+from locodet.data.tiling import fixed_sample
 
-_ROLES = {
-    "train": "train",
-    "training": "train",
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-    "test": "test",
-    "testing": "test",
-}
 _MAP_WORD = r"masks?|labels?|gt|seg|segmentations?|instances?"
 _MAP_ENDING = re.compile(rf"[_.-](?:{_MAP_WORD})$", re.IGNORECASE)
 _MAP_FOLDER = re.compile(
     rf"{_MAP_WORD}|ann|annots?|annotations?|groundtruth|trimaps|segmentation(class|object)\w*"
 )
 _PLAIN_FOLDER = re.compile(r"(jpeg|png)?images?|imgs?|xmls?|jsons?|txts?")
+_GLUED = re.compile(  # as in trainannot
+    rf"({'|'.join(ROLE_WORDS)})({_MAP_FOLDER.pattern}|{_PLAIN_FOLDER.pattern})"
+)
 _PHOTO_SUFFIXES = {".jpg", ".jpeg"}
+_DRY_RUN_FILES = 500
+_MOST_THREADS = 8  # each holds a map
+
+_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
 
 
 class FilePair(NamedTuple):
     image: Path
-    label: Path
+    label: Path | None  # None for an image that is known to show nothing
 
 
-def find_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
+class NoPairsError(UserError):
+    def __init__(self, finding: str, advice: str) -> None:
+        super().__init__(f"{finding}\n{advice}")
+        self.finding = finding
+
+
+class _AmbiguousError(UserError):
+    pass
+
+
+def find_files(folder: Path, suffixes: Collection[str] | None = None) -> list[Path]:
     """The files below ``folder`` that have one of the suffixes and are not hidden, in order."""
     found = []
     for parent, names in walk_visible(folder, "labels"):
         found += [parent / name for name in names if not name.startswith(".")]
-    return sorted(path for path in found if path.suffix.lower() in suffixes)
+    return sorted(path for path in found if suffixes is None or path.suffix.lower() in suffixes)
 
 
-def find_pictures(folder: Path, request: ImportRequest) -> list[Path]:
-    """The images below ``folder``, without the links of an earlier run of this import."""
-    return [path for path in find_images(folder) if not path.is_relative_to(request.out)]
+def find_pictures(request: ImportRequest) -> list[Path]:
+    """The images that are asked for, without the links of an earlier run of this import."""
+    found = [path for path in find_images(request.images) if request.out not in path.parents]
+    return _fitting(found, request.image_pattern, "--images")
+
+
+def find_labels(request: ImportRequest, suffixes: Collection[str]) -> list[Path]:
+    found = [
+        path for path in find_files(request.labels, suffixes) if request.out not in path.parents
+    ]
+    return _fitting(found, request.label_pattern, "--labels")
+
+
+def _fitting(paths: list[Path], pattern: FilePattern | None, option: str) -> list[Path]:
+    if pattern is None:
+        return paths
+    if fitting := [path for path in paths if pattern.read(path)]:
+        return fitting
+    there = first_few([path.relative_to(pattern.top) for path in paths]) or "none of that kind"
+    raise UserError(f"No file fits {option} {pattern.text}. In {pattern.top} there are: {there}.")
 
 
 def pair_files(
     images: Sequence[Path], labels: Sequence[Path], request: ImportRequest, account: Account
 ) -> tuple[list[FilePair], list[Path]]:
-    """Pair label files with images by stem. Returns the pairs, and the images left over.
+    """Pair label files with images by name. Returns the pairs, and the images left over.
 
-    Files pair first where their folders correspond, as images/a and labels/a do. Folders in which
-    nothing pairs that way then pair by stem alone, within a split.
+    If no names agree, they may do so without a start or an end that all on one side have.
     """
-    places = {
-        path: telling_folders(folders_below(path, top))
-        for paths, top in ((images, request.images), (labels, request.labels))
-        for path in paths
-    }
-    label_of = _match(images, labels, places, request)
-    settled = {path.parent for pair in label_of.items() for path in pair}
-    by_stem = _match(
-        [path for path in images if path.parent not in settled],
-        [path for path in labels if path.parent not in settled],
-        None,
-        request,
-    )
-    for parents in sorted({(label.parent, image.parent) for image, label in by_stem.items()}):
-        account.note(f"The labels in {parents[0]} are paired with the images in {parents[1]}.")
-    label_of |= by_stem
+    try:
+        label_of = _pair_by_name(images, labels, request, account)
+    except _AmbiguousError as error:
+        raise UserError(f"{error} {_advice(images, labels, request)}") from error
+    has_patterns = request.image_pattern or request.label_pattern
+    if not label_of and not has_patterns:
+        guess = guess_patterns(images, labels, request.root)
+        if guess and guess.pairs >= max(2, 0.8 * len(labels)):
+            account.note(f"Files are paired as by {_as_options(guess.images, guess.labels)}.")
+            label_of = _pair_by_name(
+                _fitting(list(images), guess.images, "--images"),
+                _fitting(list(labels), guess.labels, "--labels"),
+                replace(request, image_pattern=guess.images, label_pattern=guess.labels),
+                account,
+            )
     if not label_of:
-        example = f", such as {labels[0]}" if labels else ""
-        raise UserError(
-            f"No image in {request.images} has the name of a label file. Found {len(images)} "
-            f"images and {len(labels)} label files{example}. Name their folders with --images and "
-            "--labels, and check --format."
+        raise NoPairsError(
+            f"No image in {request.images} has the name of a label file.\n"
+            f"  Images ({len(images)}): {_some_names(images, request)}\n"
+            f"  Label files ({len(labels)}): {_some_names(labels, request)}",
+            _advice(images, labels, request),
         )
     used = set(label_of.values())
     for label in labels:
@@ -87,36 +118,81 @@ def pair_files(
     return pairs, [image for image in images if image not in label_of]
 
 
+def _some_names(paths: Sequence[Path], request: ImportRequest) -> str:
+    return first_few([relpath(path, request.root) for path in paths[:4]], 4) or "none"
+
+
+def _as_options(images: FilePattern, labels: FilePattern) -> str:
+    return shlex.join(["--images", images.text, "--labels", labels.text])
+
+
+def _advice(images: Sequence[Path], labels: Sequence[Path], request: ImportRequest) -> str:
+    if guess := guess_patterns(images, labels, request.root):
+        options = _as_options(guess.images, guess.labels)
+        return f"This command pairs {guess.pairs} of them:\n  {request.command} {options}"
+    options = "--images 'images/{split}/{name}.jpg' --labels 'labels/{split}/{name}_gt.png'"
+    return f"Say which part of the names they share, in this form:\n  {request.command} {options}"
+
+
+def _pair_by_name(
+    images: Sequence[Path], labels: Sequence[Path], request: ImportRequest, account: Account
+) -> dict[Path, Path]:
+    """Pair files first where their folders correspond, as images/a and labels/a do.
+
+    Folders in which nothing pairs that way then pair by name alone, within a split.
+    """
+    names = {
+        path: _name_of(path, request.image_pattern, request.images, request) for path in images
+    }
+    for path in labels:
+        names[path] = _name_of(path, request.label_pattern, request.labels, request)
+    label_of = _match(images, labels, names, request)
+    settled = {path.parent for pair in label_of.items() for path in pair}
+    by_stem = _match(
+        [path for path in images if path.parent not in settled],
+        [path for path in labels if path.parent not in settled],
+        {path: name._replace(folders=()) for path, name in names.items()},
+        request,
+    )
+    for parents in sorted({(label.parent, image.parent) for image, label in by_stem.items()}):
+        account.note(f"The labels in {parents[0]} are paired with the images in {parents[1]}.")
+    return label_of | by_stem
+
+
+def _name_of(
+    path: Path, pattern: FilePattern | None, top: Path, request: ImportRequest
+) -> FileName:
+    if pattern and (read := pattern.read(path)):
+        return read._replace(role=read.role or role_by_folder(path, request))
+    folders = telling_folders(folders_below(path, top))
+    return FileName(path.stem, role_by_folder(path, request), folders)
+
+
 def _match(
     images: Sequence[Path],
     labels: Sequence[Path],
-    places: dict[Path, tuple[str, ...]] | None,
+    names: dict[Path, FileName],
     request: ImportRequest,
 ) -> dict[Path, Path]:
-    """Find each image's label file. With ``places``, the two must be in corresponding folders."""
+    """Find each image's label file, which has the same name and folders."""
     by_name = defaultdict(list)
     for image in images:
-        by_name[places[image] if places else (), image.stem].append(image)
+        by_name[names[image].folders, names[image].name].append(image)
     label_of: dict[Path, Path] = {}
     for label in labels:
-        place, role = places[label] if places else (), role_by_folder(label, request)
+        name, role, place = names[label]
         found: list[Path] = []
-        for stem in image_stems(label):
+        for stem in [name] if request.label_pattern and name != label.stem else image_stems(label):
             if found := by_name.get((place, stem), []):
                 break
         if role:
-            found = [image for image in found if role_by_folder(image, request) in (role, None)]
+            found = [image for image in found if names[image].role in (role, None)]
         found = [image for image in found if image.name == label.stem] or found
         if len(found) > 1:
-            raise UserError(
-                f"{label} could belong to several images: {first_few(found)}. Name the right "
-                "folder with --images, or give the labels the same subfolders as the images."
-            )
+            raise _AmbiguousError(f"{label} could belong to several images: {first_few(found)}.")
         if found and label_of.setdefault(found[0], label) != label:
-            raise UserError(
-                f"{found[0]} has two label files, {label_of[found[0]]} and {label}. Name the "
-                "folder of the right ones with --labels."
-            )
+            earlier = label_of[found[0]]
+            raise _AmbiguousError(f"{found[0]} has two label files, {earlier} and {label}.")
     return label_of
 
 
@@ -124,16 +200,56 @@ def role_by_folder(path: Path, request: ImportRequest) -> str | None:
     return role_of(folders_below(path, request.root, request.images, request.labels))
 
 
+def role_of_file(path: Path, pattern: FilePattern | None, request: ImportRequest) -> str | None:
+    read = pattern.read(path) if pattern else None
+    return (read and read.role) or role_by_folder(path, request)
+
+
 def leave_out(unlabelled: Sequence[Path], account: Account) -> None:
     for image in unlabelled:
         account.warn("images with no label file were left out", image)
 
 
-def new_sample(image: Path, label: Path | None, request: ImportRequest) -> Sample:
-    """An image with its upright size and the split that its folders give, and no objects yet."""
-    header = read_header(image)
-    role = role_by_folder(image, request) or (role_by_folder(label, request) if label else None)
-    return Sample(image, {"width": header.width, "height": header.height}, role)
+def new_samples(
+    pairs: Sequence[FilePair], request: ImportRequest, most_in_dry_run: int = _DRY_RUN_FILES
+) -> list[Sample]:
+    """Each image with its upright size and the split that its path gives, and no objects yet.
+
+    A dry run gives a size to only some, and readers pass over the others.
+    """
+    samples = []
+    for image, label in pairs:
+        role = role_of_file(image, request.image_pattern, request)
+        if label and not role:
+            role = role_of_file(label, request.label_pattern, request)
+        samples.append(Sample(image, {}, role, label=label))
+    count = most_in_dry_run if request.is_dry_run else len(samples)
+    read = [samples[at] for at in fixed_sample(len(samples), count)]
+    headers = map_files(read_header, [sample.image for sample in read], "look at images")
+    for sample, header in zip(read, headers, strict=True):
+        sample.record = {"width": header.width, "height": header.height}
+    return samples
+
+
+def to_read(samples: Sequence[Sample]) -> list[tuple[Sample, Path]]:
+    """The samples whose label files are to be read, each with its file."""
+    return [(sample, sample.label) for sample in samples if sample.record and sample.label]
+
+
+def map_files(
+    work: Callable[[_Item], _Result], items: Sequence[_Item], label: str
+) -> list[_Result]:
+    """Do some work for each file on several cores, with a bar if it takes long."""
+    results = []
+    pool = ThreadPoolExecutor(min(_MOST_THREADS, usable_cores()))
+    try:
+        with progress_bar(label, len(items), unit="file", only_if_slow=True) as bar:
+            for result in pool.map(work, items):
+                results.append(result)
+                bar.update()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
 
 
 def require_size(sample: Sample, width: float, height: float, label: Path) -> None:
@@ -151,13 +267,17 @@ def require_size(sample: Sample, width: float, height: float, label: Path) -> No
 
 
 def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", name.lower())
+    words = []
+    for word in re.findall(r"[^\W\d_]+", name.lower()):
+        glued = _GLUED.fullmatch(word)
+        words += [glued[1], glued[2]] if glued else [word]
+    return words
 
 
 def role_of(names: Sequence[str]) -> str | None:
     """The split that the innermost telling name gives, as ``val2017`` or ``obj_train_data`` do."""
     for name in reversed(names):
-        roles = {_ROLES[word] for word in _words(name) if word in _ROLES}
+        roles = {ROLE_WORDS[word] for word in _words(name) if word in ROLE_WORDS}
         if len(roles) == 1:
             return roles.pop()
     return None
@@ -174,7 +294,7 @@ def folders_below(path: Path, *roots: Path) -> tuple[str, ...]:
 def telling_folders(folders: Sequence[str]) -> tuple[str, ...]:
     """The folders without those, such as ``images`` and ``labels``, that name a kind of file."""
     return tuple(
-        _ROLES.get(name.lower(), name)
+        ROLE_WORDS.get(name.lower(), name)
         for name in folders
         if not (_MAP_FOLDER.fullmatch(name.lower()) or _PLAIN_FOLDER.fullmatch(name.lower()))
     )

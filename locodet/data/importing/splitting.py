@@ -1,6 +1,7 @@
 """Deciding which images train and which validate."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,40 +12,90 @@ from locodet.data.fields import in_order
 from locodet.data.groups.finding import Groups, ListedImage, find_groups
 from locodet.data.groups.names import ROBOFLOW_MARK, original_of
 from locodet.data.images.files import IMAGE_SUFFIXES
+from locodet.data.importing.patterns import ROLE_WORDS
 from locodet.data.importing.records import Account, ImportRequest, Sample
 from locodet.data.reading import read_text
 from locodet.data.splits import draw_positions, split_size
 
-LIST_ROLES = {"train": "train", "val": "val", "valid": "val", "test": "test"}
+_LIST = re.compile(
+    rf"(?:autosplit_)?({'|'.join(ROLE_WORDS)}|trainval)"
+    r"(?:[_-]?(?:list|set|split|ids|files|images))?\.(?:txt|list|lst)",
+    re.IGNORECASE,
+)
+_FIRST_COLUMN = re.compile(
+    rf"(.*?(?:{'|'.join(map(re.escape, sorted(IMAGE_SUFFIXES)))}))[\s,]", re.IGNORECASE
+)
 
 
 def find_lists(folder: Path) -> dict[str, list[Path]]:
-    """The files like train.txt in ``folder``, by role."""
+    """The files like train.txt and val_list.txt in ``folder``, by role."""
     lists = defaultdict(list)
-    for name, role in LIST_ROLES.items():
-        if (folder / f"{name}.txt").is_file():
-            lists[role].append(folder / f"{name}.txt")
-    if not lists["train"] and (folder / "trainval.txt").is_file():
-        lists["train"].append(folder / "trainval.txt")
-    return {role: files for role, files in lists.items() if files}
+    for path in sorted(folder.glob("*.*")):
+        if (match := _LIST.fullmatch(path.name)) and path.is_file():
+            lists[ROLE_WORDS.get(match[1].lower(), "trainval")].append(path)
+    if both := lists.pop("trainval", None):
+        lists.setdefault("train", both)
+    plain = {role: [f for f in files if f.stem in ROLE_WORDS] for role, files in lists.items()}
+    return {role: plain[role] or files for role, files in lists.items()}
 
 
 def apply_image_sets(
     samples: Sequence[Sample], task: str, request: ImportRequest, account: Account
 ) -> None:
-    """Take the splits from VOC's ImageSets/``task``, or from lists at the top of the source."""
-    folders = [request.root / "ImageSets" / task, request.root / "ImageSets", request.root]
-    folders[2:2] = sorted(request.root.glob(f"*/ImageSets/{task}"))
-    folders[2:2] = sorted(request.root.glob(f"*/*/ImageSets/{task}"))
+    """Take the splits from VOC's ImageSets/``task``, or from lists near the top of the source."""
+    root = request.root
+    folders = [root / "ImageSets" / task, root / "ImageSets", root, root / "splits", root / "lists"]
+    folders[2:2] = sorted(root.glob(f"*/ImageSets/{task}"))
+    folders[2:2] = sorted(root.glob(f"*/*/ImageSets/{task}"))
     found = [lists for lists in map(find_lists, folders) if "train" in lists or "val" in lists]
+    if request.val_list:
+        return
+    found.sort(key=lambda lists: "val" not in lists)
     if len(found) > 1:
-        files = [next(iter(lists.values()))[0] for lists in found]
-        raise UserError(
-            f"{request.root} has several sets of split lists: {first_few(files)}. Import the "
-            "folder of one data set at a time."
-        )
+        images = [sample.image for sample in samples]
+        first, *others = (members_of(images, lists, request, Account()) for lists in found)
+        for other in others:
+            if any(other[role] not in (set(), first[role]) for role in ("train", "val")):
+                files = [next(iter(lists.values()))[0] for lists in found]
+                raise UserError(
+                    f"{root} has several sets of split lists, which differ: {first_few(files)}. "
+                    "Import one data set at a time, or name the validation list with --val."
+                )
+    for lists in found:
+        account.use(*(path for paths in lists.values() for path in paths))
     if found:
         apply_members(samples, found[0], request, account)
+
+
+def members_of(
+    images: Sequence[Path],
+    members: Mapping[str, list[Path]],
+    request: ImportRequest,
+    account: Account,
+) -> dict[str, set[Path]]:
+    """The images of each role, from its folders and the files that list them."""
+    chosen: dict[str, set[Path]] = {role: set() for role in ("test", "train", "val")}
+    for role, paths in members.items():
+        for path in paths:
+            if path.is_dir():
+                chosen[role].update(image for image in images if image.is_relative_to(path))
+            else:
+                chosen[role].update(_listed(path, images, request, account))
+    return chosen
+
+
+def apply_val_list(
+    samples: Sequence[Sample], file: Path, request: ImportRequest, account: Account
+) -> None:
+    """Validate on the images that ``file`` lists, and train on all others but a test split."""
+    listed = _listed(file, [sample.image for sample in samples], request, account)
+    if not 0 < len(listed) < len(samples):
+        raise UserError(f"--val {file} lists {len(listed)} of the {len(samples)} labelled images.")
+    for sample in samples:
+        if sample.image in listed:
+            sample.role = "val"
+        elif sample.role != "test":
+            sample.role = "train"
 
 
 def apply_members(
@@ -54,14 +105,7 @@ def apply_members(
     account: Account,
 ) -> None:
     """Set the roles from ``members``: for each role, folders of images or files that list them."""
-    chosen: dict[str, set[Path]] = {role: set() for role in ("test", "train", "val")}
-    images = [sample.image for sample in samples]
-    for role, paths in members.items():
-        for path in paths:
-            if path.is_dir():
-                chosen[role].update(image for image in images if image.is_relative_to(path))
-            else:
-                chosen[role].update(_listed(path, images, request, account))
+    chosen = members_of([sample.image for sample in samples], members, request, account)
     if chosen["val"] and chosen["val"] == chosen["train"]:
         account.note("The source validates on its training images, so that split is not used.")
         chosen["val"] = set()
@@ -82,14 +126,20 @@ def _listed(
         parts = (*image.parts[:-1], image.stem)
         for start in range(len(parts)):
             by_ending[parts[start:]].append(image)
-    listed = set()
-    for number, line in enumerate(read_text(file, request.encoding).splitlines(), start=1):
-        entry = PurePosixPath(line.strip().replace("\\", "/"))
-        if not entry.name:
-            continue
+
+    def named_by(text: str) -> list[Path]:
+        entry = PurePosixPath(text.strip(" \t\"'").replace("\\", "/"))
         parts = (entry.with_suffix("") if entry.suffix.lower() in IMAGE_SUFFIXES else entry).parts
         endings = (parts[start:] for start in range(len(parts)))
-        found = next((by_ending[ending] for ending in endings if ending in by_ending), [])
+        return next((by_ending[ending] for ending in endings if ending in by_ending), [])
+
+    listed = set()
+    for number, line in enumerate(read_text(file, request.encoding).splitlines(), start=1):
+        if not (entry := line.strip()):
+            continue
+        # A second column has the label file, or something else that is not needed.
+        first = _FIRST_COLUMN.match(entry)
+        found = named_by(first[1] if first else entry) or named_by(re.split(r"[\s,]", entry)[0])
         if len(found) > 1:
             raise UserError(
                 f"{file}, line {number}: {entry} could be {first_few(found)}. Name the right "
@@ -98,6 +148,8 @@ def _listed(
         if not found:
             account.warn("listed images are missing or have no labels", f"{file}, line {number}")
         listed.update(found)
+    if listed:
+        account.use(file, file.with_stem("trainval"))
     return listed
 
 
@@ -115,6 +167,7 @@ class Draw:
     seed: int
     groups: Groups | None  # of all the samples, if the user has stated them
     ignores_groups: bool  # as releases did, for a folder that one of them imported
+    unread: Sequence[Path] = ()  # descriptions that were not understood, and may name a split
 
 
 def as_images(samples: Sequence[Sample]) -> list[ListedImage]:
@@ -137,11 +190,13 @@ def divide(samples: Sequence[Sample], draw: Draw, account: Account) -> dict[str,
     for sample in by_role.get(None, []):
         account.warn("images in none of the source's splits were left out", sample.image)
     if val:
-        account.note("The source's own splits are kept, so --val and --seed have no effect.")
+        account.note("The stated splits are kept, so none is drawn.")
     else:
-        account.note(
-            f"The source has no validation split, so {draw.size} is drawn, with seed {draw.seed}."
-        )
+        cause = "The source has no validation split"
+        if draw.unread:
+            names = first_few([path.name for path in draw.unread])
+            cause = f"Warning: a validation split may be stated in {names}, but none could be read"
+        account.note(f"{cause}, so {draw.size} is drawn, with seed {draw.seed}.")
         train, val = _draw(train, draw, account)
     originals = {original_of(s.image.name) for s in train if ROBOFLOW_MARK in s.image.name}
     for sample in val:
@@ -189,6 +244,9 @@ def _members(pool: list[Sample], draw: Draw, account: Account) -> list[list[int]
             "An earlier release drew this folder's split without regard to groups, and it is kept. "
             "To keep each group whole, choose another --out."
         )
+        return alone
+    if not draw.groups and not all(sample.record for sample in pool):  # a dry run of a large set
+        account.note("The import itself will keep groups whole, so it may draw other images.")
         return alone
     groups = draw.groups or find_groups(as_images(pool))
     numbers = dict(zip((image.path for image in groups.images), groups.numbers, strict=True))

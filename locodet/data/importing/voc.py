@@ -8,12 +8,13 @@ from xml.etree import ElementTree
 from locodet.common.errors import UserError
 from locodet.data.importing import objects
 from locodet.data.importing.pairing import (
-    find_files,
+    find_labels,
     find_pictures,
     leave_out,
-    new_sample,
+    new_samples,
     pair_files,
     require_size,
+    to_read,
 )
 from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
 from locodet.data.importing.splitting import apply_image_sets
@@ -29,30 +30,32 @@ class Box(NamedTuple):
     name: str
     corners: list[float]  # xmin, ymin, xmax, ymax, as written
     is_difficult: bool
+    rotation: float  # in degrees
 
 
 def read_voc(request: ImportRequest, account: Account) -> SourceData:
-    images = find_pictures(request.images, request)
-    images = [path for path in images if not path.parent.name.startswith("Segmentation")]
-    pairs, unlabelled = pair_files(images, find_files(request.labels, {".xml"}), request, account)
+    images = [
+        path for path in find_pictures(request) if not path.parent.name.startswith("Segmentation")
+    ]
+    pairs, unlabelled = pair_files(images, find_labels(request, {".xml"}), request, account)
     leave_out(unlabelled, account)
-    samples, boxes = [], []
-    for image, label in pairs:
-        root, sample = _parse(label, request.encoding), new_sample(image, label, request)
+    samples, boxes = new_samples(pairs, request), []
+    for sample, label in to_read(samples):
+        root = _parse(label, request.encoding)
         width, height = (
             objects.number(root.findtext(f"size/{side}") or 0, f"{label}, <{side}>")
             for side in ("width", "height")
         )
         if width and height:  # labelImg writes 0 for a size that it does not know
             require_size(sample, width, height, label)
-        samples.append(sample)
         for number, element in enumerate(root.iter("object"), start=1):
             boxes.append(_box(element, sample, f"{label}, object {number}", account))
 
     offset = _first_pixel(boxes, account)
-    for sample, where, name, (left, top, right, bottom), is_difficult in boxes:
-        objects.require_known(name, request.classes, where)
-        corners = (left - offset, top - offset, right, bottom)
+    for sample, where, name, (left, top, right, bottom), is_difficult, degrees in boxes:
+        corners = [left - offset, top - offset, right, bottom]
+        if degrees:
+            corners = objects.turned(corners, degrees)
         if record := objects.from_corners(corners, sample, where, account):
             sample.objects.append({**record, "name": name, "iscrowd": int(is_difficult)})
     if difficult := sum(box.is_difficult for box in boxes):
@@ -103,9 +106,16 @@ def _box(element: ElementTree.Element, sample: Sample, where: str, account: Acco
     flag = (element.findtext("difficult") or "").strip().lower()
     if flag not in _FLAGS:
         raise UserError(f"{where}: <difficult> is {flag!r}, not 0 or 1. Correct it.")
-    return Box(
-        sample, where, objects.clean_name(element.findtext("name"), where), corners, _FLAGS[flag]
-    )
+    if element.find("part") is not None:
+        account.warn("objects have parts, which were not imported", where)
+    if element.find("robndbox") is not None:
+        account.warn("objects have a rotated <robndbox>, and only <bndbox> was imported", where)
+    attributes = {child.tag: child.text for child in [*element, *element.findall("bndbox/*")]}
+    for attribute in element.findall("attributes/attribute"):  # CVAT's
+        attributes[(attribute.findtext("name") or "").strip()] = attribute.findtext("value")
+    name = objects.clean_name(element.findtext("name"), where)
+    rotation = objects.rotation_of(attributes, where, account)
+    return Box(sample, where, name, corners, _FLAGS[flag], rotation)
 
 
 def _first_pixel(boxes: list[Box], account: Account) -> int:
@@ -115,6 +125,9 @@ def _first_pixel(boxes: list[Box], account: Account) -> int:
             f"{boxes[0].where}: all coordinates run from 0 to 1, and VOC's are pixels. Export them "
             "in pixels."
         )
+    if any(box.rotation for box in boxes):
+        account.note("Corners are read as edges that count from 0, as CVAT writes rotated boxes.")
+        return 0
     for box in boxes:
         if min(box.corners) < 1:
             account.note(

@@ -3,36 +3,43 @@
 A data.yaml, or lists beside the labels, name the classes and the splits.
 """
 
+import contextlib
+import math
+import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from locodet.common.errors import UserError, first_few
-from locodet.common.settings import parse_yaml
+from locodet.common.errors import UserError
 from locodet.data.fields import Record
+from locodet.data.images.files import IMAGE_SUFFIXES
 from locodet.data.importing import objects
+from locodet.data.importing.inventory import is_description
 from locodet.data.importing.pairing import (
     FilePair,
     find_files,
+    find_labels,
     find_pictures,
     leave_out,
-    new_sample,
+    new_samples,
     pair_files,
-    role_of,
+    to_read,
 )
+from locodet.data.importing.recognise import format_of_file
 from locodet.data.importing.records import Account, ImportRequest, Sample, SourceData
-from locodet.data.importing.splitting import LIST_ROLES, apply_members, find_lists
+from locodet.data.importing.splitting import apply_members, members_of
+from locodet.data.importing.yolo_settings import YoloSettings, read_settings
 from locodet.data.reading import read_text
 
 _OTHER_TEXT = re.compile(
     r"classes|train|val|valid|trainval|test|readme.*|licen[cs]e.*|requirements", re.IGNORECASE
 )
 _MARGIN = 0.5  # how far a coordinate may lie outside 0 to 1 before it is taken for pixels
-_NAME_FILES = {"classes.txt", "_darknet.labels"}  # and any *.names
+_COMMAS = re.compile(r"\s*[0-9]+(\.0*)?\s*,(?!0*\s+[0-9]+,)")  # and not a decimal comma
 
 
 class Line(NamedTuple):
@@ -42,38 +49,39 @@ class Line(NamedTuple):
     values: np.ndarray
 
 
-@dataclass
-class YoloSettings:
-    names: dict[int, str] | None = None
-    members: dict[str, list[Path]] = field(default_factory=dict)  # folders and lists, by role
-    task: str | None = None  # "pose", "segment" or "obb"
-    skips_unlabelled: bool = False  # whether an image with no label file is left out
-
-
 def read_yolo(request: ImportRequest, account: Account) -> SourceData:
-    settings = _read_settings(request, account)
-    images = find_pictures(request.images, request)
+    settings = read_settings(request, account)
+    request, images, texts = _find_files(request, settings, account)
     stems = {image.stem for image in images}
     labels = [
         file
-        for file in find_files(request.labels, {".txt"})
-        if file.stem in stems or not _OTHER_TEXT.fullmatch(file.stem)
+        for file in texts
+        if file.stem in stems or request.label_pattern or not _is_other_text(file, settings)
     ]
     pairs, unlabelled = pair_files(images, labels, request, account)
-    samples, lines = [], []
-    for image, label in pairs:
-        samples.append(new_sample(image, label, request))
-        lines += _read_lines(label, samples[-1], request.encoding)
-    if settings.skips_unlabelled:
-        leave_out(unlabelled, account)
-    else:
-        backgrounds = _backgrounds(unlabelled, pairs, account)
-        samples += [new_sample(image, None, request) for image in backgrounds]
+    backgrounds = _backgrounds(unlabelled, pairs, settings, request, account)
+    leave_out(sorted({*unlabelled} - {*backgrounds}), account)
+    samples = new_samples([*pairs, *(FilePair(image, None) for image in backgrounds)], request)
+    lines = []
+    for sample, label in to_read(samples):
+        lines += _read_lines(label, sample, request.encoding, account)
 
     names = settings.names
     if names is None:
         names = {index: str(index) for index in sorted({line.class_index for line in lines})}
+        names = {
+            index: name for index, name in names.items() if index < (settings.count or math.inf)
+        }
         account.note("Warning: no file names the classes, so they are numbered. See --classes.")
+    if unnamed := [line for line in lines if line.class_index not in names]:
+        indices = ", ".join(map(str, sorted({line.class_index for line in unnamed})))
+        raise UserError(
+            f"{unnamed[0].where}: class {unnamed[0].class_index} has no name; there are "
+            f"{len(settings.names or range(settings.count or 0))} classes, and YOLO counts from 0. "
+            f"Give them all, in order, with --classes. Without a name: {indices}."
+        )
+    if settings.task in (None, "segment"):
+        lines = _without_leading_boxes(lines, settings.task, account)
     task = settings.task or _infer_task(lines)
     if task == "pose":
         account.note("The lines have keypoints. Only their boxes are imported.")
@@ -83,11 +91,6 @@ def read_yolo(request: ImportRequest, account: Account) -> SourceData:
             "it, with no mask. `task: segment` in data.yaml keeps them as polygons."
         )
     for line in lines:
-        if line.class_index not in names:
-            raise UserError(
-                f"{line.where}: class {line.class_index} has no name; there are {len(names)} "
-                "names, and YOLO counts from 0. Give them all, in order, with --classes."
-            )
         if record := _object(line, task, account):
             line.sample.objects.append({**record, "category_id": line.class_index + 1})
     if settings.members:
@@ -95,26 +98,77 @@ def read_yolo(request: ImportRequest, account: Account) -> SourceData:
     return SourceData(samples, [{"id": index + 1, "name": name} for index, name in names.items()])
 
 
-def _backgrounds(unlabelled: list[Path], pairs: Sequence[FilePair], account: Account) -> list[Path]:
-    """The images that show nothing. YOLO omits their files, but so does unfinished labelling."""
-    folders = {pair.image.parent for pair in pairs}
-    kept = [image for image in unlabelled if image.parent in folders]
+def _find_files(
+    request: ImportRequest, settings: YoloSettings, account: Account
+) -> tuple[ImportRequest, list[Path], list[Path]]:
+    """The images and text files, and the request with the folder to which the description leads."""
+    tops = [settings.base or request.root]
+    for paths in settings.members.values():
+        for folder in (
+            path for path in paths if path.is_dir() and not path.is_relative_to(tops[0])
+        ):
+            account.note(f"The description leads to {folder}, which is read too.")
+            # As Ultralytics does, the last "images" in a path is replaced.
+            tops += [folder, Path("/labels/".join(f"{folder.as_posix()}/".rsplit("/images/", 1)))]
+    if tops == [request.root] or request.names_folders:
+        return request, find_pictures(request), find_labels(request, {".txt"})
+    account.folders = [top for top in tops if top.is_dir()]
+    for top in account.folders:
+        request.require_apart(top)
+    files = sorted({path for top in account.folders for path in find_files(top)})
+    images = [path for path in files if path.suffix.lower() in IMAGE_SUFFIXES]
+    texts = [path for path in files if path.suffix.lower() == ".txt"]
+    shared = Path(os.path.commonpath(tops))
+    return replace(request, root=shared, images=shared, labels=shared), images, texts
+
+
+def _is_other_text(file: Path, settings: YoloSettings) -> bool:
+    """Whether a file with no image's name is not meant as labels, which start with a number."""
+    if _OTHER_TEXT.fullmatch(file.stem) or any(file in own for own in settings.members.values()):
+        return True
+    with file.open("rb") as opened:
+        start = opened.read(64).strip(b"\0\xef\xbb\xbf\xfe\xff \t\r\n")
+    is_row = not start or start[:1].isdigit()
+    return not is_row or (bool(start) and is_description(file) and format_of_file(file) != "yolo")
+
+
+def _backgrounds(
+    unlabelled: list[Path],
+    pairs: Sequence[FilePair],
+    settings: YoloSettings,
+    request: ImportRequest,
+    account: Account,
+) -> list[Path]:
+    """The images that show nothing. YOLO omits their files, but so does unfinished labelling.
+
+    They lie among labelled ones, or in a folder that the description puts into a labelled split.
+    """
+    if settings.skips_unlabelled or not unlabelled:
+        return []
+    labelled = {pair.image for pair in pairs}
+    folders = {image.parent for image in labelled}
+    kept = {image for image in unlabelled if image.parent in folders}
     if len(kept) > len(pairs):
         account.note("Most images have no label file, so they are taken to be unlabelled.")
-        leave_out(unlabelled, account)
-        return []
-    leave_out([image for image in unlabelled if image.parent not in folders], account)
-    for image in kept:
+        kept = set()
+    with contextlib.suppress(UserError):  # a list is ambiguous only among the unlabelled images
+        chosen = members_of([*labelled, *unlabelled], settings.members, request, Account())
+        for members in (members for members in chosen.values() if members & labelled):
+            kept |= {image for image in members if image.parent not in folders}
+    for image in sorted(kept):
         account.warn("images with no label file were kept as background, as YOLO does", image)
-    return kept
+    return sorted(kept)
 
 
-def _read_lines(label: Path, sample: Sample, encoding: str | None) -> list[Line]:
-    lines = []
+def _read_lines(label: Path, sample: Sample, encoding: str | None, account: Account) -> list[Line]:
+    lines, seen = [], set()
     for number, text in enumerate(read_text(label, encoding).splitlines(), start=1):
         where, words = f"{label}, line {number}", text.partition("#")[0].split()
         if not words:
             continue
+        if _COMMAS.match(text):
+            account.note("Rows have commas between their numbers, which are read as spaces.")
+            words = " ".join(words).replace(",", " ").split()
         if len(words) < 5:
             raise UserError(
                 f"{where}: expected a class and at least four numbers, with spaces between them, "
@@ -123,8 +177,44 @@ def _read_lines(label: Path, sample: Sample, encoding: str | None) -> list[Line]
         index, *values = (objects.number(word, where) for word in words)
         if index < 0 or not index.is_integer():
             raise UserError(f"{where}: the class is {words[0]}, not a whole number from 0.")
-        lines.append(Line(sample, where, int(index), np.array(values)))
+        if (row := (index, *values)) in seen:
+            account.warn("repeated rows were read once, as Ultralytics does", where)
+        else:
+            seen.add(row)
+            lines.append(Line(sample, where, int(index), np.array(values)))
     return lines
+
+
+def _without_leading_boxes(lines: list[Line], task: str | None, account: Account) -> list[Line]:
+    """Keep the polygons of rows that start with the polygon's own box, as some converters write.
+
+    Rows of one length may be boxes with keypoints, so there ``task`` must say it.
+    """
+    long = [line for line in lines if len(line.values) > 5]
+    fits = [_starts_with_its_box(line.values) for line in long]
+    if not long or np.mean(fits) < 0.8:
+        return lines
+    if task is None and len({len(line.values) for line in long}) == 1:
+        raise UserError(
+            f"{long[0].where}: this line and the others start with a box, which keypoints or a "
+            "polygon follow. In a data.yaml, `kpt_shape` imports the boxes, and `task: segment` "
+            "the polygons."
+        )
+    account.note("Each row starts with the box of the polygon that follows. The polygon is read.")
+    return [
+        line._replace(values=line.values[4:]) if len(line.values) >= 10 else line for line in lines
+    ]
+
+
+def _starts_with_its_box(values: np.ndarray) -> bool:
+    if len(values) < 10 or len(values) % 2:
+        return False
+    points = values[4:].reshape(-1, 2)
+    low, high = points.min(0), points.max(0)
+    by_centre, by_corner = [*(low + high) / 2, *(high - low)], [*low, *(high - low)]
+    tolerance = 0.002 + 0.05 * (high - low).min()
+    boxes = by_centre, by_corner, [*low, *high]
+    return any(abs(values[:4] - box).max() <= tolerance for box in boxes)
 
 
 def _infer_task(lines: Sequence[Line]) -> str | None:
@@ -184,106 +274,3 @@ def _object(line: Line, task: str | None, account: Account) -> Record | None:
     if task == "obb":
         return objects.from_corners(objects.corners_of(points), sample, where, account)
     return objects.from_polygons([points], sample, where, account)
-
-
-def _read_settings(request: ImportRequest, account: Account) -> YoloSettings:
-    """Read data.yaml, or else classes.txt or obj.names, and lists such as train.txt."""
-    settings = YoloSettings(members=find_lists(request.root) or find_lists(request.root / "data"))
-    file, content = _find_yaml(request)
-    if file:
-        if "kpt_shape" in content:
-            settings.task = "pose"
-        elif content.get("task") in ("pose", "segment", "obb"):
-            settings.task = content["task"]
-        skips = content.get("skip_if_label_file_missing")  # LightlyTrain's entry
-        settings.skips_unlabelled = str(skips).lower() == "true"
-        settings.members = _members(content, file, account) or settings.members
-    if request.classes:
-        settings.names = dict(enumerate(request.classes))
-    elif file and "names" in content:
-        settings.names = _yaml_names(content, file)
-    else:
-        settings.names = _listed_names(request, account)
-    return settings
-
-
-def _find_yaml(request: ImportRequest) -> tuple[Path | None, Record]:
-    files = [request.file] if request.file else find_files(request.root, {".yaml", ".yml"})
-    found = {}
-    for file in files:
-        if not request.file and len(file.relative_to(request.root).parts) > 2:
-            continue
-        text = read_text(file, request.encoding, "YAML")
-        if not request.file and not re.search(r"\b(names|kpt_shape)\b", text):
-            continue
-        content = parse_yaml(text, file, as_text=True)
-        if isinstance(content, dict) and content.keys() & {"names", "kpt_shape"}:
-            found[file] = content
-    if request.file and not found:
-        raise UserError(f"{request.file} is not a YOLO data file: it has no entry `names`.")
-    depth = min((len(file.parts) for file in found), default=0)
-    nearest = [file for file in found if len(file.parts) == depth]
-    if any(found[file] != found[nearest[0]] for file in nearest):
-        raise UserError(
-            f"Several files describe the data: {first_few(nearest)}. Give the right one in place "
-            "of the folder."
-        )
-    return (nearest[0], found[nearest[0]]) if nearest else (None, {})
-
-
-def _yaml_names(content: Record, file: Path) -> dict[int, str]:
-    names = content["names"]
-    if isinstance(names, list):
-        names = {str(index): name for index, name in enumerate(names)}
-    if not isinstance(names, dict) or not all(key.isdecimal() for key in names):
-        raise UserError(f"{file}: `names` is not a list of classes. Give them with --classes.")
-    if len({*map(int, names)}) < len(names):
-        raise UserError(f"{file}: `names` has one number twice. Give the names with --classes.")
-    count = str(content.get("nc", "")).strip()
-    if count.isdecimal() and int(count) != len(names):
-        raise UserError(
-            f"{file}: `nc` is {count}, but there are {len(names)} names. Give them with --classes."
-        )
-    return dict(
-        sorted(zip(map(int, names), objects.clean_names(names.values(), file), strict=True))
-    )
-
-
-def _listed_names(request: ImportRequest, account: Account) -> dict[int, str] | None:
-    files = {
-        file
-        for folder in {request.root, request.labels}
-        for file in find_files(folder, {".txt", ".names", ".labels"})
-        if file.name.lower() in _NAME_FILES or file.suffix.lower() == ".names"
-    }
-    lists = {tuple(objects.read_names(file, request.encoding, account)) for file in files}
-    if len(lists) > 1:
-        raise UserError(
-            f"These lists of classes differ: {first_few(sorted(files))}. If all labels number the "
-            "classes alike, give the names in that order with --classes."
-        )
-    return dict(enumerate(lists.pop())) if lists else None
-
-
-def _members(content: Record, file: Path, account: Account) -> dict[str, list[Path]]:
-    members: dict[str, list[Path]] = {}
-    for key, role in LIST_ROLES.items():
-        entries = content.get(key) or []
-        for entry in entries if isinstance(entries, list) else [entries]:
-            if path := _locate_split(str(entry), str(content.get("path", "")), file.parent):
-                members.setdefault(role, []).append(path)
-            elif role != "test":
-                account.warn(f"paths in {file} were not found, so folder names decide", entry)
-    return members
-
-
-def _locate_split(entry: str, base: str, folder: Path) -> Path | None:
-    """Find a split by the longest ending of its path, which is often that of another machine."""
-    whole = PurePosixPath(base.replace("\\", "/"), entry.replace("\\", "/"))
-    parts = [part for part in whole.parts if part not in ("/", "..")]
-    role = role_of(PurePosixPath(entry.replace("\\", "/")).parts[-2:])
-    for start in range(len(parts)):
-        path = folder.joinpath(*parts[start:])
-        if path.exists() and role in (None, role_of(parts[start:])):
-            return path
-    return None

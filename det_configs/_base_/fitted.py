@@ -40,5 +40,6 @@ fast = dict(
     fused_adamw=True,
     channels_last_neck=True,
     batched_features=True,
+    onednn_linear=True,
     bfloat16_heads=True,
 )

@@ -21,6 +21,7 @@ fast = dict(
     channels_last=True,
     channels_last_neck=False,
     batched_features=False,
+    onednn_linear=False,
     bfloat16_heads=False,
     merged_upsampling=True,
     store=True,

@@ -184,6 +184,7 @@ def use_store(
     backbone = detector.backbone
     options = {name: value for name, value in cfg.model.backbone.items() if name != "init_cfg"}
     settings = [flatten(options), bool(cfg.fast.get("fold_norms"))]
+    settings += [name for name in ("batched_features", "onednn_linear") if cfg.fast.get(name)]
     # A backbone that encodes each image alone has cut off the batch's padding by then.
     is_alone = isinstance(backbone, LocoBackbone) and architecture.encodes_alone
     method = "encode" if is_alone else "forward"

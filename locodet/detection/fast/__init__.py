@@ -49,6 +49,10 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
     if detector.data_preprocessor.device.type == "cpu":
         if paths.get("reuse_memory"):
             reuse_freed_memory()
+        if paths.get("onednn_linear") and machine() == "x86_64":
+            for module in detector.backbone.modules():
+                if type(module) is nn.Linear and torch.backends.mkldnn.is_available():
+                    module.__class__ = _OneDnnLinear
         for extractor in (
             detector.roi_head.bbox_roi_extractor,
             getattr(detector.roi_head, "mask_roi_extractor", None),
@@ -79,6 +83,15 @@ def use_bfloat16_heads(detector: Any, precision: str) -> bool:
         return False
     detector.backbone.forward = torch.autocast("cpu", enabled=False)(detector.backbone.forward)
     return True
+
+
+class _OneDnnLinear(nn.Linear):
+    """PyTorch 2.14 multiplies matrices with MKL, which has under half oneDNN's speed on AMD."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if input.dtype != torch.float32 or input.ndim < 2 or torch.is_autocast_enabled("cpu"):
+            return super().forward(input)
+        return super().forward(input.contiguous().to_mkldnn()).to_dense()
 
 
 def _set_mode_once(detector: Any) -> None:

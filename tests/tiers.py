@@ -27,6 +27,7 @@ SLOW_PATHS = [
         "formats/test_unfinished.py",
         "formats/test_version_1.py",
         "gpu",
+        "inference",
         "pretrain/test_backbones.py",
         "pretrain/test_trainer.py",
         "probes/test_runs.py",

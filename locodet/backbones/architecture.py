@@ -147,7 +147,7 @@ class Architecture(ABC):
         if frozen_stages >= 0 and not self.stages:
             raise UserError(
                 f"A {self.label} states no stages, so it cannot be frozen in part "
-                f"(frozen_stages={frozen_stages}). Use a frozen protocol."
+                f"(frozen_stages={frozen_stages}). Use a frozen protocol, or loco_rank_*_finetune."
             )
 
     def is_frozen(self, name: str, frozen_stages: int) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mmcv.cnn import build_norm_layer
+from mmdet.models import MaskRCNN
 from mmdet.models.backbones import resnet as mmdet_resnet
 from mmdet.registry import MODELS
 from mmengine.model import BaseModule, initialize
@@ -19,6 +20,7 @@ from locodet.backbones.architecture import ALL_FROZEN, Architecture
 from locodet.backbones.families import architecture_from_meta
 from locodet.backbones.four_maps import shrink_for_cifar_stem
 from locodet.backbones.frozen import padded
+from locodet.backbones.library import LibraryArchitecture
 
 _RESNET_OPTIONS = ("depth", "base_channels", "style")  # that the bundled configs state
 # The options of ``model.backbone`` that follow from the architecture.
@@ -81,6 +83,9 @@ class LocoBackbone(BaseModule):
         super().train(mode)
         self._network.training = mode
         self._freeze()
+        if isinstance(self.architecture, LibraryArchitecture):  # each has other rates of dropout
+            for module in self._network.modules():
+                module.training = False
         if self.norm_eval:
             for module in self.modules():
                 if isinstance(module, _BatchNorm):
@@ -132,6 +137,15 @@ def pass_image_sizes(detector: nn.Module) -> None:
     backbone = detector.backbone
     if isinstance(backbone, LocoBackbone) and backbone.architecture.encodes_alone:
         detector.register_forward_pre_hook(_note_image_sizes, with_kwargs=True)
+
+
+@MODELS.register_module(name="MaskRCNN", force=True)
+class SizeAwareMaskRCNN(MaskRCNN):
+    """mmdet's own with ``pass_image_sizes``, so that mmdet's tools give a ViT what a run does."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        pass_image_sizes(self)
 
 
 def _note_image_sizes(detector: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> None:

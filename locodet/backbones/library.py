@@ -31,8 +31,6 @@ class LibraryArchitecture(Architecture):
     layer: int | None = None  # the block that gives its map, counted from 1; None for the last
     earlier_layers: list[int] | None = None  # blocks before that, which give a map each too
 
-    # The fine-tuned protocols define their frozen stages and their norms for ResNets alone.
-    tunable = False
     encodes_alone = True
 
     @property

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import sys
 from argparse import Namespace
 from typing import Any
@@ -24,6 +25,8 @@ def demo(args: Namespace) -> None:
         print("These are generated scenes: they show that the chain works, not how methods rank.")
     print(f"Predicted masks: {folder / 'predictions.png'}")
     print(f"Report: {folder / 'report.html'}")
+    command = ["loco", "predict", str(folder / "loco"), "MY_PHOTOS", "--out", "predictions"]
+    print(f"To try the detector on images of your own: {shlex.join(command)}")
 
 
 def doctor(args: Namespace) -> int:
@@ -308,6 +311,8 @@ def rank(args: Namespace) -> None:
             options[name] = getattr(args, name)
     names = ("seeds", "protocol", "processes", "layer", "groups")
     choices = {name: getattr(args, name) for name in names}
+    if args.finetune:
+        choices["finetune"] = True
     if args.plan is not None:
         if (
             args.sources
@@ -325,6 +330,18 @@ def rank(args: Namespace) -> None:
         )
     if rankings:
         sys.stdout.write(describe_rankings(from_plain(list[Ranking], rankings)))
+
+
+def predict(args: Namespace) -> None:
+    from locodet.inference import predict
+
+    predict(args.model, args.images, args.out, threshold=args.threshold)
+
+
+def export(args: Namespace) -> None:
+    from locodet.inference import export
+
+    export(args.model, args.file, images=args.images)
 
 
 def table(args: Namespace) -> None:

@@ -91,10 +91,28 @@ def build_parser() -> argparse.ArgumentParser:
     add("--steps", type=int, metavar="N", help="of training; default: the protocol's")
     add("--train-images", type=int, metavar="N", help="the most to train on")
     add("--layer", **layer)
+    add("--finetune", action="store_true", help="tune the backbones, in place of freezing them")
     add("--plan", metavar="FILE", help="run an edited plan.yaml, in place of SRC and --data-root")
     add("--dry-run", action="store_true", help="save and check the plan, and train nothing")
     for options in (groups_option, reading_options, pixel_option, limit_option):
         options(add)
+
+    any_run = "a run's folder, or a ranking's for its winner"
+
+    add = command(commands.predict, "Run a trained model on new images, and draw what it finds.")
+    add("model", metavar="RUN", help=any_run)
+    add("images", nargs="+", metavar="IMAGE_OR_FOLDER")
+    add(
+        "--out", required=True, metavar="DIR", help="for predictions.json or labels/, and pictures/"
+    )
+    add("--threshold", type=float, metavar="T", help="default: the best on the validation images")
+
+    add = command(commands.export, "Write a trained model as one ONNX file, and check it.")
+    add("model", metavar="RUN", help=any_run)
+    add("file", metavar="FILE.onnx")
+    add(
+        "--images", nargs="+", metavar="IMAGE_OR_FOLDER", help="to check on; default: the run's own"
+    )
 
     add = command(commands.doctor, "Check the installation, and name the fix for anything wrong.")
     add("--train", action="store_true", help="also train a few steps, and check their results")

@@ -24,6 +24,7 @@ from locodet.convert.checkpoints.encoders import find_encoders
 from locodet.convert.checkpoints.mapping import architecture_of, fill, with_settings
 from locodet.convert.checkpoints.recognition import CheckpointSource, read_source
 from locodet.convert.checkpoints.verify import largest_difference
+from locodet.convert.from_runs import read_run_backbone
 from locodet.convert.hub.library_model import as_stock_resnet, verified_weights
 from locodet.convert.hub.library_source import LibrarySource, read_bare_weights, read_model_folder
 from locodet.convert.hub.model_folder import is_model_folder
@@ -107,6 +108,10 @@ def converted(
         raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
     src, arch = str(request.source), request.arch
     asked = conventions.asked_settings(convention, **settings)
+    if arch is None and not is_remote(src) and (run := read_run_backbone(Path(src).expanduser())):
+        if encoder is not None or asked:
+            raise UserError(f"{src} states its backbone and input. Leave out those options.")
+        return _from_run(*run, method, epochs, request.layer)
     source: CheckpointSource | LibrarySource
     if is_model_folder(src):
         if encoder is not None:
@@ -123,6 +128,22 @@ def converted(
     if isinstance(source, CheckpointSource):
         return _from_checkpoint(source, asked, request.layer)
     return _from_library(source, asked, request.layer)
+
+
+def _from_run(
+    backbone: BackboneFile,
+    path: Path,
+    method: str | None,
+    epochs: int | None,
+    layer: int | list[int] | None,
+) -> Conversion:
+    meta = backbone.meta
+    meta = replace(
+        meta, method=method or meta.method, epochs=meta.epochs if epochs is None else epochs
+    )
+    backbone = replace(backbone, meta=meta).at_layer(layer).with_digest()
+    lines = [_line("Layout", "a detector from `loco train`"), *_backbone_lines(backbone)]
+    return Conversion(backbone, "\n".join(lines), [path])
 
 
 def _from_checkpoint(

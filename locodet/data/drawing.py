@@ -56,9 +56,12 @@ class Painter:
         The file's name is ``start`` and then the image's own.
         """
         photo = self._photo(image)
-        picture = self._with_masks(
-            image, photo if in_colour else photo.convert("L"), objects, image["width"]
-        )
+        picture = self.labelled(photo if in_colour else photo.convert("L"), objects)
+        save_picture(picture, picture_name(start, image["file_name"]))
+
+    def labelled(self, photo: Image.Image, objects: list[Record]) -> Image.Image:
+        size = {"width": photo.width, "height": photo.height}
+        picture = self._with_masks(size, photo, objects, photo.width)
         names = {key: " ".join(name.split()) for name, key in self.truth.categories.items()}
         colours, font = class_colours(self.truth), ImageFont.load_default(12)
         draw = ImageDraw.Draw(picture)
@@ -70,7 +73,7 @@ class Painter:
                 label += " (crowd)"
             draw.rectangle(_corners(item), outline=colours[item["category_id"]])
             draw.text((x + 2, y), label, "white", font, stroke_width=1, stroke_fill="black")
-        save_picture(picture, picture_name(start, image["file_name"]))
+        return picture
 
     def _photo(self, image: Record) -> Image.Image:
         return read_rgb(self.folder / image["file_name"], self.pixel_range)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-_WHOLE_AREA, _WHOLE_SIDE = 1.5, 2  # in tiles: an image within both is not cut
-_OVERLAP = 1 / 4  # of a tile's side
-_MARGIN = 1 / 32  # of a tile's side: an object this near to a cut may go on beyond it
-_SHRINK = 1 / 4  # from one level of tiles to the next
+WHOLE_AREA, WHOLE_SIDE = 1.5, 2  # in tiles: an image within both is not cut
+OVERLAP = 1 / 4  # of a tile's side
+MARGIN = 1 / 32  # of a tile's side: an object this near to a cut may go on beyond it
+SHRINK = 1 / 4  # from one level of tiles to the next
 _SIDE_STEP = 32  # short sides are rounded to this
 
 
@@ -72,13 +72,13 @@ class Tiling:
         """The views of an image, finest first. A small image has one, which is all of it."""
         zoom, least_side, views = self.zoom_of(width, height), 0.0, []
         fits_whole = self.tile * min(
-            math.sqrt(_WHOLE_AREA / (width * height)), _WHOLE_SIDE / max(width, height)
+            math.sqrt(WHOLE_AREA / (width * height)), WHOLE_SIDE / max(width, height)
         )
         while zoom > fits_whole:
             views += self._grid(width, height, zoom, self.tile, least_side)
             # A little below what surely lies whole in a tile, since a predicted size is not exact.
-            least_side = 0.75 * (_OVERLAP - 2 * _MARGIN) * self.tile / zoom
-            zoom = max(zoom * _SHRINK, fits_whole)
+            least_side = 0.75 * (OVERLAP - 2 * MARGIN) * self.tile / zoom
+            zoom = max(zoom * SHRINK, fits_whole)
         return views + self._grid(width, height, zoom, math.inf, least_side)
 
     def _grid(self, width: int, height: int, zoom: float, tile: float, least: float) -> list[View]:
@@ -107,12 +107,12 @@ def _spans(length: int, zoom: float, tile: float) -> list[_Span]:
     scaled = max(1, round(length * zoom))
     if scaled <= tile:
         return [_Span(0, length, scaled)]
-    last = math.ceil((scaled - tile) / (tile * (1 - _OVERLAP)))
+    last = math.ceil((scaled - tile) / (tile * (1 - OVERLAP)))
     pixel, spans = length / scaled, []
     for index in range(last + 1):
         first = round(index * (scaled - tile) / last)
         start, end = first * pixel, min(length, (first + tile) * pixel)
-        margin = _MARGIN * tile * pixel
+        margin = MARGIN * tile * pixel
         inner_start = start + margin if index > 0 else -math.inf
         inner_end = end - margin if index < last else math.inf
         spans.append(_Span(start, end, int(tile), inner_start, inner_end))

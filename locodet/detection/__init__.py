@@ -7,7 +7,7 @@ with large_imports():
 
 with large_imports(), without_extras():
     from locodet.backbones import in_mmdet  # noqa: F401
-    from locodet.detection import dataset, tiles  # noqa: F401
+    from locodet.detection import dataset, tiles, tuning  # noqa: F401
     from locodet.detection.run import train
     from locodet.detection.testing import evaluate
 

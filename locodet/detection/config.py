@@ -15,6 +15,7 @@ from locodet.backbones.in_mmdet import ARCHITECTURE_OPTIONS
 from locodet.common.errors import UserError, first_few, suggest
 from locodet.common.files import StrPath
 from locodet.data.checks.dataset import MAX_DETECTIONS
+from locodet.data.drawing import colour_of
 from locodet.data.reading import Reading
 from locodet.results.records.tasks import Task
 from locodet.scoring.coco import require_limit
@@ -28,6 +29,7 @@ _LENIENT = re.compile(
 )
 _OTHER_LENIENT_KEYS = ("neg_pos_ub", "soft_mask_target")
 _COPIES_OF_READING = re.compile(r"(\w+_dataloader\.dataset|val_evaluator)\.reading\.")
+_FOR_INFERENCE = "tests_on_validation_data"
 _REQUIRED_KEYS = (
     "data_root",
     "accumulate",
@@ -77,6 +79,9 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
         ) from error
     if not isinstance(cfg.setdefault("protocol", path.stem), str):
         raise UserError(f"In {path}, protocol must be a name, not {cfg.protocol!r}.")
+    if cfg.pop(_FOR_INFERENCE, False):  # a run's resolved config
+        for key in ("test_dataloader", "test_evaluator", "test_cfg"):
+            cfg.pop(key, None)
     cfg.reading = {**asdict(Reading()), **(cfg.get("reading") or {})}
 
     for key, value in spelt_out(options or {}, cfg).items():
@@ -94,6 +99,16 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
             "keep one data set for each split and one evaluator."
         )
     return cfg
+
+
+def add_inference_settings(cfg: Config) -> None:
+    """Add what mmdet's ``init_detector`` looks for. ``load_config`` takes it out again."""
+    if cfg.get("test_dataloader") is None:
+        cfg.test_dataloader = copy.deepcopy(cfg.val_dataloader)
+        metainfo = cfg.test_dataloader.dataset.metainfo
+        metainfo.palette = [colour_of(index) for index in range(len(metainfo.classes))]
+        cfg.test_evaluator = {**cfg.val_evaluator, "outfile_prefix": None}
+        cfg.update({"test_cfg": {"type": "TestLoop"}, _FOR_INFERENCE: True})
 
 
 def task_of_config(cfg: Config) -> Task:

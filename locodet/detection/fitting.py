@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from mmengine import Config
 
+from locodet.backbones.architecture import ALL_FROZEN
 from locodet.common.errors import UserError, counted
 from locodet.data.checks.dataset import MAX_DETECTIONS, STEP_OF_RECALL
 from locodet.data.compact import CompactAnnotations
@@ -260,6 +261,8 @@ def rough_work(cfg: Config, fit: Fit, val_images: int) -> tuple[float, float]:
     # A prediction costs about as much as a training image, since it has more RoIs.
     passes = seen + cfg.fitting.scorings * val_images
     pixels = (min(seen, 2 * fit.views) + val_images) * fit.view_pixels
+    if cfg.model.backbone.frozen_stages < ALL_FROZEN:  # backward costs twice as much as forward
+        pixels = (2 * seen + passes) * fit.view_pixels
     return pixels, passes * (3 * width**2 * forward + _OVERHEAD)
 
 

@@ -15,10 +15,11 @@ from locodet.common.processes.memory import no_collection
 from locodet.data.annotations import Annotations
 from locodet.data.checks.dataset import MAX_DETECTIONS
 from locodet.data.compact import load_compact
-from locodet.data.fields import Record
+from locodet.data.fields import Id, Record
 from locodet.data.reading import Reading
 from locodet.scoring.cityscapes import match_frame, official_scores
-from locodet.scoring.coco import Scores, coco_scores, require_limit, require_scorer
+from locodet.scoring.coco import Scores, coco_matches, coco_scores, require_limit, require_scorer
+from locodet.tasks.detection_pictures import at_best_threshold
 
 
 @METRICS.register_module()
@@ -56,6 +57,7 @@ class ExactCocoMetric(CocoMetric):
         self._scorer, self._cityscapes = scorer, cityscapes
         self.evaluations = 0
         self.scores: Scores = {}  # of the latest evaluation, on the first process
+        self._latest: tuple[list[Record], list[Id]] = [], []  # detections, and their images
         self.per_class: dict[str, Scores] = {}
 
     @functools.cached_property
@@ -83,7 +85,7 @@ class ExactCocoMetric(CocoMetric):
         detections = self._detections(outputs)
         if not detections["bbox"]:
             MMLogger.get_current_instance().warning("The detector found nothing, so AP is 0.")
-        found = {}
+        self._latest, found = (detections[self.metrics[-1]], image_ids), {}
         for kind in self.metrics:
             prefix = "mask" if kind == "segm" else kind
             if self.outfile_prefix:
@@ -99,6 +101,14 @@ class ExactCocoMetric(CocoMetric):
         self.per_class = {f"{prefix}_ap": by_class for prefix, (_, by_class) in found.items()}
         self.scores = metrics
         return {name: value for name, value in metrics.items() if value is not None}
+
+    def best_threshold(self) -> float | None:
+        """The score with the best F1 in the latest evaluation, on the first process."""
+        detections, ids = self._latest
+        if not detections:
+            return None
+        matches = coco_matches(self.truth, detections, self.metrics[-1], ids, self._max_detections)
+        return at_best_threshold("", [], matches, len(ids)).threshold
 
     def _detections(self, outputs: list[dict[str, Any]]) -> dict[str, list[Record]]:
         """In COCO's results format. A class that the validation file does not list has no id."""

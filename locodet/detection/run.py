@@ -11,6 +11,7 @@ from typing import Any
 from mmengine import Config
 
 from locodet.backbones.architecture import ALL_FROZEN
+from locodet.backbones.library import LibraryArchitecture
 from locodet.common.backbone_request import BackboneRequest, Layer
 from locodet.common.errors import UserError, counted
 from locodet.common.files import StrPath
@@ -25,6 +26,7 @@ from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import flatten, load_config, require_kept, spelt_out, task_of_config
 from locodet.detection.data import DetectionData, with_data
 from locodet.detection.fitting import is_fitted
+from locodet.detection.model import TrainedDetector
 from locodet.detection.protocol import (
     departures,
     own_derived_settings,
@@ -34,9 +36,10 @@ from locodet.detection.protocol import (
 )
 from locodet.detection.training import build_parts, train_detector
 from locodet.results.records.record import RunDescription
-from locodet.results.records.result import PREDICTIONS
+from locodet.results.records.result import DETECTOR_FORMAT, PREDICTIONS
 from locodet.runs.contract import Choice, Evaluation, Outcome, Setup, data_hashes
 from locodet.runs.life import run
+from locodet.runs.model import SavedRun, TrainedModel
 from locodet.runs.request import RunRequest, register_evaluation
 from locodet.runs.trial import Trial
 
@@ -94,7 +97,7 @@ class Detection(Evaluation):
     """Its protocols are mmengine configs."""
 
     name = "detect"
-    checkpoint_format = "loco-detector-checkpoint"
+    checkpoint_format = DETECTOR_FORMAT
     trains = "a detector from `loco train`"
     is_parallel = True
     data: DetectionData
@@ -142,7 +145,12 @@ class Detection(Evaluation):
         families = [*sizes, "quick"] if gpus else ["quick", *sizes]
         earlier = tuple(f"loco_{name}_{ending.replace('masks', 'frozen')}" for name in families)
         reason = f"this machine has {counted(gpus, 'GPU') if gpus else 'no GPU'}"
-        return Choice(f"loco_rank_{'gpu' if gpus else 'cpu'}_{ending}", task, reason, earlier)
+        protocol = f"loco_rank_{'gpu' if gpus else 'cpu'}_{ending}"
+        return Choice(protocol, task, reason, earlier, tuned=f"{protocol}_finetune")
+
+    @classmethod
+    def load_model(cls, run: SavedRun) -> TrainedModel:
+        return TrainedDetector(run)
 
     def check_processes(self, processes: int) -> None:
         _check_settings(self._cfg, processes)
@@ -170,7 +178,14 @@ class Detection(Evaluation):
         has_own_freezing = meta.is_random and "random_frozen_stages" in cfg
         if has_own_freezing:
             cfg.model.backbone.frozen_stages = cfg.random_frozen_stages
-        backbone.backbone.architecture.check_freezing(cfg.model.backbone.frozen_stages)
+        architecture, stated = backbone.backbone.architecture, cfg.model.backbone
+        architecture.check_freezing(stated.frozen_stages)
+        is_tuned = stated.frozen_stages < ALL_FROZEN
+        if is_tuned and not stated.norm_eval and isinstance(architecture, LibraryArchitecture):
+            raise UserError(
+                f"{cfg.protocol} tunes with SyncBN, which a {architecture.label} does not take. "
+                "The protocols loco_rank_*_finetune tune any backbone."
+            )
         files = {}
         if data.drawn_split:
             name = str(data.annotations["train"].file)
@@ -194,7 +209,7 @@ class Detection(Evaluation):
             batch_pixels=loader.batch_size * _most_pixels(cfg),
             backbone_pixels=data.work[0],
             other_work=data.work[1],
-            tuned=cfg.model.backbone.frozen_stages < ALL_FROZEN,
+            tuned=is_tuned,
             neck=cfg.model.neck.type,
         )
 

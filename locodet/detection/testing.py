@@ -10,7 +10,6 @@ from mmengine import Config
 from torch import Tensor
 
 from locodet.backbones.families import architecture_from_meta
-from locodet.backbones.file import BackboneFile
 from locodet.common.backbone_request import BackboneRequest, Layer
 from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath, sha256_of
@@ -32,6 +31,7 @@ from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import flatten, load_config, require_kept, spelt_out, task_of_config
 from locodet.detection.data import with_validation_data
 from locodet.detection.fitting import FITTED, is_fitted
+from locodet.detection.model import require_same_features
 from locodet.detection.protocol import (
     EMPTY_TEXTS,
     departures,
@@ -43,6 +43,7 @@ from locodet.detection.run import Detection
 from locodet.detection.runner import as_config, evaluated_images, hardware_used, open_detector
 from locodet.results.records.record import RunDescription
 from locodet.results.records.result import CONFIG_MARKER, PREDICTIONS
+from locodet.runs.model import SavedRun
 from locodet.tasks.detection import IOU_TYPES
 from locodet.tasks.detection_pictures import MIN_SCORE, draw_each_image
 
@@ -220,13 +221,7 @@ def _check_backbone(
     cfg: Config, run: RunDescription, weights: dict[str, Tensor], named: BackboneRequest, path: Path
 ) -> None:
     """The detector's backbone must give the features that it gave, and be the one that is named."""
-    if run.backbone.features:
-        own = {
-            key.removeprefix("backbone."): tensor
-            for key, tensor in weights.items()
-            if key.startswith("backbone.")
-        }
-        BackboneFile(own, run.backbone, run.backbone.features).build()
+    require_same_features(SavedRun(path.parent, run, {"state_dict": weights}))
     if named.source is not None:
         found = choose_backbone(cfg, named, run.seed)
         layers = run.backbone.layers

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from mmdet.models import MaskRCNN
 from mmdet.models.roi_heads.mask_heads.fcn_mask_head import _do_paste_mask
 from mmdet.registry import DATASETS, MODELS, TRANSFORMS
 from mmdet.structures import DetDataSample
@@ -16,6 +15,7 @@ from pycocotools import mask as coco_mask
 from torch import Tensor
 from torchvision.ops import batched_nms
 
+from locodet.backbones.in_mmdet import SizeAwareMaskRCNN
 from locodet.data.fields import Record, encoded_mask
 from locodet.data.masks import encode_in_box, mask_at
 from locodet.data.tiling import Tiling, View
@@ -125,7 +125,7 @@ def _mask_in_view(segmentation: Any, view: View, box: np.ndarray) -> np.ndarray:
 
 
 @MODELS.register_module()
-class TiledRCNN(MaskRCNN):
+class TiledRCNN(SizeAwareMaskRCNN):
     """Trains as Mask R-CNN does. It predicts on each view of an image, and merges the results."""
 
     def __init__(self, tiling: Mapping[str, Any], **options: Any) -> None:
@@ -136,6 +136,15 @@ class TiledRCNN(MaskRCNN):
         for image, sample in zip(data["inputs"], data["data_samples"], strict=True):
             sample.pred_instances = self.detect(image.permute(1, 2, 0).cpu().numpy())
         return data["data_samples"]
+
+    def test_step(self, data: Mapping[str, list[Any]]) -> list[DetDataSample]:
+        """For mmdet's ``inference_detector``, which expects each mask at the image's size."""
+        samples = self.val_step(data)
+        for sample, image in zip(samples, data["inputs"], strict=True):
+            if "masks" in (found := sample.pred_instances):
+                planes = np.array([coco_mask.decode(mask) for mask in found.masks], bool)
+                found.masks = torch.from_numpy(planes.reshape(-1, *image.shape[1:]))
+        return samples
 
     def detect(self, image: np.ndarray) -> InstanceData:
         """Find the objects in (H, W, 3) BGR bytes. Their masks come as COCO's run lengths.

@@ -24,7 +24,7 @@ from locodet.common.processes.distributed import on_first
 from locodet.common.progress import TENSORBOARD, say
 from locodet.compat.runner import detector_of, log_to_tensorboard
 from locodet.compat.step import TrainStep
-from locodet.detection.config import flatten, task_of_config
+from locodet.detection.config import add_inference_settings, flatten, task_of_config
 from locodet.detection.fast import note_fallback, use_bfloat16_heads
 from locodet.detection.hooks import (
     BackboneGuardHook,
@@ -41,6 +41,7 @@ from locodet.detection.runner import (
     open_detector,
 )
 from locodet.detection.tiles import TiledDataset
+from locodet.detection.tuning import TUNING
 from locodet.results.records.record import Training
 from locodet.results.records.result import CONFIG
 from locodet.runs.contract import Outcome
@@ -61,6 +62,7 @@ def train_detector(trial: Trial) -> Outcome:
     fast = [name for name, on in (cfg.get("fast") or {}).items() if on]
     if cfg.precision == "float16":  # for its loss scaling
         cfg.optim_wrapper.type = "AmpOptimWrapper"
+    add_inference_settings(cfg)
     with open_detector(cfg, architecture, trial) as opened:
         runner, metric = opened.runner, opened.metric
         with config_faults():
@@ -82,6 +84,8 @@ def train_detector(trial: Trial) -> Outcome:
             stated.frozen_stages,
             stated.norm_eval,
         )
+        if cfg.optim_wrapper.get("constructor") == TUNING:
+            trial.guard.require_tuning()
         curve = CurveHook(trial, metric, task_of_config(cfg).resampled)
         for hook in (BackboneGuardHook(trial.guard), FiniteLossHook(), StampHook(trial), curve):
             runner.register_hook(hook)
@@ -121,6 +125,7 @@ def train_detector(trial: Trial) -> Outcome:
             metrics=metric.scores,
             per_class=metric.per_class,
             curve=curve.points if len(curve.points) > 1 else None,
+            threshold=metric.best_threshold(),
             training=training,
             photos=[Path(val.get_data_info(index)["img_path"]) for index in range(len(val))],
             hardware=hardware_used(),

@@ -25,12 +25,12 @@ from locodet.data.layout import list_splits
 from locodet.data.reading import Reading
 from locodet.rank.contests import Contests
 from locodet.results.comparison.ranking_text import describe_rankings
+from locodet.results.records.result import RANKING_FIGURES
 from locodet.results.report.page import render_report
 from locodet.runs.contract import Choice
 from locodet.runs.request import each_evaluation
 from locodet.sweep.check import CellGroup, expand_plan
 from locodet.sweep.folder import (
-    RANKING_FIGURES,
     RANKING_TABLE,
     REPORT,
     only_ranking,
@@ -61,6 +61,7 @@ def rank_backbones(
     options: Mapping[str, Any] | None = None,
     layer: Layer | None = None,
     groups: StrPath | None = None,
+    finetune: bool = False,
     dry_run: bool = False,
 ) -> list[dict[str, Any]]:
     """Evaluate each of the frozen ``sources`` on a data set, and rank them as ``rank_plan`` does.
@@ -68,7 +69,8 @@ def rank_backbones(
     Labels of another format are imported into ``out``. The task comes from the data and the
     ``protocol`` from the device, unless it is given. ``seeds`` default to 0, 1 and 2.
     ``processes``, ``options``, ``layer`` and ``groups`` are as in a plan, which is saved in
-    ``out``. Called again, this continues where it stopped.
+    ``out``. With ``finetune``, the backbones are tuned. Called again, this continues where it
+    stopped.
     """
     _require_rivals(1 if isinstance(sources, str | Path) else len(sources))
     root = Path(data_root).expanduser().absolute()
@@ -83,7 +85,9 @@ def rank_backbones(
         if groups is not None and is_table(str(groups)):  # the import has kept it, by its names
             groups = None
     if protocol is None:
-        protocol = choose_protocol(root, options or {}, gpu_count(), folder)
+        protocol = choose_protocol(root, options or {}, gpu_count(), folder, finetune)
+    elif finetune and not protocol.endswith("_finetune"):
+        raise UserError(f"--finetune picks its own protocol, so leave out --protocol {protocol}.")
     values: dict[str, object] = {
         "format_version": 1,
         "backbones": backbones,
@@ -147,12 +151,20 @@ def _imported(source: Path, out: Path, options: Mapping[str, Any], groups: StrPa
         ) from error
 
 
-def choose_protocol(root: Path, options: Mapping[str, Any], gpus: int, folder: Path) -> str:
+def choose_protocol(
+    root: Path, options: Mapping[str, Any], gpus: int, folder: Path, finetune: bool = False
+) -> str:
     """Take the protocol of the first evaluation that the labels suit, and say why."""
     for evaluation in each_evaluation():
         if choice := evaluation.choose_protocol(root, Reading.of_settings(options), gpus):
             protocol, reason = choice.protocol, choice.reason
-            if kept := _earlier_protocol(choice, options, folder):
+            if finetune and choice.tuned is None:
+                raise UserError(
+                    f"--finetune is for boxes and masks, and the task is {choice.task}."
+                )
+            if finetune and choice.tuned:
+                protocol = choice.tuned
+            elif kept := _earlier_protocol(choice, options, folder):
                 protocol, reason = kept
                 reason += f". A new ranking is better made with --protocol {choice.protocol}"
             say(f"Task: {choice.task}.\nProtocol: {protocol}, because {reason}.")
@@ -188,7 +200,9 @@ def _rank(plan: Plan, expanded: list[CellGroup], dry_run: bool) -> list[dict[str
         return []
     ranked = contests.rank(result.runs)
     rankings = [ranking for ranking, _ in ranked]
-    figures = json_text({**_FORMAT, "rankings": as_plain(rankings)}, indent=2)
+    firsts = [min(own[0].runs, key=lambda run: run.seeds).folder for _, own in ranked]
+    winners = [first.absolute().relative_to(folder.absolute()).as_posix() for first in firsts]
+    figures = json_text({**_FORMAT, "rankings": as_plain(rankings), "winners": winners}, indent=2)
     write_summaries(folder, {RANKING_FIGURES: figures, RANKING_TABLE: describe_rankings(rankings)})
     # Without a baseline: a second set of intervals would not allow for the number of comparisons.
     summaries = [summary for _, own in ranked for summary in own]

@@ -27,6 +27,7 @@ from locodet.results.records.record import (
 )
 from locodet.results.records.result import CONFIG, SETTINGS
 from locodet.results.records.tasks import Task
+from locodet.runs.model import SavedRun, TrainedModel
 from locodet.runs.request import RunRequest
 from locodet.runs.trial import CHECKPOINT_VERSION, Trial
 
@@ -38,6 +39,7 @@ class Choice(NamedTuple):
     task: str  # such as "detection of boxes, because the objects have no masks"
     reason: str  # for this protocol of the task; it follows "because"
     earlier: tuple[str, ...] = ()  # that releases picked for this task; first, on this machine
+    tuned: str | None = None  # the same protocol with the backbone tuned, if there is one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +79,7 @@ class Outcome:
     metrics: Scores
     per_class: dict[str, Scores] = field(default_factory=dict)
     curve: list[Scores] | None = None  # each ``step`` at which it was scored, with some metrics
+    threshold: float | None = None  # of a detection's score, which has the best F1
     training: Training
     photos: list[Path]  # the validation images; the report shows the features of a few
     hardware: dict[str, str | int] = field(default_factory=dict)  # further facts of it
@@ -111,10 +114,22 @@ class Evaluation(ABC):
     @classmethod
     def read_checkpoint(cls, path: Path) -> dict[str, Any]:
         checkpoint = load_tensors(path)
+        cls.check_checkpoint(checkpoint, path)
+        return checkpoint
+
+    @classmethod
+    def check_checkpoint(cls, checkpoint: Mapping[str, Any], path: Path) -> None:
         if checkpoint.get("format") != cls.checkpoint_format:
             raise UserError(f"{path} is not {cls.trains}.")
         check_format_version(checkpoint, CHECKPOINT_VERSION, path)
-        return checkpoint
+
+    @classmethod
+    def load_model(cls, run: SavedRun) -> TrainedModel:
+        """Rebuild a run's model from its folder alone, and without running any code from there."""
+        raise UserError(
+            f"{run.folder} holds a run of {run.record.protocol}, which gives no boxes, masks or "
+            "label maps to predict."
+        )
 
     def check_processes(self, processes: int) -> None:
         """Refuse settings that cannot run on this many processes."""

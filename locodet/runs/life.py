@@ -30,6 +30,7 @@ from locodet.results.records.record import (
 )
 from locodet.results.records.result import (
     CHECKPOINT,
+    CONVERTED_BACKBONE,
     PROGRESS,
     RESULT,
     check_record,
@@ -83,7 +84,7 @@ def prepare(
     name = opened.name if data.split == "full" else f"{opened.name}_{data.split}"
     usual = Path("runs", evaluation.protocol, data.name, f"{name}_seed{seed}")
     folder = Path(work_dir or usual).expanduser().absolute()
-    own_file = "random_backbone.pth" if backbone.meta.is_random else "converted_backbone.pth"
+    own_file = "random_backbone.pth" if backbone.meta.is_random else CONVERTED_BACKBONE
     file = opened.path or folder / own_file
     setup = evaluation.set_up(opened, file, seed, folder)
     record = RunDescription(
@@ -220,6 +221,7 @@ def _write_record(trial: Trial, outcome: Outcome, training: Training) -> None:
         metrics=outcome.metrics,
         per_class=outcome.per_class,
         curve=outcome.curve,
+        threshold=outcome.threshold,
         multiply_adds=cost,
         training=training,
         versions=versions(),

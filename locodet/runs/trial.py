@@ -22,7 +22,13 @@ from locodet.common.progress import progress_bar, say
 from locodet.common.tensor_files import load_tensors, to_bytes
 from locodet.data.reading import Reading
 from locodet.results.records.record import RunDescription
-from locodet.results.records.result import CHECKPOINT, LOSSES, Progress, write_progress
+from locodet.results.records.result import (
+    CHECKPOINT,
+    CONVERTED_BACKBONE,
+    LOSSES,
+    Progress,
+    write_progress,
+)
 
 CHECKPOINT_VERSION = 1
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
@@ -45,6 +51,7 @@ class BackboneGuard:
 
     def __init__(self, backbone: BackboneFile) -> None:
         self._backbone, self._frozen = backbone, list[str]()
+        self._must_change = False
         self._weights: Callable[[], Mapping[str, Tensor]] | None = None
 
     def watch(
@@ -69,6 +76,13 @@ class BackboneGuard:
         """Let the norms' statistics move, for a protocol that estimates them."""
         self._frozen = [key for key in self._frozen if not key.endswith(_STATISTICS)]
 
+    def require_tuning(self) -> None:
+        """Have ``check_end`` prove that most of what is not frozen has changed.
+
+        Weight decay alone cannot do that, if the norms and biases have none.
+        """
+        self._must_change = True
+
     def check_start(self, resumed: bool = False) -> None:
         """Call this before the first step. In a ``resumed`` run, what is not frozen has moved."""
         if wrong := self._differing(only_frozen=resumed):
@@ -84,6 +98,12 @@ class BackboneGuard:
                 f"{len(wrong)} frozen backbone tensors changed during training: "
                 f"{first_few(wrong)}. The scores are not those of a frozen backbone, so no result "
                 "was written."
+            )
+        tuned = len(self._backbone.state_dict) - len(self._frozen)
+        if self._must_change and 2 * (changed := len(self._differing(False))) <= tuned:
+            raise RunError(
+                f"Only {changed} of the backbone's {tuned} tuned tensors changed during training. "
+                "The scores are not those of a tuned backbone, so no result was written."
             )
 
     def _differing(self, only_frozen: bool) -> list[str]:
@@ -130,6 +150,12 @@ class Trial:
         self.guard.watch(module.network.state_dict)
         self.guard.check_start()
         return module
+
+    def keep_backbone(self) -> None:
+        """Copy the backbone file into the run's folder, so that ``load_model`` needs no other."""
+        source = Path(self.job.backbone_file)
+        if source.parent != self.folder:
+            write_atomically(self.folder / CONVERTED_BACKBONE, source.read_bytes())
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)

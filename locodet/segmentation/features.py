@@ -11,44 +11,47 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torchvision.transforms.functional import pil_to_tensor
 
-from locodet.backbones.frozen import padded
+from locodet.backbones.frozen import FrozenBackbone, padded
 from locodet.backbones.store import Encode, FeatureStore, why_not_stored
-from locodet.common.processes.devices import select_device
-from locodet.runs.trial import Trial
 from locodet.segmentation.protocols import Linear, Quick
 
 STRIDE = 16
 
-_LONGEST_SIDE = 4  # times the short side that was asked for
+LONGEST_SIDE = 4  # times the short side that was asked for
 
 
 class PatchFeatures:
     """A backbone's maps from the stride ``finest`` on. A call joins them at stride 16."""
 
-    def __init__(self, trial: Trial, before_each: Callable[[], None], finest: int = STRIDE) -> None:
-        self._finest = finest
-        self._file, self.device, self._before_each = trial.backbone, select_device(), before_each
-        self._backbone, self._warn = trial.frozen_backbone(self.device), trial.warn
+    def __init__(
+        self,
+        backbone: FrozenBackbone,
+        warn: Callable[[str], None],
+        before_each: Callable[[], None] = lambda: None,
+        finest: int = STRIDE,
+    ) -> None:
+        self._backbone, self._warn, self._before_each = backbone, warn, before_each
+        self._finest, self.device = finest, backbone.mean.device
         levels = zip(self._backbone.channels, self._backbone.strides, strict=True)
         used = [(channels, stride) for channels, stride in levels if stride >= finest]
         self.widths = [channels for channels, _ in used]
         self.channels = sum(self.widths)
         self.strides = [stride for _, stride in used]
-        self._multiple = math.lcm(self._file.architecture.pad_multiple, *self.strides)
+        self._multiple = math.lcm(self._backbone.architecture.pad_multiple, *self.strides)
         self._encode: Encode = self._coarse_maps
 
     @property
     def mean_colour(self) -> Tensor:
         """(3, 1, 1): the RGB colour that the backbone sees as zero, for padding."""
         colour = self._backbone.mean.cpu() / 255
-        return colour.flip(0) if self._file.meta.channel_order == "bgr" else colour
+        return colour.flip(0) if self._backbone.meta["channel_order"] == "bgr" else colour
 
     def use_store(self, pixels: float) -> FeatureStore | str:
         """Take the features from the store from now on, and return it. Otherwise, say why not."""
-        architecture = self._file.architecture
+        architecture = self._backbone.architecture
         if reason := why_not_stored(architecture, self.device, pixels, finest=self._finest):
             return reason
-        label = f"{self._file.meta.method} {architecture.label}, for segmentation"
+        label = f"{self._backbone.meta['method']} {architecture.label}, for segmentation"
         settings = [architecture.as_meta(), f"from stride {self._finest}"]
         network = self._backbone.network
         self._encode = FeatureStore(
@@ -64,7 +67,7 @@ class PatchFeatures:
 
     def __call__(self, images: Tensor) -> Tensor:
         """From (N, 3, H, W) in [0, 1] to (N, channels, H / 16, W / 16), rounded up."""
-        rows, columns = (math.ceil(side / STRIDE) for side in images.shape[2:])
+        rows, columns = ((side + STRIDE - 1) // STRIDE for side in images.shape[2:])
         joined = []
         for level, stride in zip(self.maps(images), self.strides, strict=True):
             if stride > STRIDE:
@@ -83,7 +86,7 @@ class PatchFeatures:
 
 def scaled_size(photo: Image.Image, short_side: float) -> tuple[int, int]:
     """The width and height with that short side, unless the image is very long."""
-    scale = short_side * min(1 / min(photo.size), _LONGEST_SIDE / max(photo.size))
+    scale = short_side * min(1 / min(photo.size), LONGEST_SIDE / max(photo.size))
     return max(1, round(scale * photo.width)), max(1, round(scale * photo.height))
 
 

@@ -16,6 +16,7 @@ from locodet.common.errors import RunError, UserError, counted
 from locodet.common.files import StrPath
 from locodet.common.plain_data import as_plain
 from locodet.common.processes.cores import sharing_cores
+from locodet.common.processes.devices import select_device
 from locodet.common.processes.distributed import on_first
 from locodet.convert.any_backbone import OpenedBackbone
 from locodet.data.checks.label_maps import check_semantic_data
@@ -26,12 +27,14 @@ from locodet.data.tiling import Tiling
 from locodet.results.records.record import Training
 from locodet.runs.contract import CheckedData, Choice, Outcome, Probe, Setup
 from locodet.runs.life import run
+from locodet.runs.model import SavedRun, TrainedModel
 from locodet.runs.request import RunRequest, register_evaluation
 from locodet.runs.trial import Trial
 from locodet.scoring.semantic import Areas, semantic_scores
 from locodet.segmentation.baselines import baseline_scores
 from locodet.segmentation.features import PatchFeatures, build_head
 from locodet.segmentation.linear import train_linear
+from locodet.segmentation.model import TrainedProbe
 from locodet.segmentation.pixels import CELL, PixelHead, fit_pixels, pixel_logits, sample_cells
 from locodet.segmentation.prediction import patch_logits, predict_all, time_probe
 from locodet.segmentation.protocols import INCIDENTAL, PROTOCOLS, Linear, Quick, RankCpu, Settings
@@ -98,6 +101,10 @@ class Segmentation(Probe):
         reason = "this machine has no GPU"
         return Choice("segment:rank_cpu", task, reason, ("segment:quick", "segment:linear"))
 
+    @classmethod
+    def load_model(cls, run: SavedRun) -> TrainedModel:
+        return TrainedProbe(run)
+
     def check_processes(self, processes: int) -> None:
         super().check_processes(processes)
         if isinstance(self.settings, Linear) and self.settings.batch_size % processes:
@@ -157,6 +164,7 @@ class Segmentation(Probe):
                 raise RunError("The batch does not fit on the GPU. Use more processes.") from error
         if not areas.true.any():
             raise UserError("Every pixel of the validation images is ignored.")
+        on_first(trial.keep_backbone)
         on_first(lambda: write_areas(trial.folder, areas))
         metrics, ious = semantic_scores(areas, data.classes)
         pixels = dict(zip(ious, areas.true.sum(0), strict=True))
@@ -173,11 +181,8 @@ def _train_on_patches(
     trial: Trial, settings: Linear | Quick, data: SemanticData, fit_threads: Callable[[], None]
 ) -> tuple[Areas, Training]:
     """Train a head on patches, and count its pixels on each validation image."""
-    train, val, features = (
-        data.splits["train"],
-        data.splits["val"],
-        PatchFeatures(trial, fit_threads),
-    )
+    train, val = data.splits["train"], data.splits["val"]
+    features = PatchFeatures(trial.frozen_backbone(select_device()), trial.warn, fit_threads)
     head = build_head(features.channels, len(data.classes), trial.seed).to(features.device)
     store: FeatureStore | str
     if isinstance(settings, Linear):
@@ -204,7 +209,7 @@ def _train_on_pixels(
 ) -> tuple[Areas, Training]:
     """Do the same for a head on cells of pixels. A resumed run has been fitted already."""
     train, val, tiling = data.splits["train"], data.splits["val"], Tiling(**trial.config["tiling"])
-    features = PatchFeatures(trial, fit_threads, finest=CELL)
+    features = PatchFeatures(trial.frozen_backbone(select_device()), trial.warn, fit_threads, CELL)
     head = PixelHead(features.widths, features.strides, len(data.classes)).to(features.device)
     images = min(len(train.images), settings.train_images)
     store: FeatureStore | str = "it is turned off"

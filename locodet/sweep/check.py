@@ -191,12 +191,13 @@ class _PlanCheck:
             self._rehearsed.add((cell.protocol, run.record.arch))
         self.subjects.add(subject_of(run.record, run.setup.task))
         parameters, pixels = run.record.parameters or 0, run.setup.batch_pixels
+        of_backbone, is_tuned = _WORK * parameters * run.setup.backbone_pixels, run.setup.tuned
         self.cells[cell.name] = replace(
             cell,
             fingerprint=run.record.fingerprint,
             contents=contents_of(as_plain(run.record)) or "",
-            work=run.setup.other_work,
-            backbone_work=_WORK * parameters * run.setup.backbone_pixels if is_new else 0,
+            work=run.setup.other_work + of_backbone * is_tuned,
+            backbone_work=of_backbone if is_new and not is_tuned else 0,
             memory=memory_of_run(parameters, pixels, self._plan.processes),
         )
 

@@ -9,15 +9,11 @@ from locodet.common.errors import UserError
 from locodet.common.json_files import read_json, write_json
 from locodet.common.locks import is_locked, locked
 from locodet.common.ownership import Manifest, format_marker, has_marker
+from locodet.results.records.result import RANKING_FIGURES
 from locodet.results.report.page import REPORT_MARKER
 from locodet.sweep.cell import Cell
 
-TABLE, RANKING_FIGURES, RANKING_TABLE, REPORT = (
-    "table.md",
-    "ranking.json",
-    "ranking.md",
-    "report.html",
-)
+TABLE, RANKING_TABLE, REPORT = "table.md", "ranking.md", "report.html"
 # The summaries, each with the marker by which a release's is known.
 _SUMMARIES = {
     TABLE: r"\A\*\*.*\*\*\n\n\| Method +\| Backbone ",

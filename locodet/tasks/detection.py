@@ -169,6 +169,11 @@ class Detections(Predictions):
         scores = self._score(guesses, metric, weights).mean
         return TrivialGuess("guessing the same boxes in every image", scores)
 
+    def best_threshold(self, run: Run) -> float:
+        metric = run.condition.task.ranked_by
+        found = self._read(run, metric)
+        return at_best_threshold("", found, self._matches(found, metric), self.images).threshold
+
     def galleries(self, runs: list[tuple[str, Run]]) -> list[Gallery]:
         metric, models = self._first.condition.task.ranked_by, []
         for title, run in runs:

@@ -167,8 +167,12 @@ def test_it_trains_on_two_processes(tiny_run, vit, tmp_path, local_only):
 
 def test_tuning_and_another_neck_are_refused(tiny_run, vit, tmp_path):
     for options, source, message in [
-        ({"model.backbone.frozen_stages": 1}, vit, "only be evaluated wholly frozen"),
-        ({"model.backbone.frozen_stages": -1}, "random:timm:test_convnext", "wholly frozen"),
+        ({"model.backbone.frozen_stages": 1}, vit, "cannot be frozen in part"),
+        (
+            {"model.backbone.frozen_stages": -1, "model.backbone.norm_eval": False},
+            "random:timm:test_convnext",
+            "tunes with SyncBN",
+        ),
         ({"model.neck.type": "PAFPN"}, vit, "The neck PAFPN does not fit"),
         ({"model.neck.type": "SimpleFeaturePyramid"}, "random", "does not fit resnet18"),
     ]:

@@ -95,6 +95,24 @@ def read_rgb(path: Path, pixel_range: PixelRange | None = None) -> Image.Image:
     return Image.fromarray(values).convert("RGB")
 
 
+def rgb_of(image: Image.Image | np.ndarray, pixel_range: PixelRange | None = None) -> Image.Image:
+    """Do what ``read_rgb`` does, for an open image or for (H, W) or (H, W, 3) values."""
+    if isinstance(image, Image.Image):
+        if not image.mode.startswith(("I", "F")):
+            return _upright_rgb(image)
+        image = _upright(np.asarray(image), _orientation(image))
+    if image.shape[2:] not in ((), (3,), (4,)) or image.ndim < 2 or not image.size:
+        raise UserError(f"An image's array has the shape (H, W, 3) or (H, W), not {image.shape}.")
+    if image.dtype != np.uint8:
+        if pixel_range is None and not (image.dtype.kind == "f" and image.max() <= 1):
+            raise UserError(
+                f"The array has {image.dtype} values up to {image.max():g}, and the run saw 8-bit "
+                "images. Give uint8, or floats from 0 to 1."
+            )
+        image = _to_bytes(image, pixel_range or (0, 1))
+    return Image.fromarray(image).convert("RGB")
+
+
 def read_thumbnail(path: Path, side: int) -> np.ndarray:
     """(side, side, 3) bytes of the upright image. A deep image gets a range of its own."""
     with _opened(path) as image:

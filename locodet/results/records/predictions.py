@@ -125,6 +125,10 @@ class Predictions(ABC):
         """Score a guess that ignores the image, likewise. Without one, every score counts."""
         return None
 
+    def best_threshold(self, run: Run) -> float:
+        """The least score of a detection that gives the best F1."""
+        raise UserError(f"{run.folder} has no detections.")
+
     def galleries(self, runs: list[tuple[str, Run]]) -> list[Gallery]:
         """Draw what the titled ``runs`` predict, for the report."""
         return []

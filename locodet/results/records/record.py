@@ -96,6 +96,7 @@ class RunRecord(RunDescription):
     metrics: Scores
     per_class: dict[str, Scores] = field(default_factory=dict)  # by metric
     curve: list[Scores] | None = None  # each ``step`` at which it was scored, with some metrics
+    threshold: float | None = None  # of a detection's score, which has the best F1
     multiply_adds: int | None = None
     training: Training
     versions: dict[str, str | None] = field(default_factory=dict)

@@ -15,9 +15,12 @@ from locodet.results.records.runs import Run
 from locodet.results.records.tasks import Task, all_tasks, metric_named, task_named
 
 RESULT = "result.json"
+RANKING_FIGURES = "ranking.json"  # in a ranking's folder
 CONFIG = "resolved_config.py"  # a run writes this or SETTINGS first, and RESULT last
 SETTINGS = "resolved_settings.json"
 CHECKPOINT = "last.pth"
+CONVERTED_BACKBONE = "converted_backbone.pth"
+DETECTOR_FORMAT = "loco-detector-checkpoint"
 LOSSES = "losses.jsonl"
 PREDICTIONS = "predictions"  # a folder, or the start of files' names
 PROGRESS = ".progress"  # of an unfinished run
@@ -38,7 +41,7 @@ _LATER_FILES: tuple[str, ...] = (
 _LATER_FILES += ("image_scores.json", "predictions.*.json", "predictions/*", "features/[0-9].*")
 _LATER_FILES += ("examples/[0-9].*",)
 _FIRST_FILES = {
-    "converted_backbone.pth": "loco-backbone",
+    CONVERTED_BACKBONE: "loco-backbone",
     "random_backbone.pth": "loco-backbone",
     "n[0-9]*_seed[0-9]*.json": format_marker("loco-split"),
 }

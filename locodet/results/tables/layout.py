@@ -16,13 +16,15 @@ _OTHERS = "Other backbones"  # whose length of pretraining is not known
 
 
 def measured_tables(summaries: list[Summary], metrics: Sequence[str], decimals: int) -> list[Table]:
-    """Lay out the tables. Conditions share one if their task, splitting and tuning agree."""
+    """Lay out the tables. Conditions share one if their task and splitting agree."""
     names, kinds = Names(summaries), defaultdict(list)
     for condition in names.conditions:
         place = all_tasks().index(condition.task)
-        kinds[place, condition.is_split, condition.tuned].append(condition)
+        kinds[place, condition.is_split, condition.is_split and condition.tuned].append(condition)
     tables = []
     for _, conditions in sorted(kinds.items(), key=lambda item: item[0]):
+        if len({condition.tuned for condition in conditions}) > 1:  # frozen beside tuned
+            conditions.sort(key=lambda condition: (condition.dataset, condition.tuned))
         gaps = [
             g
             for summary in summaries

@@ -1,0 +1,60 @@
+"""Taking the backbone out of a detector that locodet has trained."""
+
+import contextlib
+import zipfile
+from dataclasses import fields, replace
+from pathlib import Path
+
+from locodet.backbones.file import BackboneFile
+from locodet.backbones.library import LibraryArchitecture
+from locodet.common.backbone_meta import BackboneMeta
+from locodet.common.errors import UserError
+from locodet.common.files import sha256_of
+from locodet.common.plain_data import from_plain
+from locodet.common.tensor_files import load_tensors
+from locodet.results.records.record import RunDescription
+from locodet.results.records.result import CHECKPOINT, CONFIG, DETECTOR_FORMAT
+
+
+def read_run_backbone(source: Path) -> tuple[BackboneFile, Path] | None:
+    """The backbone of a run's folder or checkpoint, with that file. None for any other source.
+
+    The ResNet in a checkpoint of a fixed protocol is left to the converter for mmdet's files, so
+    that it gives the file that releases gave.
+    """
+    path = source / CHECKPOINT if (source / CONFIG).is_file() else source
+    if not path.is_file() or DETECTOR_FORMAT.encode() not in _pickle_of(path):
+        return None
+    saved = load_tensors(path)
+    if saved.get("format") != DETECTOR_FORMAT:
+        return None
+    try:
+        run = from_plain(RunDescription, saved.get("run"))
+    except ValueError as error:
+        raise UserError(f"{path} is damaged: {error}.") from error
+    meta = BackboneMeta(**{f.name: getattr(run.backbone, f.name) for f in fields(BackboneMeta)})
+    tensors = saved["state_dict"].items()
+    weights = {k.removeprefix("backbone."): v for k, v in tensors if k.startswith("backbone.")}
+    backbone = BackboneFile({key: tensor.contiguous() for key, tensor in weights.items()}, meta)
+    is_of_library = isinstance(backbone.architecture, LibraryArchitecture)
+    if path == source and not run.choices and not is_of_library:
+        return None
+    if run.tuned:
+        method = f"{meta.method}, tuned on {run.dataset}"
+        meta = replace(
+            meta, method=method, source_sha256=sha256_of(path), origin=None, pretraining=None
+        )
+    return replace(backbone, meta=meta), path
+
+
+def _pickle_of(path: Path) -> bytes:
+    """The part of a ``torch.save`` file that is not its tensors, or nothing for another file."""
+    with (
+        contextlib.suppress(zipfile.BadZipFile, OSError, ValueError, NotImplementedError),
+        zipfile.ZipFile(path) as archive,
+    ):
+        for name in archive.namelist():
+            if name.endswith("/data.pkl"):
+                with archive.open(name) as file:
+                    return file.read(1 << 26)
+    return b""

@@ -1,6 +1,6 @@
 """The speed of a ranking on CPUs, of its runs with stored features, and the error of its clock.
 
-    python -m benchmarks.ranking_speed DATA --before OLDER_CHECKOUT [--only PATTERN]
+    python -m benchmarks.ranking_speed DATA --before OLDER_CHECKOUT [--steps N] [--only PATTERN]
 
 This takes hours, so each piece is saved as it ends, and is not timed again. Each is a whole
 command. Time the pieces of one ratio on one idle machine.
@@ -31,6 +31,7 @@ from locodet.results import read_result
 _PIECES = RECORDS / "pieces/ranking_speed.json"
 _HERE = Path(__file__).parents[1]
 _PROTOCOL, _SEEDS = "loco_rank_cpu_masks", 3
+_LAST_SECONDS = 90  # in which an estimate in whole minutes cannot be within a third
 _RESNET_18, _DINO = "hf://timm/resnet18.a1_in1k", "hf://facebook/dinov2-small"
 _RANKED = (_DINO, "hf://timm/resnet50.a1_in1k", _RESNET_18)
 
@@ -41,6 +42,7 @@ Piece = dict[str, Any]
 class Bench:
     data: Path
     before: Path
+    steps: int
     folder: Path  # empty at first; it holds the cache and the runs
 
     def loco(self, *arguments: object, checkout: Path = _HERE) -> list[tuple[float, str]]:
@@ -59,6 +61,7 @@ class Bench:
     def train(self, source: str, *options: object, checkout: Path = _HERE) -> Piece:
         out = Path(tempfile.mkdtemp(dir=self.folder))
         arguments = ["train", _PROTOCOL, "--backbone", source, "--work-dir", out, *options]
+        arguments += ["--cfg-options", f"steps={self.steps}"]
         seconds = self.loco(*arguments, checkout=checkout)[-1][0]
         result = read_result(out)
         return {
@@ -73,16 +76,22 @@ def plain(source: str, bench: Bench) -> Piece:
 
 
 def stored(source: str, turn: int, bench: Bench) -> Piece:
-    bench.train(source)  # it fills the store, with the very views of the timed runs
-    checkouts = {"before": bench.before, "now": _HERE}
-    return {
-        name: bench.train(source, checkout=checkouts[name]) for name in in_turn(checkouts, turn)
-    }
+    checkouts, runs = {"before": bench.before, "now": _HERE}, {}
+    # This fills the older checkout's store with the very views of the timed run, at less cost.
+    cheap = ["--cfg-options", "fitting.scorings=1", "model.train_cfg.rcnn.sampler.num=4"]
+    bench.train(source, *cheap, checkout=bench.before)
+    for name in in_turn(checkouts, turn):
+        runs[name] = bench.train(source, checkout=checkouts[name])
+        if runs[name]["store"]["computed"]:  # that one has filled the store
+            runs[name] = bench.train(source, checkout=checkouts[name])
+    return runs
 
 
 def ranking(bench: Bench) -> Piece:
     out = bench.folder / "ranking"
-    lines = bench.loco("rank", *_RANKED, "--out", out, "--protocol", _PROTOCOL)
+    lines = bench.loco(
+        "rank", *_RANKED, "--out", out, "--protocol", _PROTOCOL, "--steps", bench.steps
+    )
     left = [(at, re.search(r"About (\d+) (min|hours) left", line)) for at, line in lines]
     return {
         "seconds": round(lines[-1][0]),
@@ -113,7 +122,11 @@ def save_tables(pieces: dict[str, Piece]) -> None:
 
     seconds = ranked["seconds"]
     plain_seconds = _SEEDS * sum(pieces[f"plain {short_name(s)}"]["seconds"] for s in _RANKED)
-    late = [said / (seconds - at) for at, said in ranked["estimates"] if at > seconds / 5]
+    late = [
+        said / (seconds - at)
+        for at, said in ranked["estimates"]
+        if seconds / 5 < at < seconds - _LAST_SECONDS
+    ]
     row = [f"{value / 60:.0f}" for value in (plain_seconds, seconds, ranked["provisional"])]
     row += [f"{plain_seconds / seconds:.1f}", f"{min(late):.2f} to {max(late):.2f}"]
     headings = ["Plain runs, min", "The ranking, min", "Its first table, min", "Speed"]
@@ -124,20 +137,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("--before", type=Path, required=True)
+    parser.add_argument("--steps", type=int, default=2400)
     parser.add_argument("--only", default="", help="a regular expression on the pieces' names")
     args = parser.parse_args()
     planned = {
-        **{f"stored {short_name(s)}": partial(stored, s, i) for i, s in enumerate(_RANKED[::2])},
-        "ranking": partial(ranking),
+        "ranking": partial(ranking),  # first, while the store is empty
         **{f"plain {short_name(source)}": partial(plain, source) for source in _RANKED},
+        **{f"stored {short_name(s)}": partial(stored, s, i) for i, s in enumerate(_RANKED[::2])},
     }
     pieces = read_json(_PIECES) if _PIECES.exists() else {}
-    for name, measure in planned.items():
-        if name not in pieces and re.search(args.only, name):
-            with tempfile.TemporaryDirectory() as folder:
-                bench = Bench(args.data.absolute(), args.before.absolute(), Path(folder))
-                pieces[name] = {**measure(bench), "hardware": hardware()}
-            write_json(_PIECES, pieces, indent=1)
+    if any(piece["steps"] != args.steps for piece in pieces.values()):
+        raise SystemExit(f"{_PIECES} has pieces of another length. Delete it to start again.")
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(args.data.absolute(), args.before.absolute(), args.steps, Path(folder))
+        for name, measure in planned.items():
+            if name not in pieces and re.search(args.only, name):
+                pieces[name] = {**measure(bench), "steps": args.steps, "hardware": hardware()}
+                write_json(_PIECES, pieces, indent=1)
     if missing := [name for name in planned if name not in pieces]:
         print(f"Still to time: {', '.join(missing)}.")
     else:

@@ -77,8 +77,8 @@ class TrainedDetector(TrainedModel):
     def predict_all(self, photo: Image.Image) -> Objects:
         found = self._detector.detect(np.ascontiguousarray(np.asarray(photo)[:, :, ::-1]))
         found = found[found.scores.argsort(descending=True, stable=True)]
-        arrays = (tensor.numpy() for tensor in (found.bboxes, found.scores, found.labels))
-        return Objects(*arrays, found.get("masks"))
+        masks = found.get("masks")
+        return Objects(found.bboxes.numpy(), found.scores.numpy(), found.labels.numpy(), masks)
 
     def graph(self) -> list[GraphStep]:
         scale = self._views if isinstance(self._views, Tiling) else self._views.scale

@@ -46,7 +46,7 @@ def export(run: StrPath, file: StrPath, *, images: Sequence[StrPath] | None = No
     require_replaceable(path, MARKER, "name")
     model = load_model(run)
     photos = _photos(model, images)
-    properties = {"classes": model.classes, "pixel_range": model.pixel_range}
+    properties: dict[str, object] = {"classes": model.classes, "pixel_range": model.pixel_range}
     if model.finds_objects:
         properties["threshold"] = model.threshold
     model.threshold = 0

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from locodet.runs.graph import GraphStep
 
 _OPSET = 18  # the first whose Resize can smooth
-_SHAPES = {
+_SHAPES: dict[str, list[str | int]] = {
     "boxes": ["objects", 4],
     "scores": ["objects"],
     "masks": ["objects", "height", "width"],
@@ -38,7 +38,8 @@ def trace(steps: Sequence[GraphStep], image: np.ndarray) -> onnx.ModelProto:
     for number, step in enumerate(steps):
         inputs = [values[name] for name in step.inputs]
         if step.for_each_row:
-            outputs: Any = [torch.stack([step.function(row, *inputs[1:]) for row in inputs[0]])]
+            each: list[Any] = [step.function(row, *inputs[1:]) for row in inputs[0]]
+            outputs: Any = torch.stack(each)
             inputs[0] = inputs[0][0]
         else:
             outputs = step.function(*inputs)

@@ -18,7 +18,7 @@ from locodet.common.files import sha256_of
 from locodet.common.plain_data import as_plain
 from locodet.common.pretrainer import PRETRAINING_FORMAT
 from locodet.common.processes.devices import select_device
-from locodet.common.processes.environment import usable_cores
+from locodet.common.processes.memory import usable_cores
 from locodet.common.tensor_files import load_tensors
 
 IMAGE_SIZE = 224  # for a backbone that does not say at which size it was trained

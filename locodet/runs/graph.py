@@ -46,7 +46,7 @@ def sides_of(image: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def count_to(end: Tensor) -> Tensor:
-    return torch.arange(end.long()[0]).double()
+    return torch.arange(end.long()[0]).double()  # type: ignore[call-overload]
 
 
 def zoom_of(tiling: Tiling, height: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,7 +75,7 @@ def grid(down: Spans, across: Spans, least_side: Tensor) -> Tensor:
     """(views, 11), row after row: a ``View``'s box, size, inner box and least side."""
     rows, columns = _edges(down), _edges(across)
     count = torch._shape_as_tensor(columns)[0]
-    place = torch.arange(torch._shape_as_tensor(rows)[0] * count)
+    place = count_to(torch._shape_as_tensor(rows)[:1] * count).long()
     y, x = rows[torch.div(place, count, rounding_mode="floor")], columns[place % count]
     pairs = torch.stack([x, y], 2).flatten(1)
     return torch.cat([pairs, torch.ones_like(pairs[:, :1]) * least_side], 1)

@@ -35,7 +35,8 @@ class TrainedProbe(TrainedModel):
         features = PatchFeatures(backbone, say, finest=CELL if on_pixels else STRIDE)
         self._head: nn.Module
         if on_pixels:
-            self._tiling = Tiling(**{f.name: stated.get(f"scale.{f.name}") for f in fields(Tiling)})
+            scale = {k.removeprefix("scale."): v for k, v in stated.items() if "scale." in k}
+            self._tiling = Tiling(**scale)
             self._head = PixelHead(features.widths, features.strides, len(self.classes))
             self._logits_of = partial(pixel_logits, tiling=self._tiling, head=self._head)
         else:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from locodet.common.errors import UserError
-from locodet.common.processes.environment import usable_cores
+from locodet.common.processes.memory import usable_cores
 from locodet.common.progress import say
 from locodet.sweep.cell import BUSY, Cell, record_end, start
 

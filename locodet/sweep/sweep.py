@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from locodet.common.errors import RunError, UserError, counted
 from locodet.common.files import StrPath, write_atomically
-from locodet.common.processes.environment import usable_cores
-from locodet.common.processes.memory import free_memory
+from locodet.common.processes.memory import free_memory, usable_cores
 from locodet.common.progress import say
 from locodet.data.checks.inspection import reusing_samplers
 from locodet.results.records.pooling import load_runs

@@ -45,6 +45,16 @@ def test_a_stored_feature_equals_a_fresh_one_in_any_batch():
     )
 
 
+def test_the_missing_features_can_be_computed_in_one_batch():
+    (store, network), sizes = make_store(), []
+    store(IMAGES[1:2])
+    store.in_batches, store.hits = True, 1  # past the hit that is computed again
+    network.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    [features] = store(IMAGES)
+    assert sizes == [3] and torch.equal(features, make_store()[0](IMAGES)[0])
+    torch.testing.assert_close(features, network(IMAGES))
+
+
 def one_pixel_changed(image):
     image = image.clone()
     image[0, 2, -1, -1] += 1 / 255

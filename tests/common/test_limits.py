@@ -11,7 +11,7 @@ from PIL import Image
 
 from locodet import UserError
 from locodet.common import cache, limits
-from locodet.common.processes.environment import usable_cores
+from locodet.common.processes.memory import usable_cores
 from locodet.common.settings import parse_yaml, read_yaml
 from locodet.data.images.decoding import read_header, read_rgb
 from locodet.data.images.files import ImageList

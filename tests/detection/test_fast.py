@@ -20,13 +20,17 @@ from benchmarks.measure import Flops
 from locodet import load_backbone
 from locodet.cli import main
 from locodet.common.backbone_request import BackboneRequest
+from locodet.detection import train
 from locodet.detection.backbone import choose_backbone, with_backbone
 from locodet.detection.config import load_config
 from locodet.detection.fast import folded, speed_up
 from locodet.detection.fast.folded import fold_when_frozen
+from locodet.detection.fast.masks import _doubled_logits
 from locodet.detection.fast.roi_align import roi_align
+from locodet.detection.fast.rpn import _best_places
 from locodet.detection.fast.sampling import use_vectorised_assigner
 from locodet.results import read_result
+from tests.detection.test_fitted import SHORT
 from tests.support import ROOT, TINY_RUN, assignments, load, randomise_norms
 
 PATHS = ["sparse_rpn", "assigner", "labelled_masks", "fold_norms", "roi_align", "channels_last"]
@@ -192,3 +196,46 @@ def test_a_plain_run_is_the_same_protocol_with_the_same_keys(
     assert list(load(tmp_path / "last.pth")["state_dict"]) == list(
         load(finished_run / "last.pth")["state_dict"]
     )
+
+
+@pytest.mark.parametrize("count", [0, 5])
+def test_the_masks_upsampling_by_matrix_products_equals_the_convolution(count):
+    upsample = torch.nn.ConvTranspose2d(6, 4, 2, 2).double()
+    features, weight = torch.randn(count, 6, 3, 5).double(), torch.randn(count, 4).double()
+    expected = torch.einsum("nchw,nc->nhw", upsample(features).relu(), weight)[:, None]
+    torch.testing.assert_close(_doubled_logits(features, upsample, weight), expected)
+
+
+def test_the_best_anchors_are_a_sorts_even_among_ties():
+    scores = torch.randint(9, (3, 500), generator=torch.Generator().manual_seed(0)).float()
+    assert torch.equal(_best_places(scores, 70), scores.argsort(descending=True)[:, :70])
+
+
+def test_onednn_gives_a_vits_features_and_gradients():
+    stock, images = detector(VIT).float(), torch.randn(2, 3, 32, 48)
+    speed_up(fast := copy.deepcopy(stock), stock.backbone.architecture, {"onednn_linear": True})
+    found = []
+    for model in (stock, fast):
+        [features] = model.backbone.requires_grad_(True)(images)
+        features[:, 0].square().sum().backward()
+        found.append([features, *(w.grad for w in model.backbone.parameters())])
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "has_instructions, options, used",
+    [(True, {}, "bfloat16"), (False, {}, "float32"), (True, {"precision": "float32"}, "float32")],
+)
+def test_the_heads_alone_train_in_bfloat16_where_it_is_fast(
+    scenes, tmp_path, monkeypatch, has_instructions, options, used
+):
+    monkeypatch.setattr("locodet.detection.fast.cpu_has_bfloat16", lambda: has_instructions)
+    monkeypatch.setattr("locodet.detection.fast.machine", lambda: "x86_64")
+    monkeypatch.setenv("LOCO_CACHE", str(tmp_path / "cache"))
+    places = {"backbone": VIT, "data_root": scenes, "work_dir": tmp_path / "run"}
+    options = {**SHORT, "steps": 2, "image_size": 64, "fitting.scorings": 1, **options}
+    result = train("loco_rank_cpu_masks", cfg_options=options, **places)
+    assert result["training"]["precision"] == used
+    assert ("bfloat16_heads" in result["training"]["fast"]) == (used == "bfloat16")
+    stored = [path.read_bytes() for path in tmp_path.glob("cache/features/*/[0-9a-f]*")]
+    assert stored and not any(b'"BF16"' in content for content in stored)

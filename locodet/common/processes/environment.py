@@ -1,7 +1,6 @@
 """The versions and hardware in use."""
 
 import contextlib
-import os
 import platform
 from importlib import metadata
 from pathlib import Path
@@ -38,15 +37,3 @@ def _cpu_name() -> str:
             if line.startswith("model name"):
                 return line.partition(":")[2].strip()
     return platform.processor() or platform.machine()
-
-
-def usable_cores() -> int:
-    """The cores that this process may use. ``os.cpu_count`` counts those of other jobs too."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [cores or 1]
-    with contextlib.suppress(KeyError, ValueError):  # not every cluster binds a job to its cores
-        limits.append(int(os.environ["SLURM_CPUS_ON_NODE"]))
-    with contextlib.suppress(OSError, ValueError):  # a container's quota
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        limits.append(-(-quota // period))
-    return max(1, min(limits))

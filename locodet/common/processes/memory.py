@@ -1,4 +1,4 @@
-"""How much memory is free, and keeping the collector and the allocator from slowing a run down."""
+"""The memory and cores that a process may use, and keeping the allocator from slowing it down."""
 
 import ctypes
 import gc
@@ -92,3 +92,15 @@ def free_memory() -> float:
                 with suppress(OSError, ValueError):  # no limit there
                     free = min(free, int((folder / file).read_text()))
     return free
+
+
+def usable_cores() -> int:
+    """The cores that this process may use. ``os.cpu_count`` counts those of other jobs too."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1]
+    with suppress(KeyError, ValueError):  # not every cluster binds a job to its cores
+        limits.append(int(os.environ["SLURM_CPUS_ON_NODE"]))
+    with suppress(OSError, ValueError):  # a container's quota
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        limits.append(-(-quota // period))
+    return max(1, min(limits))

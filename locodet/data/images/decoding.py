@@ -181,7 +181,7 @@ def read_map(path: Path, takes_jpeg: bool = False) -> LabelMap:
         is_from_alpha = bool(alpha.min() < alpha.max()) and not colour.any()
         if not is_from_alpha and alpha.min() < alpha.max():
             shown = alpha[..., 0] > 0
-            hides_black = not shown.all() and not colour.any(2)[shown].all()
+            hides_black = not shown.all() and not colour[shown].any(1).all()
             if hides_black or alpha[shown].min() < alpha.max():
                 dropped = "an alpha channel that says more than their colours"
         if is_from_alpha:

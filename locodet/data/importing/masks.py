@@ -126,8 +126,8 @@ def read_instance_masks(request: ImportRequest, account: Account) -> SourceData:
         if has_outlines:
             of_runs = np.where(of_runs == WHITE, 0, of_runs)
         ids = np.unique(of_runs[of_runs > 0])
-        regions = np.repeat(np.searchsorted(ids, of_runs, side="right").astype(np.int32), lengths)
-        regions = regions.reshape(label_map.values.shape)
+        numbers = np.searchsorted(ids, of_runs, side="right").astype(np.int32)
+        regions = np.repeat(numbers, lengths).reshape(label_map.values.shape)
         sample.objects = objects.from_regions(regions, 1, (0, 0), regions.shape)
         if len(ids) == 1 and ndimage.label(regions, objects.EIGHT_NEIGHBOURS)[1] > 1:
             in_pieces.append(_map_of(sample))

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 from locodet.common.errors import UserError, first_few
 from locodet.common.folders import walk_visible
-from locodet.common.processes.environment import usable_cores
+from locodet.common.processes.memory import usable_cores
 from locodet.common.progress import progress_bar
 from locodet.data.images.decoding import read_header
 from locodet.data.images.files import IMAGE_SUFFIXES, find_images
@@ -33,7 +33,8 @@ _PHOTO_SUFFIXES = {".jpg", ".jpeg"}
 _DRY_RUN_FILES = 500
 _MOST_THREADS = 8  # each holds a map
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 class FilePair(NamedTuple):

@@ -148,7 +148,7 @@ def _starts(stems: Sequence[str]) -> list[str]:
 
 
 def _shared_start(texts: Sequence[Sequence[str]]) -> str:
-    pairs = zip(min(texts), max(texts), strict=False)  # all others lie between these two
+    pairs = zip(min(map(list, texts)), max(map(list, texts)), strict=False)  # the rest lie between
     shared = itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)
     return "".join(piece for piece, _ in shared) if len(texts) > 1 else ""
 

@@ -195,3 +195,9 @@ def test_numbered_classes_are_doubted_and_can_be_joined(src, out, capsys):
     assert "cow-1, cow3, cow_2 differ only by a number" in capsys.readouterr().err
     assert names_of(import_data(src, out, classes=["cow"], overwrite=True)) == ["cow"]
     assert len(all_objects(out)) == 5
+
+
+def test_a_list_that_names_no_image_is_not_taken_for_no_split(src, out, capsys):
+    write(voc(src) / "val.txt", "elsewhere/x.jpg")
+    import_data(src, out)
+    assert "a validation split may be stated in val.txt" in capsys.readouterr().err

@@ -210,7 +210,7 @@ def test_the_alpha_channel_is_read_or_named(src, out, capsys):
 @pytest.mark.parametrize(
     "name, text, in_colour",
     [
-        ("masks/_classes.csv", "Pixel Value, Class\n0, background\n1, a door\n2, bin", False),
+        ("masks/_classes.csv", "Pixel Value, Class\n0, background\n1, a door\n,\n2, bin", False),
         ("labels.txt", "_background_\na door\nbin\n", False),
         ("labelmap.txt", "# label:color\nbackground:0,0,0::\nbin:0,90,0::\na door:200,0,0::", True),
         ("class_dict.csv", "name,r,g,b\nbackground,0,0,0\na door,200,0,0\nbin,0,90,0", True),

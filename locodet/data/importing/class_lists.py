@@ -76,6 +76,7 @@ def _coloured(name: str, number: int, rgb: list[str], path: Path) -> ListedClass
 
 def _from_table(lines: list[str], path: Path) -> list[ListedClass]:
     """Read names with their values, as Roboflow writes them, or with r, g and b."""
+    lines = [line for line in lines if line.strip(",;\t ") and not line.startswith("sep=")]
     delimiter = max(",;\t", key=lines[0].count) if lines else ","
     rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
     headings = [heading.strip().lower() for heading in (rows[0] if rows else [])]

@@ -61,7 +61,7 @@ def apply_image_sets(
                     f"{root} has several sets of split lists, which differ: {first_few(files)}. "
                     "Import one data set at a time, or name the validation list with --val."
                 )
-    for lists in found:
+    for lists in found[1:]:  # they agree with the first
         account.use(*(path for paths in lists.values() for path in paths))
     if found:
         apply_members(samples, found[0], request, account)

@@ -102,7 +102,7 @@ def _find_obj_data(request: ImportRequest) -> tuple[Path, Record] | None:
     found = {}
     for file in find_files(request.root, {".data"}):
         if file.stat().st_size < 1 << 16:
-            text = read_text(file, request.encoding or "latin-1")
+            text = "\n".join(read_text(file, request.encoding or "latin-1").splitlines())
             content = dict(re.findall(r"(?m)^[ \t]*(\w+)[ \t]*=[ \t]*(.*?)\s*$", text))
             if _by_ending(content.get("train", ""), file.parent, request.root):
                 found[file] = content

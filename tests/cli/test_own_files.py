@@ -1,6 +1,7 @@
 """Every command leaves alone the files that locodet did not write."""
 
 import random
+import re
 from pathlib import Path
 
 import pytest
@@ -45,6 +46,8 @@ COMMANDS = {
     ),
     "segment quick --backbone random:resnet18-w8 --data-root {maps} --work-dir {out} "
     "--set steps=2": "resolved_settings.json losses.jsonl areas.json predictions/0.png",
+    "predict {run} {scenes}/val --out {out}": "predictions.json pictures/val_00001.jpg",
+    "export {run} {out}/model.onnx": "model.onnx",
     "sweep {plan} --out {out}": "table.md",
     "rank random:resnet18-w8 random:resnet18-w16 --data-root {maps} --out {out}": (
         "plan.yaml table.md ranking.json ranking.md report.html"
@@ -92,7 +95,7 @@ def test_foreign_files_are_kept_or_named(command, inputs, tmp_path, monkeypatch,
             path = out / name
             kept = path.with_name(f"{path.stem}.1{path.suffix}")
             if kept.exists():  # only a picture, or with --overwrite
-                assert kept.name in said and ("--overwrite" in command or "--show" in command)
+                assert kept.name in said and re.search("--overwrite|--show|predict", command)
             assert (kept if kept.exists() else path).read_text() == text, name
 
 

@@ -24,6 +24,8 @@ def build(model):
 def test_structure(name):
     model = build(Config.fromfile(ROOT / "det_configs" / f"{name}.py").model)
     tuned = {"layer2", "layer3", "layer4"} if "finetune" in name else set()
+    tunes_all = tuned and name.startswith("loco_rank_")
+    tuned |= {"conv1", "bn1", "layer1"} if tunes_all else set()
     weights = model.backbone.named_parameters()
     assert {key.split(".")[0] for key, weight in weights if weight.requires_grad} == tuned
     model.train()
@@ -31,7 +33,8 @@ def test_structure(name):
     def norms(module):
         return [m for m in module.modules() if isinstance(m, torch.nn.modules.batchnorm._BatchNorm)]
 
-    assert all(norm.training == norm.weight.requires_grad for norm in norms(model.backbone))
+    for norm in norms(model.backbone):
+        assert norm.training == (norm.weight.requires_grad and not tunes_all)
     box = model.roi_head.bbox_head
     assert model.roi_head.with_mask == ("boxes" not in name)
     parts = [(model.neck, 8), (model.rpn_head, 0), (box, 4)]
@@ -68,6 +71,7 @@ PROTOCOLS = {  # batch, rate, length, milestones, training size, split, frozen s
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_the_protocols_values(name):
     fitted = [f"loco_rank_{on}_{task}" for on in ("cpu", "gpu") for task in ("masks", "boxes")]
+    fitted += [f"{name}_finetune" for name in fitted]
     assert {*bundled_configs()} == {*PROTOCOLS, *fitted, "loco_quick_frozen", "loco_quick_boxes"}
     batch, rate, length, milestones, size, split, frozen = PROTOCOLS[name]
     cfg, city = load_config(name), "cityscapes" in name

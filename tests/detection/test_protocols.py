@@ -87,8 +87,10 @@ def test_each_config_on_coco_images(on_coco, backbone, tmp_path, name):
     assert (departure in result["departures"]) == ("coco" in name)
     tuned = moved(backbone, tmp_path)
     expected = {"layer2", "layer3", "layer4"} if "finetune" in name else set()
+    tunes_all = bool(expected) and name.startswith("loco_rank_")
+    expected |= {"conv1", "bn1", "layer1"} if tunes_all else set()
     assert {key.split(".")[0] for key in tuned} == expected
-    assert ("layer2.0.bn1.running_mean" in tuned) == bool(expected)
+    assert ("layer2.0.bn1.running_mean" in tuned) == (bool(expected) and not tunes_all)
 
 
 def test_cityscapes_reports_both_mask_aps(cityscapes, backbone, tmp_path):

@@ -94,6 +94,7 @@ def fitted():
     options.update({"fitting.least_proposals": 10, "model.test_cfg.rpn.max_per_img": 10})
     options.update({f"{role}_dataloader.num_workers": 0 for role in ("train", "val")})
     train("loco_rank_gpu_masks", **paths, work_dir=OUT / "tiles", cfg_options=options)
+    train("loco_rank_gpu_boxes_finetune", **paths, work_dir=OUT / "tuned", cfg_options=options)
     settings = {"steps": 3, "image_size": 96, "tile": 64, "cells": 500}
     segment("rank_gpu", **paths, work_dir=OUT / "pixels", settings=settings)
 

@@ -36,6 +36,10 @@ DIGESTS = {
     "loco_rank_cpu_boxes": "469d6c0168145abb",
     "loco_rank_gpu_masks": "05fe5b818c290631",
     "loco_rank_gpu_boxes": "860461a0ccd981cd",
+    "loco_rank_cpu_boxes_finetune": "6709ed946db59924",
+    "loco_rank_cpu_masks_finetune": "c761e11920af0def",
+    "loco_rank_gpu_boxes_finetune": "355c30d736920844",
+    "loco_rank_gpu_masks_finetune": "aa10180449cb6c0b",
 }
 
 

@@ -3,7 +3,7 @@
 import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,9 @@ from locodet.common.ownership import require_replaceable, set_aside
 from locodet.common.plain_data import as_plain
 from locodet.common.processes.devices import gpu_count
 from locodet.common.progress import say
-from locodet.data.class_folders import has_class_folders
 from locodet.data.groups.stated import is_table
 from locodet.data.importing.importer import import_data
-from locodet.data.label_maps import has_label_maps
+from locodet.data.importing.recognise import recognise_format
 from locodet.data.layout import list_splits
 from locodet.data.reading import Reading
 from locodet.rank.contests import Contests
@@ -79,7 +78,7 @@ def rank_backbones(
     name = (root if root.is_dir() else root.parent).resolve().name
     folder = Path(out or Path("runs", "rank", name)).expanduser()
     backbones = backbone_entries(sources)
-    if _needs_import(root, options or {}):
+    if _needs_import(root, protocol, options or {}):
         with only_ranking(folder):
             root = _imported(root, folder.absolute() / _DATA / name, options or {}, groups)
         if groups is not None and is_table(str(groups)):  # the import has kept it, by its names
@@ -128,14 +127,19 @@ def rank_plan(
         return _rank(chosen, expand_plan(chosen), dry_run)
 
 
-def _needs_import(root: Path, options: Mapping[str, Any]) -> bool:
-    """Whether the labels are in no layout that the evaluations read, and no option names them."""
+def _needs_import(root: Path, protocol: str | None, options: Mapping[str, Any]) -> bool:
+    """Whether no evaluation reads the labels as they are."""
     if root.is_file():
         return True
-    is_named = any("_dataloader" in str(key) for key in options)
-    if is_named or (root / "gtFine").is_dir() or has_class_folders(root) or has_label_maps(root):
+    if (root / "gtFine").is_dir() or (list_splits(root, "train") and list_splits(root, "val")):
         return False
-    return not (list_splits(root, "train") and list_splits(root, "val"))
+    for evaluation in each_evaluation():
+        with suppress(UserError):  # it has found no labels
+            if evaluation.choose_protocol(root, Reading.of_settings(options), gpus=0):
+                return False
+    if protocol is None and not any("_dataloader" in str(key) for key in options):
+        return True
+    return recognise_format(root) not in (None, "coco")  # the user may have named COCO files
 
 
 def _imported(source: Path, out: Path, options: Mapping[str, Any], groups: StrPath | None) -> Path:

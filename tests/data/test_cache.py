@@ -122,4 +122,4 @@ def test_images_are_said_to_be_left_out_only_if_they_are(root, capsys):
     check(root, **{"train_dataloader.dataset.filter_cfg.filter_empty_gt": False})
     assert "leaves out" not in capsys.readouterr().err
     check(root)
-    assert "Training leaves out 1 images" in capsys.readouterr().err
+    assert "Training leaves out 1 image " in capsys.readouterr().err

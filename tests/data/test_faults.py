@@ -151,7 +151,7 @@ def lvis_fields(content):
         ),
         (
             lambda c: c["annotations"][2].update(bbox=[0] * 4, segmentation=[]),
-            "neither box nor mask, and are dropped: 3",
+            "neither box nor mask, and will be dropped: 3",
         ),
         (lambda c: c["annotations"][2].update(segmentation=[]), "1 annotation has no mask"),
         (each(lambda a: {"iscrowd": a["category_id"] - 1}), "only crowds, and so no AP: b"),

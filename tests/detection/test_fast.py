@@ -27,7 +27,6 @@ from locodet.detection.fast import folded, speed_up
 from locodet.detection.fast.folded import fold_when_frozen
 from locodet.detection.fast.masks import _doubled_logits
 from locodet.detection.fast.roi_align import roi_align
-from locodet.detection.fast.rpn import _best_places
 from locodet.detection.fast.sampling import use_vectorised_assigner
 from locodet.results import read_result
 from tests.detection.test_fitted import SHORT
@@ -204,11 +203,6 @@ def test_the_masks_upsampling_by_matrix_products_equals_the_convolution(count):
     features, weight = torch.randn(count, 6, 3, 5).double(), torch.randn(count, 4).double()
     expected = torch.einsum("nchw,nc->nhw", upsample(features).relu(), weight)[:, None]
     torch.testing.assert_close(_doubled_logits(features, upsample, weight), expected)
-
-
-def test_the_best_anchors_are_a_sorts_even_among_ties():
-    scores = torch.randint(9, (3, 500), generator=torch.Generator().manual_seed(0)).float()
-    assert torch.equal(_best_places(scores, 70), scores.argsort(descending=True)[:, :70])
 
 
 def test_onednn_gives_a_vits_features_and_gradients():

@@ -168,7 +168,8 @@ class SyncNormKernels:
 
     def batch_norm_backward_elemt(gradient, x, mean, inverse, weight, total, along, counts):
         shift, slope = total / counts.sum(), along / counts.sum() * inverse**2
-        mean, scale, shift, slope = _by_channel(x, mean, inverse * weight, shift, slope)
+        scale = inverse if weight is None else inverse * weight
+        mean, scale, shift, slope = _by_channel(x, mean, scale, shift, slope)
         return ((gradient - shift - (x - mean) * slope) * scale).to(x.dtype)
 
 

@@ -48,7 +48,7 @@ def test_frozen_and_tuned_stand_side_by_side_and_the_statistics_stay(scenes, bac
         is_statistic = key.endswith(("running_mean", "running_var", "num_batches_tracked"))
         assert torch.equal(tensor, tuned[f"backbone.{key}"]) == is_statistic
     table = make_table([tmp_path], metrics=["bbox_ap"])
-    assert table.count("Measured") == 1 and "finetune" in table and "±" not in table
+    assert table.count("Measured") == 1 and ", tuned" in table and "±" not in table
 
 
 def test_the_guard_refuses_a_backbone_that_did_not_change(scenes, backbone, tmp_path):

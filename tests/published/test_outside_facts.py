@@ -76,7 +76,8 @@ def test_timms_swin_gives_torchvisions_map_at_a_size_that_needs_padding(tmp_path
     "name", ["swin_tiny_patch4_window7_224", "swinv2_tiny_window8_256", "swinv2_cr_tiny_ns_224"]
 )
 def test_opposite_edges_of_a_swin_stay_apart_and_an_old_file_says_that_they_did_not(tmp_path, name):
-    save_timm(tmp_path / "model", name, SWIN)
+    # Images are padded to whole windows of 8 in the finest map, where the fault is sought.
+    save_timm(tmp_path / "model", name, {**SWIN, "window_size": 7})
     new = load_backbone(tmp_path / "model")
     assert wraps_around(new, IMAGE) is False
     old = as_released(tmp_path / "model", tmp_path / "old.pth")

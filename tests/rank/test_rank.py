@@ -86,7 +86,7 @@ def test_the_plan_has_three_seeds_and_the_options_and_an_edited_one_is_kept(scen
         written,
         f"{written}# mine\n",
     )
-    assert {file.name for file in Path("out").iterdir()} == {"plan.yaml", "plan.1.yaml"}
+    assert {file.name for file in Path("out").glob("[!.]*")} == {"plan.yaml", "plan.1.yaml"}
 
 
 def test_sources_with_one_name_get_folders_that_do_not_depend_on_their_order():
@@ -104,7 +104,7 @@ def test_sources_with_one_name_get_folders_that_do_not_depend_on_their_order():
         ("random random --data-root DATA", "random is given twice"),
         ("random a.pth", "--data-root"),
         ("random a.pth --data-root nowhere", "nowhere does not exist"),
-        ("random a.pth --data-root .", "Found no train split"),
+        ("random a.pth --data-root .", "is in no layout that can be ranked"),
         ("random a.pth --data-root DATA", "a.pth is not a file"),
         ("random a.pth --data-root DATA --protocol loco_quick", "Did you mean"),
         ("random a.pth --data-root DATA --processes 0", "at least 1"),

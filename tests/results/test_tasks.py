@@ -5,7 +5,7 @@ import pytest
 from locodet import UserError
 from locodet.results import make_table, read_result
 from tests.results.support import rows
-from tests.support import ROOT
+from tests.support import ROOT, edit_json
 
 V1 = ROOT / "tests/formats/v1"
 
@@ -30,13 +30,18 @@ def test_probe_records_with_and_without_a_task_pool(tmp_path):
         ({"protocol": "mine"}, 1),
         ({"protocol": "mine", "tuned": True}, 2),
         ({"protocol": "mine_finetune"}, 2),  # as released, with no field
+        ({"protocol": "mine", "tuned": False}, 2),  # as a release wrote after --cfg-options
         ({"protocol": "no_finetune", "tuned": False}, 1),
     ],
     ids=str,
 )
 def test_tuned_and_frozen_backbones_get_separate_tables(add_run, tmp_path, other, tables):
     add_run("frozen")
-    add_run("other", **other)
+    stages = 4 if tables == 1 else 1  # a record states what happened, whatever its protocol says
+    edit_json(
+        add_run("other", **other) / "result.json",
+        lambda record: record["training"].update(frozen_stages=stages),
+    )
     assert make_table(tmp_path).count("Measured with Mask R-CNN") == tables
 
 

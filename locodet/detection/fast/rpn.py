@@ -133,8 +133,10 @@ class _SparseRPNHead(RPNHead):
             scores = level.permute(0, 2, 3, 1).flatten(1).sigmoid()
             moves = moves.permute(0, 2, 3, 1).reshape(len(metas), -1, 4)
             places = torch.arange(len(anchors), device=anchors.device).expand_as(scores)
-            if len(anchors) > cfg.nms_pre:
-                places = _best_places(scores, cfg.nms_pre)
+            if len(anchors) > cfg.nms_pre and torch.is_autocast_enabled("cpu"):
+                places = scores.topk(cfg.nms_pre).indices  # faster, but ties fall differently
+            elif len(anchors) > cfg.nms_pre:
+                places = scores.argsort(descending=True)[:, : cfg.nms_pre]
             moves = moves.take_along_dim(places[..., None], 1)
             best.append((scores.gather(1, places), moves, anchors[places]))
         counts = [scores.shape[1] for scores, *_ in best]
@@ -156,17 +158,6 @@ class _SparseRPNHead(RPNHead):
             places.append(grid[: math.ceil(padded[0] / down), : math.ceil(padded[1] / across)])
             start = end
         return torch.cat([level.flatten() for level in places])
-
-
-def _best_places(scores: Tensor, count: int) -> Tensor:
-    """The first ``count`` places of each row's descending order, with ties as a sort has them."""
-    if not scores.is_cpu:
-        return scores.argsort(descending=True)[:, :count]
-    rows = []
-    for own, least in zip(scores, scores.topk(count, sorted=False).values.amin(1), strict=True):
-        places = (~(own < least)).nonzero()[:, 0]  # a NaN stays in
-        rows.append(places[own[places].argsort(descending=True)[:count]])
-    return torch.stack(rows)
 
 
 def _suppress(boxes: Tensor, scores: Tensor, counts: list[int], threshold: float) -> Tensor:

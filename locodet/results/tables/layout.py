@@ -16,14 +16,20 @@ _OTHERS = "Other backbones"  # whose length of pretraining is not known
 
 
 def measured_tables(summaries: list[Summary], metrics: Sequence[str], decimals: int) -> list[Table]:
-    """Lay out the tables. Conditions share one if their task and splitting agree."""
+    """Lay out the tables. Conditions share one if their task, splitting and tuning agree.
+
+    On all labels, a protocol that tunes stands beside the same one frozen.
+    """
     names, kinds = Names(summaries), defaultdict(list)
     for condition in names.conditions:
         place = all_tasks().index(condition.task)
-        kinds[place, condition.is_split, condition.is_split and condition.tuned].append(condition)
+        is_apart = condition.tuned and (condition.is_split or not _has_frozen(condition, names))
+        kinds[place, condition.is_split, is_apart].append(condition)
     tables = []
     for _, conditions in sorted(kinds.items(), key=lambda item: item[0]):
-        if len({condition.tuned for condition in conditions}) > 1:  # frozen beside tuned
+        endings = {False: "", True: ""}
+        if len({condition.tuned for condition in conditions}) > 1:
+            endings = {False: ", frozen", True: ", tuned"}
             conditions.sort(key=lambda condition: (condition.dataset, condition.tuned))
         gaps = [
             g
@@ -33,12 +39,17 @@ def measured_tables(summaries: list[Summary], metrics: Sequence[str], decimals: 
         ]
         across = 1 if any(gap.interval for gap in gaps) else 2  # more would not fit a page
         for start in range(0, len(conditions), across):
-            shown = {c: names.condition(c) for c in conditions[start : start + across]}
+            own = conditions[start : start + across]
+            shown = {c: names.condition(c) + endings[c.tuned] for c in own}
             members = [summary for summary in summaries if summary.condition in shown]
             title = f"Measured {conditions[0].task.title}: {' and '.join(shown.values())}"
             notes = _notes(members, shown, names, metrics)
             tables.append(arrange(title, members, shown, names, metrics, decimals, notes))
     return tables
+
+
+def _has_frozen(tuned: Condition, names: Names) -> bool:
+    return any(f"{other.protocol}_finetune" == tuned.protocol for other in names.conditions)
 
 
 def arrange(

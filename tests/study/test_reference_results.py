@@ -34,11 +34,11 @@ def test_the_readme_has_the_ranking_of_its_command_and_the_records_figures(show)
     assert f"loco rank {sources} --data-root facades/" in README
     assert show["TABLES"]["readme"]() in README
 
-    nuclei = show["rows_of"]("nuclei")
-    third = read_result(FOLDER / "records/unplanned/dinov2-small_layer3")["metrics"]["mask_ap"]
-    means = [nuclei[show["SOURCES"][f]].mean for f in ("dinov2-small", "resnet18.a1_in1k")]
-    quoted = README.partition("In the [reference results]")[2].partition("\n- ")[0]
-    assert re.findall(r"\d+\.\d+", quoted) == [f"{value:.1f}" for value in (*means, third)]
+    runs = ["fitted/nuclei/dinov2-small", "fitted/nuclei/resnet18.a1_in1k", "nuclei/dinov2-small"]
+    runs += ["fitted/facades/dinov2-small", "fitted/facades/resnet18.a1_in1k"]
+    scores = [read_result(FOLDER / "records" / run / "seed0")["metrics"]["mask_ap"] for run in runs]
+    quoted = README.partition("- On small nuclei")[2].partition("\n- ")[0]
+    assert re.findall(r"\d+\.\d+", quoted) == [f"{value:.1f}" for value in scores]
 
 
 def test_the_records_are_the_plans_first_backbones_with_every_run_and_no_departure(show):

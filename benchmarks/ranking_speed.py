@@ -108,7 +108,7 @@ def ranking(bench: Bench) -> Piece:
     }
 
 
-def save_tables(pieces: dict[str, Piece]) -> None:
+def save_stored_runs(pieces: dict[str, Piece]) -> None:
     ranked, rows = pieces["ranking"], []
     for name in map(short_name, (_RESNET_18, _DINO)):
         before, now = (pieces[f"stored {name}"][when] for when in ("before", "now"))
@@ -120,6 +120,9 @@ def save_tables(pieces: dict[str, Piece]) -> None:
     headings = ["Backbone", "Before, s", "Now, s", "Speed", "Mask AP before", "Now", "Three seeds"]
     save_record("stored_run", headings, rows, None)
 
+
+def save_ranking(pieces: dict[str, Piece]) -> None:
+    ranked = pieces["ranking"]
     seconds = ranked["seconds"]
     plain_seconds = _SEEDS * sum(pieces[f"plain {short_name(s)}"]["seconds"] for s in _RANKED)
     late = [
@@ -154,10 +157,13 @@ def main() -> None:
             if name not in pieces and re.search(args.only, name):
                 pieces[name] = {**measure(bench), "steps": args.steps, "hardware": hardware()}
                 write_json(_PIECES, pieces, indent=1)
-    if missing := [name for name in planned if name not in pieces]:
+    missing = [name for name in planned if name not in pieces]
+    if all(name.startswith("stored") for name in missing):
+        save_ranking(pieces)
+    if missing:
         print(f"Still to time: {', '.join(missing)}.")
     else:
-        save_tables(pieces)
+        save_stored_runs(pieces)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+from locodet import load_model
 import json
 import shutil
 from pathlib import Path
@@ -52,6 +53,7 @@ def test_two_backbones_end_with_a_ranking_and_a_report(backbone, checkpoint, tmp
     assert other["gap"] == pytest.approx(gap["difference"]) and other["gap"] < 0
     assert other["interval"][0] < gap["over_images"][0]
     assert json.loads((out / "ranking.json").read_text())["rankings"] == [ranking]
+    assert load_model(out).folder == folders[best["name"]] / "seed0"
     page = Page(out / "report.html")
     assert {name, "Scores against cost", "Errors by kind", "Features"} <= {*page.texts}
     assert (best["verdict"], other["behind"]) == ("no verdict", False)

@@ -1,4 +1,3 @@
-from locodet import load_model
 import json
 import shutil
 from pathlib import Path
@@ -6,7 +5,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from locodet import UserError
+from locodet import UserError, load_model
 from locodet.cli import main
 from locodet.convert import convert
 from locodet.data.scenes import generate_scenes

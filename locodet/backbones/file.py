@@ -147,6 +147,15 @@ def _hash_tensors(tensors: Mapping[str, Tensor], description: object) -> str:
     return whole.hexdigest()
 
 
+def backbone_weights(detector: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The backbone's part of a detector's ``state_dict``, under a backbone file's keys."""
+    return {
+        key.removeprefix("backbone."): tensor.contiguous()
+        for key, tensor in detector.items()
+        if key.startswith("backbone.")
+    }
+
+
 def read_backbone(path: Path) -> BackboneFile:
     content = load_tensors(path)
     if content.get("format") != FORMAT:

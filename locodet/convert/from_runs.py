@@ -5,7 +5,7 @@ import zipfile
 from dataclasses import fields, replace
 from pathlib import Path
 
-from locodet.backbones.file import BackboneFile
+from locodet.backbones.file import BackboneFile, backbone_weights
 from locodet.backbones.library import LibraryArchitecture
 from locodet.common.backbone_meta import BackboneMeta
 from locodet.common.errors import UserError
@@ -33,9 +33,7 @@ def read_run_backbone(source: Path) -> tuple[BackboneFile, Path] | None:
     except ValueError as error:
         raise UserError(f"{path} is damaged: {error}.") from error
     meta = BackboneMeta(**{f.name: getattr(run.backbone, f.name) for f in fields(BackboneMeta)})
-    tensors = saved["state_dict"].items()
-    weights = {k.removeprefix("backbone."): v for k, v in tensors if k.startswith("backbone.")}
-    backbone = BackboneFile({key: tensor.contiguous() for key, tensor in weights.items()}, meta)
+    backbone = BackboneFile(backbone_weights(saved["state_dict"]), meta)
     is_of_library = isinstance(backbone.architecture, LibraryArchitecture)
     if path == source and not run.choices and not is_of_library:
         return None

@@ -15,6 +15,8 @@ from PIL import Image
 WHOLE_AREA, WHOLE_SIDE = 1.5, 2  # in tiles: an image within both is not cut
 OVERLAP = 1 / 4  # of a tile's side
 MARGIN = 1 / 32  # of a tile's side: an object this near to a cut may go on beyond it
+# Of a tile's side: a little below what surely lies whole in one, since a predicted size is inexact.
+FITS_A_TILE = 0.75 * (OVERLAP - 2 * MARGIN)
 SHRINK = 1 / 4  # from one level of tiles to the next
 _SIDE_STEP = 32  # short sides are rounded to this
 
@@ -76,8 +78,7 @@ class Tiling:
         )
         while zoom > fits_whole:
             views += self._grid(width, height, zoom, self.tile, least_side)
-            # A little below what surely lies whole in a tile, since a predicted size is not exact.
-            least_side = 0.75 * (OVERLAP - 2 * MARGIN) * self.tile / zoom
+            least_side = FITS_A_TILE * self.tile / zoom
             zoom = max(zoom * SHRINK, fits_whole)
         return views + self._grid(width, height, zoom, math.inf, least_side)
 

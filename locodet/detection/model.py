@@ -13,7 +13,7 @@ from mmengine.model import revert_sync_batchnorm
 from mmengine.registry import DefaultScope
 from PIL import Image
 
-from locodet.backbones.file import BackboneFile
+from locodet.backbones.file import BackboneFile, backbone_weights
 from locodet.common.errors import UserError
 from locodet.common.processes.devices import select_device
 from locodet.data.tiling import Tiling, View
@@ -87,10 +87,9 @@ class TrainedDetector(TrainedModel):
 
 def require_same_features(run: SavedRun) -> None:
     """Raise if a library now computes other features from a frozen backbone than it did."""
-    meta, weights = run.record.backbone, run.checkpoint["state_dict"].items()
+    meta = run.record.backbone
     if meta.features and not run.record.tuned:
-        own = {k.removeprefix("backbone."): v for k, v in weights if k.startswith("backbone.")}
-        BackboneFile(own, meta, meta.features).build()
+        BackboneFile(backbone_weights(run.checkpoint["state_dict"]), meta, meta.features).build()
 
 
 def _nested(settings: Mapping[str, Any], run: SavedRun) -> dict[str, Any]:

@@ -27,14 +27,14 @@ class TuningConstructor(DefaultOptimWrapperConstructor):
         trained = {
             name: weight for name, weight in module.named_parameters() if weight.requires_grad
         }
-        own = [name for name in trained if name.startswith("backbone.")]
-        params.append({"params": [w for name, w in trained.items() if name not in {*own}]})
+        own = {name: trained.pop(name) for name in list(trained) if name.startswith("backbone.")}
+        params.append({"params": list(trained.values())})
         groups: dict[tuple[float, bool], dict[str, Any]] = {}
         for name, rate in backbone_rates(own, **self.paramwise_cfg).items():
-            decays = trained[name].ndim > 1 and not _NO_DECAY.search(name)
+            decays = own[name].ndim > 1 and not _NO_DECAY.search(name)
             settings = {"lr": rate} if decays else {"lr": rate, "weight_decay": 0.0}
             groups.setdefault((rate, decays), {"params": [], **settings})
-            groups[rate, decays]["params"].append(trained[name])
+            groups[rate, decays]["params"].append(own[name])
         params += groups.values()
 
 

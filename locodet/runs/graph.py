@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from locodet.data.tiling import MARGIN, OVERLAP, SHRINK, WHOLE_AREA, WHOLE_SIDE, Tiling
+from locodet.data.tiling import FITS_A_TILE, MARGIN, OVERLAP, SHRINK, WHOLE_AREA, WHOLE_SIDE, Tiling
 
 FAR = 1e9  # pixels; it stands for infinity
 
@@ -102,7 +102,7 @@ def tiled_views(tiling: Tiling, image: Tensor) -> Tensor:
         tile = tiling.tile + FAR * (1 - is_cut)
         views = grid(even_spans(height, zoom, tile), even_spans(width, zoom, tile), least)
         levels.append(views[(torch.ones_like(views[:, 0]) * is_needed > 0).nonzero()[:, 0]])
-        least = 0.75 * (OVERLAP - 2 * MARGIN) * tiling.tile / zoom
+        least = FITS_A_TILE * tiling.tile / zoom
         zoom, is_needed = torch.maximum(zoom * SHRINK, fits_whole), is_needed * is_cut
     return torch.cat(levels)
 

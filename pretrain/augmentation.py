@@ -20,6 +20,12 @@ from pretrain.recipe import Recipe
 
 _RATIOS = (3 / 4, 4 / 3)
 
+# The values of a recipe's ``views`` that differ from SimCLR's in each respect.
+_TURNED = ("aerial", "microscopy")  # such images have no top, so views turn by right angles
+_WITH_GAMMA = ("grey", "microscopy")  # hue does nothing to grey, so its shades could give it away
+_WITH_OWN_HUE = ("aerial",)  # where colour tells crops from roofs, it is not changed or dropped
+_MOST_GAMMA = 1.5
+
 
 class Jitter(Enum):
     """The four adjustments of colour jitter, with their names in ``ViewParameters``."""
@@ -54,10 +60,17 @@ _TORCHVISION = {
 
 
 def crop(image: Image.Image, recipe: Recipe, random: Random) -> Image.Image:
-    """Cut a random part out of the image, resize it, and flip it half of the time."""
+    """Cut a random part out of the image, resize it, and perhaps flip, turn and shade it."""
     box = crop_box(*image.size, recipe, random)
     view = image.crop(box).resize((recipe.image_size,) * 2, Image.Resampling.BICUBIC)
-    return view.transpose(Image.Transpose.FLIP_LEFT_RIGHT) if random.random() < 0.5 else view
+    if random.random() < 0.5:
+        view = view.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+    if recipe.views in _TURNED:
+        view = view.rotate(90 * random.randrange(4))
+    if recipe.views in _WITH_GAMMA:
+        gamma = _MOST_GAMMA ** random.uniform(-1, 1)
+        view = view.point(lambda level: round(255 * (level / 255) ** gamma))
+    return view
 
 
 def crop_box(width: int, height: int, recipe: Recipe, random: Random) -> tuple[int, int, int, int]:
@@ -82,6 +95,8 @@ def draw_parameters(recipe: Recipe, random: Random) -> ViewParameters:
     )
     hue = random.uniform(-reach / 4, reach / 4)
     grey = random.random() < 0.2
+    if recipe.views in _WITH_OWN_HUE:
+        hue, grey = 0, False
     blur_sigma = random.uniform(0.1, 2)
     if random.random() >= recipe.blur_probability:
         blur_sigma = 0

@@ -4,6 +4,7 @@ The encoder is cut into pieces wherever a unit starts or ends. Each piece runs f
 activations are freed as soon as the last unit that contains it has been trained.
 """
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -21,11 +22,17 @@ from pretrain.units import Unit
 
 
 def fast_step(
-    model: LocalLearner, views: Tensor, scale: LossScale, pipeline: Pipeline | None = None
+    model: LocalLearner,
+    views: Tensor,
+    scale: LossScale,
+    pipeline: Pipeline | None = None,
+    on_gradients: Callable[[], None] = lambda: None,
 ) -> dict[str, Tensor]:
     """Add every unit's gradients to ``.grad``, and return the losses by name.
 
     In a ``pipeline``, this process has only some of the blocks, and ``views`` is their input.
+    Whenever ``on_gradients`` is called, each ``.grad`` so far is whole, and the step has no more
+    use for its weight. So it may be applied and freed.
     """
     blocks = with_recomputation(model.blocks(), model.recipe)
     own = pipeline.blocks if pipeline else range(len(blocks))
@@ -48,6 +55,7 @@ def fast_step(
                 gradient.put(pipeline.receive_from_above(x))
             else:
                 losses[unit.name] = _decode(model, unit, x, gradient, scale, shared=not pipeline)
+                on_gradients()
 
             needed_from = waiting[0].blocks.start if waiting else end
             for piece in reversed(alive):
@@ -56,6 +64,7 @@ def fast_step(
             if pipeline and gradient.is_full:
                 pipeline.send_down(gradient.take())
             alive = [piece for piece in alive if piece.start >= needed_from]
+            on_gradients()
     return losses
 
 

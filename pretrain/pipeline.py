@@ -35,7 +35,8 @@ class Pipeline:
 
     def send_up(self, features: Tensor) -> None:
         if not self._announced:  # every batch has the same shape
-            header = [*features.shape, _TYPES.index(features.dtype)]
+            shape = [*features.shape, 0][:4]  # a ViT's tokens have three axes
+            header = [*shape, _TYPES.index(features.dtype)]
             distributed.send(torch.tensor(header, device=self._device), rank() + 1)
             self._announced = True
         self._send(features, rank() + 1)
@@ -45,7 +46,7 @@ class Pipeline:
             header = torch.empty(5, dtype=torch.long, device=self._device)
             distributed.recv(header, rank() - 1)
             *shape, kind = header.tolist()
-            self._from_below = shape, _TYPES[kind]
+            self._from_below = [side for side in shape if side], _TYPES[kind]
         return self._receive(*self._from_below, rank() - 1)
 
     def send_down(self, gradient: Tensor) -> None:
@@ -62,11 +63,11 @@ class Pipeline:
         self._sending.clear()
 
     def _send(self, tensor: Tensor, to: int) -> None:
-        tensor = tensor.detach().permute(0, 2, 3, 1).contiguous()  # no copy if channels are last
+        tensor = tensor.detach().movedim(1, -1).contiguous()  # no copy if channels are last
         self._sending.append((distributed.isend(tensor, to), tensor))
 
     def _receive(self, shape: list[int], kind: torch.dtype, source: int) -> Tensor:
-        n, c, h, w = shape
-        tensor = torch.empty(n, h, w, c, dtype=kind, device=self._device)
+        views, channels, *sides = shape
+        tensor = torch.empty(views, *sides, channels, dtype=kind, device=self._device)
         distributed.recv(tensor, source)
-        return tensor.permute(0, 3, 1, 2)
+        return tensor.movedim(-1, 1)

@@ -1,13 +1,14 @@
-"""Everything that changes during pretraining, and the step and the optimiser that change it."""
+"""Everything that changes during pretraining, and the step that changes it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor, nn
 
+from locodet.backbones.file import BackboneFile
 from locodet.common.errors import RunError
 from locodet.common.pretrainer import PRETRAINING_INPUT
 from locodet.common.processes.distributed import (
@@ -19,16 +20,15 @@ from locodet.common.processes.distributed import (
 )
 from locodet.common.processes.memory_format import channels_last_is_safe
 from locodet.common.processes.sync_norm import synchronise_norms
-from pretrain.checkpoint import Checkpoint
+from pretrain.checkpoint import Checkpoint, StartedFrom
 from pretrain.fast_step import fast_step
 from pretrain.learner import LocalLearner
+from pretrain.optimizer import build_optimizer, set_rates
 from pretrain.pipeline import Pipeline
 from pretrain.recipe import Recipe, as_stored
 from pretrain.step import LossScale, plain_step
 
 _ADVICE = "Any last.pth is from before this. Start a new run with a lower learning_rate."
-_MOMENTUM = 0.9
-_TRUST = 0.001
 
 
 class ImageFacts(TypedDict, total=False):
@@ -51,13 +51,14 @@ def add_gradients(
     views: Tensor,
     scale: LossScale = lambda loss: loss,
     pipeline: Pipeline | None = None,
+    on_gradients: Callable[[], None] = lambda: None,
 ) -> dict[str, Tensor]:
     """Run the step that the model's recipe chooses, and return the losses by name."""
     views = views.contiguous(memory_format=_memory_format(model, views.device))
     if model.recipe.plain_step:
         losses = plain_step(model, views, scale)
     else:
-        losses = fast_step(model, views, scale, pipeline)
+        losses = fast_step(model, views, scale, pipeline, on_gradients)
     penalty = model.tying_penalty()
     if penalty is not None:
         scale(penalty).backward()
@@ -66,7 +67,9 @@ def add_gradients(
 
 
 def _memory_format(model: LocalLearner, device: torch.device) -> torch.memory_format:
-    if device.type == "cpu":
+    if "channels_last" not in model.architecture.fast_paths:
+        suits = False
+    elif device.type == "cpu":
         suits = channels_last_is_safe(model)
     else:
         suits = model.recipe.precision != "float32"
@@ -78,15 +81,22 @@ def _memory_format(model: LocalLearner, device: torch.device) -> torch.memory_fo
 class TrainingState:
     """The model, its optimiser and the step count of this process."""
 
-    def __init__(self, recipe: Recipe, data: ImageFacts, device: torch.device) -> None:
-        self.recipe, self._data = recipe, data
+    def __init__(
+        self,
+        recipe: Recipe,
+        data: ImageFacts,
+        device: torch.device,
+        source: BackboneFile | None = None,
+        started_from: StartedFrom | None = None,
+    ) -> None:
+        self.recipe, self._data, self._started_from = recipe, data, started_from
         self.steps_per_epoch = data["images"] // recipe.batch_size
         self.total_steps = recipe.epochs * self.steps_per_epoch
         self.step = 0
         self.unreadable: set[int] = set()
 
         torch.manual_seed(recipe.seed)  # so every process starts from the same weights
-        self.model = LocalLearner(recipe)
+        self.model = LocalLearner(recipe, source)
         self.pipeline: Pipeline | None = None
         if recipe.model_parallel != "no":
             self.pipeline = Pipeline(recipe.model_parallel, self.model.encoder.counts, device)
@@ -95,28 +105,43 @@ class TrainingState:
         self._own = self._own_modules().to(device)
         self._device = device
         self._unreported: list[StepReport] = []
-        self._optimizer = Lars(self.model.parameters(), recipe.learning_rate, recipe.weight_decay)
+        self._optimizer = build_optimizer(self.model)
         self._scaler = torch.amp.GradScaler(device.type, enabled=recipe.precision == "float16")
 
     def update(self, views: Tensor | None) -> None:
         """Train on this process's views. In a pipeline, only the first process has any."""
-        self._optimizer.zero_grad()
         if self.pipeline and views is None:
             views = self.pipeline.receive_from_below()
         assert views is not None
-        losses = add_gradients(self.model, views, self._scaler.scale, self.pipeline)
-        if not self.pipeline:
-            average_gradients(self.model.parameters())
-
-        warmup_steps = self.recipe.warmup_epochs * self.steps_per_epoch
-        rate = self.recipe.learning_rate * rate_factor(self.step, warmup_steps, self.total_steps)
-        self._optimizer.param_groups[0]["lr"] = rate
-        self._scaler.step(self._optimizer)
+        rate = set_rates(self._optimizer, self.recipe, self.step, self.steps_per_epoch)
+        # float16 skips a whole step if any gradient overflows, and soft sharing adds its penalty
+        # last. Otherwise each stage is updated at once, so that its gradients take no memory.
+        if self._scaler.is_enabled() or self.recipe.sharing == "soft":
+            losses = add_gradients(self.model, views, self._scaler.scale)
+        else:
+            losses = add_gradients(
+                self.model, views, pipeline=self.pipeline, on_gradients=self._apply_gradients
+            )
+        self._apply_gradients()
         self._scaler.update()
         self.step += 1
         self._unreported.append(StepReport(self.step, rate, losses))
         if self.pipeline:
             self.pipeline.finish_step()
+
+    def _apply_gradients(self) -> None:
+        """Update the weights that have a gradient, and free those."""
+        weights = [weight for weight in self._weights() if weight.grad is not None]
+        if not weights:
+            return
+        if not self.pipeline:
+            average_gradients(weights)
+        self._scaler.step(self._optimizer)
+        self._optimizer.zero_grad()
+
+    def _weights(self) -> list[Tensor]:
+        """In the order by which the optimiser's state numbers them."""
+        return [weight for group in self._optimizer.param_groups for weight in group["params"]]
 
     def report(self) -> list[StepReport]:
         """Report each update since the last call, with the losses of the whole batch."""
@@ -141,11 +166,10 @@ class TrainingState:
         weights, optimizer = self.model.state_dict(), self._optimizer.state_dict()
         if self.pipeline:
             weights, optimizer["state"] = self._gather_stages(optimizer["state"])
+        optimizer["state"] = dict(sorted(optimizer["state"].items()))
         on_first(lambda: self._write(path, weights, optimizer))
 
-    def _gather_stages(
-        self, velocities: dict[int, Any]
-    ) -> tuple[dict[str, Tensor], dict[int, Any]]:
+    def _gather_stages(self, moments: dict[int, Any]) -> tuple[dict[str, Tensor], dict[int, Any]]:
         """Collect each weight and its optimiser state from the process that trains it."""
         own = {id(tensor) for tensor in self._own.state_dict(keep_vars=True).values()}
         weights = [
@@ -154,11 +178,11 @@ class TrainingState:
             if id(tensor) in own
         ]
         states = [
-            (index, {name: tensor.cpu() for name, tensor in velocities[index].items()})
-            for index, weight in enumerate(self.model.parameters())
-            if id(weight) in own
+            (index, {name: tensor.cpu() for name, tensor in moments[index].items()})
+            for index, weight in enumerate(self._weights())
+            if id(weight) in own and index in moments
         ]
-        return dict(from_all(weights)), dict(sorted(from_all(states), key=lambda item: item[0]))
+        return dict(from_all(weights)), dict(from_all(states))
 
     def _write(self, path: Path, weights: dict[str, Tensor], optimizer: dict[str, Any]) -> None:
         def part(prefix: str) -> dict[str, Tensor]:
@@ -167,6 +191,7 @@ class TrainingState:
         # The loss shows a bad update only one step later, which could be after this save.
         if not all(tensor.isfinite().all() for tensor in weights.values()):
             raise RunError(f"The weights are not finite after step {self.step}. {_ADVICE}")
+        origin = self._started_from
         Checkpoint(
             recipe=as_stored(self.recipe),
             epoch=self.step // self.steps_per_epoch,
@@ -176,8 +201,9 @@ class TrainingState:
             optimizer=optimizer,
             scaler=self._scaler.state_dict(),
             unreadable=sorted(self.unreadable),
-            input=PRETRAINING_INPUT,
+            input=origin.meta.normalisation if origin else PRETRAINING_INPUT,
             data=dict(self._data),
+            started_from=origin,
         ).save(path)
 
     def _own_modules(self) -> nn.Module:
@@ -196,38 +222,3 @@ class TrainingState:
         self._optimizer.load_state_dict(saved.optimizer)
         self._scaler.load_state_dict(saved.scaler)
         self.step, self.unreadable = saved.step, set(saved.unreadable)
-
-
-class Lars(torch.optim.Optimizer):
-    """SimCLR's LARS: momentum SGD in which a layer's step is proportional to its weights' norm.
-
-    Biases and norm parameters get neither weight decay nor that adaptation. The learning rate is
-    applied before the momentum, so a change in it does not rescale past steps.
-    """
-
-    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float) -> None:
-        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
-
-    @torch.no_grad()
-    def step(self) -> None:  # type: ignore[override]
-        for group in self.param_groups:
-            for weight in group["params"]:
-                if (update := weight.grad) is None:  # another process has this stage
-                    continue
-                if weight.ndim > 1:
-                    update = update + group["weight_decay"] * weight
-                    weight_norm, update_norm = weight.norm(), update.norm()
-                    defined = (weight_norm > 0) & (update_norm > 0)
-                    update *= torch.where(defined, _TRUST * weight_norm / update_norm, 1.0)
-                state = self.state[weight]
-                if not state:
-                    state["velocity"] = torch.zeros_like(weight)
-                state["velocity"].mul_(_MOMENTUM).add_(update, alpha=group["lr"])
-                weight.sub_(state["velocity"])
-
-
-def rate_factor(step: int, warmup_steps: int, total_steps: int) -> float:
-    """The share of the peak learning rate at ``step``, from 0: a linear rise, then a cosine."""
-    if step < warmup_steps:
-        return (step + 1) / warmup_steps
-    return (1 + math.cos(math.pi * (step - warmup_steps) / (total_steps - warmup_steps))) / 2

@@ -6,7 +6,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import torch
 from torch.backends import cudnn
 from torch.utils.data import DataLoader
 
+from locodet.backbones.file import BackboneFile
 from locodet.common.errors import RunError, UserError
 from locodet.common.files import StrPath, remove_leftovers, write_atomically
 from locodet.common.folders import claimed
@@ -34,7 +35,8 @@ from locodet.data.images.files import ImageList, find_images, fingerprint, hash_
 from locodet.data.images.pixel_range import range_for_training
 from pretrain.checkpoint import Checkpoint
 from pretrain.cost import peak_activation_bytes
-from pretrain.recipe import Recipe
+from pretrain.recipe import Recipe, architecture_of
+from pretrain.start import Start, open_start
 from pretrain.state import ImageFacts, StepReport, TrainingState
 from pretrain.views import Batch, Batches, batch_keys
 
@@ -61,7 +63,21 @@ def train(
     from it, provided that the recipe and the images are the same. On SIGTERM the run saves, and
     raises ``SystemExit(143)``. Under torchrun, call this from every process. ``pixel_range``
     has the values of black and white in images of more than 8 bits, which by default are found.
+    To start from a trained backbone, call ``locodet.rank.adapt_backbone``.
     """
+    architecture_of(recipe)  # raises at once for a recipe that needs such a backbone
+    return train_from(None, recipe, data, out, tensorboard, pixel_range)
+
+
+def train_from(
+    start: Start | None,
+    recipe: Recipe,
+    data: StrPath | Sequence[StrPath],
+    out: StrPath,
+    tensorboard: bool,
+    pixel_range: Sequence[float] | None,
+) -> Path:
+    """Do what ``train`` does, from a backbone or else from random weights."""
     path = Path(out) / "last.pth"
     with joined() as device, ExitStack() as stack:
         if recipe.model_parallel == "no" and recipe.batch_size % processes():
@@ -69,8 +85,11 @@ def train(
                 f"A batch of {recipe.batch_size} cannot be split evenly over {processes()} "
                 "processes. Change their number, or --set batch_size=N."
             )
+        source = started_from = None
+        if start:
+            source, started_from = on_first(lambda: open_start(start, recipe, path))
         if device.type == "cuda":
-            _warn_of_memory(recipe, device)
+            _warn_of_memory(recipe, device, source)
             # Every step has the same shapes, so it pays to let cuDNN time its algorithms.
             stack.callback(setattr, cudnn, "benchmark", cudnn.benchmark)
             cudnn.benchmark = True
@@ -78,27 +97,33 @@ def train(
             warn_of_slow_precision(recipe.precision)
         images, described = on_first(lambda: _list_images(data, recipe.batch_size, pixel_range))
         on_first(lambda: stack.enter_context(claimed(path.parent)))
-        state = TrainingState(recipe, described, device)
+        if started_from:
+            started_from = replace(started_from, image_folder=_folder_of(data))
+        state = TrainingState(recipe, described, device, source, started_from)
         if saved := on_first(lambda: _saved_run(path, recipe, described)):
             state.restore(saved)
             _tell(f"{path} holds {state.step} of {state.total_steps} steps already.")
-        del saved
+        del saved, source
         if state.step < state.total_steps:
             _run(state, images, path, device, tensorboard)
         if state.unreadable:
             _tell(f"{len(state.unreadable)} of the {len(images)} images could not be read.")
         _tell(f"Checkpoint: {path}, at step {state.step} of {state.total_steps}.")
+        if start and state.step == state.total_steps:
+            _tell(start.next_step)
     if state.step < state.total_steps:
         raise SystemExit(128 + signal.SIGTERM)
     return path
 
 
-def _warn_of_memory(recipe: Recipe, device: torch.device) -> None:
+def _warn_of_memory(
+    recipe: Recipe, device: torch.device, source: BackboneFile | None = None
+) -> None:
     """Warn at once if the batch is unlikely to fit, since listing the images takes minutes."""
     if recipe.low_memory or recipe.model_parallel != "no":  # the estimate does not hold for these
         return
     views = 2 * recipe.batch_size // processes()
-    needed = views * peak_activation_bytes(recipe)
+    needed = views * peak_activation_bytes(recipe, source)
     available = torch.cuda.get_device_properties(device).total_memory
     if needed > 0.9 * available:
         _tell(
@@ -179,6 +204,11 @@ def _list_images(
     if pixel_range:
         described["pixel_range"] = list(pixel_range)
     return ImageList(paths, pixel_range), described
+
+
+def _folder_of(data: StrPath | Sequence[StrPath]) -> str:
+    paths = [data] if isinstance(data, str | os.PathLike) else data
+    return os.path.commonpath([Path(path).expanduser().absolute() for path in paths])
 
 
 def _saved_run(path: Path, recipe: Recipe, data: ImageFacts) -> Checkpoint | None:

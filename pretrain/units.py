@@ -15,8 +15,6 @@ one shared block  [---------]
 from dataclasses import dataclass
 from itertools import accumulate
 
-from locodet.backbones.staged import stage_name
-
 _SHARED_BLOCKS = {"none": 0, "one_block": 1, "two_blocks": 2}
 
 
@@ -31,13 +29,15 @@ class Unit:
     tied: bool = False  # whether ``stage`` is the unit's own copy, which follows ``blocks``
 
 
-def plan_units(counts: tuple[int, ...], sharing: str, res2_loss: bool) -> list[Unit]:
-    """The units of an encoder with ``counts`` blocks in its stages, from the bottom up."""
+def plan_units(
+    names: list[str], counts: tuple[int, ...], sharing: str, res2_loss: bool
+) -> list[Unit]:
+    """The units of an encoder, bottom up. Its stages have these names and numbers of blocks."""
     starts, last = [0, *accumulate(counts)], len(counts) - 1
 
     def unit(first_stage: int, end: int, trained_end: int | None = None) -> Unit:
         stage = sum(start < end for start in starts) - 1
-        name = stage_name(stage) + ("" if end in starts else f"_block{end - starts[stage]}")
+        name = names[stage] + ("" if end in starts else f"_block{end - starts[stage]}")
         start = starts[first_stage]
         return Unit(name, stage, range(start, end), range(start, trained_end or end))
 
@@ -54,7 +54,7 @@ def plan_units(counts: tuple[int, ...], sharing: str, res2_loss: bool) -> list[U
             units.append(unit(lower, upper_end, trained_end=boundary))
         else:  # soft
             own = range(starts[lower], boundary)
-            units.append(Unit(stage_name(lower + 1), lower + 1, own, own, tied=True))
+            units.append(Unit(names[lower + 1], lower + 1, own, own, tied=True))
     if units[-1].blocks.stop < starts[-1]:
         units.append(unit(last, starts[-1]))
     return units

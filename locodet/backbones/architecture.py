@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from locodet.backbones.cutting import ChainedNetwork, CutNetwork, blocks_in
 from locodet.common.errors import RunError, UserError
 
 # ``frozen_stages`` is as in mmdet's ResNet: -1 freezes nothing, 0 the stem, and k all that leads
@@ -111,6 +112,17 @@ class Architecture(ABC):
     def evenly_spaced_layers(self) -> list[int]:
         """Where the protocols of ``loco rank`` read it, if it has no maps of several strides."""
         return []
+
+    def cut(self, network: nn.Module, image_size: int, vit_stages: int) -> CutNetwork:
+        """Cut ``build``'s network into stages of blocks, for ``loco pretrain --init``.
+
+        A family with ``stages`` need not define this. A plain ViT has no stages of its own, and
+        gets ``vit_stages``. Raises a ``UserError`` with the reason if it cannot be cut.
+        """
+        if not self.stages:
+            raise UserError("it states no stages")
+        stages = [blocks_in(network, modules) for modules in self.stages[1:]]
+        return ChainedNetwork(network, stages, image_size)
 
     # What follows is derived from the above.
 

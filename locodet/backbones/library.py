@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from locodet.backbones.architecture import FPN_STRIDES, VIT_STRIDE, Architecture
+from locodet.backbones.cutting import ChainedNetwork, CutNetwork, blocks_in, equal_groups
 from locodet.common.backbone_request import layer_text
 from locodet.common.errors import UserError
 
@@ -75,6 +76,14 @@ class LibraryArchitecture(Architecture):
             return []
         return sorted({math.ceil(self.blocks * quarter / 4) for quarter in (1, 2, 3, 4)})
 
+    def cut(self, network: nn.Module, image_size: int, vit_stages: int) -> CutNetwork:
+        assert isinstance(network, LibraryNetwork)
+        if self.patch:
+            stages = equal_groups(network, self.layer or self.blocks, vit_stages)
+        else:
+            stages = [blocks_in(network, modules) for modules in network.stage_modules()]
+        return ChainedNetwork(network, stages, image_size)
+
     def build_untrained(self) -> nn.Module:
         network = self.build()
         switch_on_branches(network)
@@ -94,6 +103,10 @@ class LibraryNetwork(nn.Module):
 
     def extract(self, pixels: Tensor) -> list[Tensor]:
         """The maps of exactly these pixels."""
+        raise NotImplementedError
+
+    def stage_modules(self) -> list[list[str]]:
+        """The names of the modules that lead to each map of a hierarchical network."""
         raise NotImplementedError
 
 

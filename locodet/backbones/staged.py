@@ -1,4 +1,4 @@
-"""The families that the pretrainer can train, as stages of blocks that local learning cuts up."""
+"""The families that the pretrainer can train from random weights, as in the paper."""
 
 import re
 from abc import abstractmethod
@@ -8,11 +8,12 @@ from typing import ClassVar
 from torch import Tensor, nn
 
 from locodet.backbones.architecture import Architecture
+from locodet.backbones.cutting import CutNetwork
 from locodet.backbones.four_maps import FAST_PATHS, FourMaps
 from locodet.common.errors import UserError
 
 
-class StagedEncoder(nn.Module):
+class StagedEncoder(CutNetwork):
     """A stem (``conv1``, ``bn1``) and stages of blocks (``layer1``, ``layer2``, ...).
 
     Stages are counted from 0 here. The paper calls stage 0, with the stem, res2.
@@ -46,15 +47,14 @@ class StagedEncoder(nn.Module):
         return [first, *(self._new_block(stage, width, False, False) for _ in range(count - 1))]
 
     def blocks(self) -> list[list[nn.Module]]:
-        """Each stage's blocks, with the stem in the first. They share this module's parameters."""
         numbers = range(1, len(self.counts) + 1)
         blocks = [list(self.get_submodule(f"layer{number}").children()) for number in numbers]
         stem = nn.Sequential(self.conv1, self.bn1, self.relu, self.maxpool)
         blocks[0][0] = nn.Sequential(stem, blocks[0][0])
         return blocks
 
-    def stages(self) -> list[nn.Module]:
-        return [nn.Sequential(*blocks) for blocks in self.blocks()]
+    def stage_names(self) -> list[str]:
+        return [f"res{stage + 2}" for stage in range(len(self.counts))]
 
     def forward(self, x: Tensor) -> list[Tensor]:
         """Every stage's output."""
@@ -93,6 +93,11 @@ class StagedArchitecture(Architecture):
         parts = dict(self.build_encoder().named_children())
         outputs = [stage[-1] for stage in self.stages[1:]]
         return FourMaps(parts, outputs, self.stem, self.resamples)
+
+    def cut(self, network: nn.Module, image_size: int, vit_stages: int) -> CutNetwork:
+        encoder = self.build_encoder()
+        encoder.load_state_dict(network.state_dict())
+        return encoder
 
     def build_untrained(self) -> nn.Module:
         network = self.build()
@@ -134,10 +139,6 @@ class StagedArchitecture(Architecture):
         if self.stem != "imagenet":
             options["stem"] = self.stem
         return options
-
-
-def stage_name(stage: int) -> str:
-    return f"res{stage + 2}"
 
 
 def scaled(channels: int, width: int, multiple: int = 1) -> int:

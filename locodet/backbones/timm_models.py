@@ -153,6 +153,19 @@ class TimmNetwork(LibraryNetwork):
             raise UserError("timm gives no feature maps for it")
         return self._through_hooks(pixels)
 
+    def stage_modules(self) -> list[list[str]]:
+        """timm names each stage's last module. Its siblings since the stage before belong to it."""
+        stages, previous = [], ""
+        for index in self.indices:
+            name = f"model.{self.levels[index]['module']}"
+            parent = name.rpartition(".")[0]
+            siblings = [f"{parent}.{own}" for own, _ in self.get_submodule(parent).named_children()]
+            end = siblings.index(name) + 1
+            start = siblings.index(previous) + 1 if previous in siblings else end - 1
+            stages.append(siblings[start:end])
+            previous = name
+        return stages
+
     def _intermediates(self, pixels: Tensor) -> list[Tensor]:
         """Unlike ``features_only``, this keeps the final norm, and turns Swin's maps to NCHW."""
         indices = self.indices

@@ -163,6 +163,15 @@ class TransformersNetwork(LibraryNetwork):
             stages[-1] = output.last_hidden_state[:, 1:].transpose(1, 2).reshape(stages[-1].shape)
         return stages
 
+    def stage_modules(self) -> list[list[str]]:
+        if self.kind.output == "windows":
+            raise UserError(
+                "in transformers' Swin, the size of the map passes from block to block beside the "
+                "tokens. timm's Swin can be cut"
+            )
+        holder = next(name for name, _ in self.named_modules() if name.endswith(".stages"))
+        return [[f"{holder}.{name}"] for name, _ in self.get_submodule(holder).named_children()]
+
     def _patch_tokens(self, pixels: Tensor) -> list[Tensor]:
         rows, columns = (side // self.patch for side in pixels.shape[2:])
         options = dict(self._options)

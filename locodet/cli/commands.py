@@ -42,9 +42,16 @@ def pretrain(args: Namespace) -> None:
     import pretrain
 
     recipe = pretrain.load_recipe(args.recipe, dict(args.set))
-    pretrain.train(
-        recipe, args.data, args.out, tensorboard=args.tensorboard, pixel_range=args.pixel_range
-    )
+    options = dict(tensorboard=args.tensorboard, pixel_range=args.pixel_range)
+    if args.init is not None:
+        from locodet.rank import adapt_backbone
+
+        options.update(arch=args.arch, layer=args.layer)
+        adapt_backbone(recipe, args.init, args.data, args.out, **options)
+    elif args.arch is not None or args.layer is not None:
+        raise UserError("--arch and --layer describe the backbone of --init. Add that option.")
+    else:
+        pretrain.train(recipe, args.data, args.out, **options)
 
 
 def probe(args: Namespace) -> None:

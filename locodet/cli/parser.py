@@ -121,6 +121,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command(commands.pretrain, "Pretrain with SimCLR, GIM or LoCo. Runs under torchrun too.")
     add("recipe", metavar="RECIPE", help="a bundled recipe's name, or a YAML file")
+    add("--init", metavar="SRC", help=f"the backbone to start from: {any_backbone}")
+    network_options(add)
     add("--data", required=True, metavar="DIR", help="a folder of images")
     add("--out", required=True, metavar="DIR", help="for last.pth; the same run continues there")
     add("--set", **pairs, help="override fields of the recipe")

@@ -15,6 +15,16 @@ _IN_LABELS = (
 
 
 @dataclass(frozen=True)
+class PretrainedSource:
+    """The backbone that a pretraining started from. These are fields of its ``BackboneMeta``."""
+
+    method: str
+    epochs: int | None
+    source_sha256: str | None
+    origin: dict[str, str] | None = None
+
+
+@dataclass(frozen=True)
 class Pretraining:
     """How ``loco pretrain`` made a backbone."""
 
@@ -23,6 +33,8 @@ class Pretraining:
     epoch: int  # epochs completed
     step: int | None = None  # steps completed, which not every probe record tells
     unfinished: bool | None = None  # for other readers of the file; see ``stopped_at``
+    source: PretrainedSource | None = None  # of a run from --init
+    image_folder: str | None = None  # of such a run. Records leave it out.
 
     @property
     def seed(self) -> int:
@@ -51,6 +63,8 @@ class Pretraining:
         parts: list[Any] = [self._unseeded_recipe(), data]
         if self.stopped_at:
             parts += [self.epoch, self.step]
+        if self.source:
+            parts.append(self.source.source_sha256)
         return digest(parts)
 
     def differences(self, other: "Pretraining") -> list[str]:
@@ -61,6 +75,9 @@ class Pretraining:
             for name in {**own, **theirs}
             if name not in _IN_LABELS and own.get(name) != theirs.get(name)
         ]
+        starts = [each.source.method if each.source else "random" for each in (self, other)]
+        if starts[0] != starts[1]:
+            found.insert(0, f"a start from {starts[0]} against {starts[1]}")
         if self.images != other.images:
             found.insert(0, f"{self.images} images against {other.images}")
         elif self.data["fingerprint"] != other.data["fingerprint"]:
@@ -98,6 +115,21 @@ class BackboneMeta:
     @property
     def is_random(self) -> bool:
         return self.source_sha256 is None
+
+    @property
+    def adapted_label(self) -> str | None:
+        """Of a backbone from ``--init``, as in "dinov2-small + LoCo, 20 epochs"."""
+        if not self.pretraining or not self.pretraining.source:
+            return None
+        length = self.pretraining.stopped_at or counted(self.pretraining.epoch, "epoch")
+        return f"{self.method}, {length}"
+
+    def started_from(self, other: "BackboneMeta") -> bool:
+        """Whether this backbone is the ``other`` after ``loco pretrain --init``, read alike."""
+        source = self.pretraining.source if self.pretraining else None
+        if source is None or source.source_sha256 != other.source_sha256:
+            return False
+        return (self.arch, self.normalisation) == (other.arch, other.normalisation)
 
     @property
     def layers(self) -> list[int]:

@@ -66,6 +66,13 @@ def is_remote(source: object) -> bool:
     return isinstance(source, str) and source.startswith((HUB, TORCHVISION))
 
 
+def as_source_text(source: StrPath) -> str:
+    """A source as it can be kept: a file by its absolute path."""
+    if is_remote(source) or random_label(source) is not None:
+        return str(source)
+    return str(Path(source).expanduser().absolute())
+
+
 def short_name(source: StrPath) -> str:
     """A name for the folder of a backbone's runs."""
     if isinstance(source, str):

@@ -24,7 +24,7 @@ from locodet.convert.checkpoints.encoders import find_encoders
 from locodet.convert.checkpoints.mapping import architecture_of, fill, with_settings
 from locodet.convert.checkpoints.recognition import CheckpointSource, read_source
 from locodet.convert.checkpoints.verify import largest_difference
-from locodet.convert.from_runs import read_run_backbone
+from locodet.convert.from_runs import read_adapted_backbone, read_run_backbone
 from locodet.convert.hub.library_model import as_stock_resnet, verified_weights
 from locodet.convert.hub.library_source import LibrarySource, read_bare_weights, read_model_folder
 from locodet.convert.hub.model_folder import is_model_folder
@@ -108,10 +108,10 @@ def converted(
         raise UserError(f"The number of epochs must be 0 or more, not {epochs}.")
     src, arch = str(request.source), request.arch
     asked = conventions.asked_settings(convention, **settings)
-    if arch is None and not is_remote(src) and (run := read_run_backbone(Path(src).expanduser())):
+    if arch is None and not is_remote(src) and (own := _of_our_run(Path(src).expanduser())):
         if encoder is not None or asked:
             raise UserError(f"{src} states its backbone and input. Leave out those options.")
-        return _from_run(*run, method, epochs, request.layer)
+        return _relabelled(own, method, epochs, request.layer)
     source: CheckpointSource | LibrarySource
     if is_model_folder(src):
         if encoder is not None:
@@ -130,20 +130,27 @@ def converted(
     return _from_library(source, asked, request.layer)
 
 
-def _from_run(
-    backbone: BackboneFile,
-    path: Path,
-    method: str | None,
-    epochs: int | None,
-    layer: int | list[int] | None,
+def _of_our_run(source: Path) -> Conversion | None:
+    """The backbone of a run that says all about it, with the first line of its report."""
+    if run := read_run_backbone(source):
+        return Conversion(run[0], _line("Layout", "a detector from `loco train`"), [run[1]])
+    if backbone := read_adapted_backbone(source):
+        return Conversion(backbone, _line("Layout", "loco pretrain --init"), [source])
+    return None
+
+
+def _relabelled(
+    own: Conversion, method: str | None, epochs: int | None, layer: int | list[int] | None
 ) -> Conversion:
-    meta = backbone.meta
+    meta = own.backbone.meta
     meta = replace(
         meta, method=method or meta.method, epochs=meta.epochs if epochs is None else epochs
     )
-    backbone = replace(backbone, meta=meta).at_layer(layer).with_digest()
-    lines = [_line("Layout", "a detector from `loco train`"), *_backbone_lines(backbone)]
-    return Conversion(backbone, "\n".join(lines), [path])
+    backbone = replace(own.backbone, meta=meta).at_layer(layer).with_digest()
+    if meta.pretraining and meta.pretraining.source:  # so that an edit to the file will show
+        without = replace(backbone, meta=replace(backbone.meta, pretraining=None))
+        backbone = without.with_pretraining(meta.pretraining)
+    return Conversion(backbone, "\n".join([own.report, *_backbone_lines(backbone)]), own.files)
 
 
 def _from_checkpoint(

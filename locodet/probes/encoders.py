@@ -102,9 +102,11 @@ def usual_workers() -> int:
 
 def _is_our_checkpoint(path: Path) -> bool:
     try:
-        return load_tensors(path).get("format") == PRETRAINING_FORMAT
+        content = load_tensors(path)
     except UserError:  # the converter reads more kinds of file, or says what is wrong
         return False
+    # One from --init is probed as its source is.
+    return content.get("format") == PRETRAINING_FORMAT and "started_from" not in content
 
 
 def _of_checkpoint(path: Path, untrained: bool) -> FrozenEncoder:

@@ -113,6 +113,8 @@ class Contests:
             layers = run.record.backbone.layers
             if layers and cell.request.vit_layer and cell.request.backbone.layer is None:
                 name += f", layer {layer_text(layers)}"
+            if label := run.record.backbone.adapted_label:
+                name += f" ({label})"
             found[name].append(run)
             if cell.backbone in contest.twins:
                 twins[name] = contest.twins[cell.backbone]

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from locodet.common.backbone_request import Layer, is_remote, layer_text, parse_layer, random_label
+from locodet.common.backbone_request import Layer, as_source_text, layer_text, parse_layer
 from locodet.common.errors import UserError
 from locodet.common.files import StrPath, write_atomically
 from locodet.common.json_files import digest, json_text
@@ -225,7 +225,7 @@ def _require_rivals(backbones: int) -> None:
 
 def backbone_entries(sources: Sequence[StrPath]) -> list[Any]:
     """The plan's backbones. Files get absolute paths, and sources that share a name get others."""
-    texts = [_as_text(source) for source in sources]
+    texts = [as_source_text(source) for source in sources]
     if repeated := [text for text, count in Counter(texts).items() if count > 1]:
         raise UserError(f"{repeated[0]} is given twice.")
     folders = [BackboneEntry(source=text).folder for text in texts]
@@ -237,12 +237,6 @@ def backbone_entries(sources: Sequence[StrPath]) -> list[Any]:
         else:
             entries.append(text)
     return entries
-
-
-def _as_text(source: StrPath) -> str:
-    if is_remote(source) or random_label(source) is not None:
-        return str(source)
-    return str(Path(source).expanduser().absolute())
 
 
 def _save_plan(content: bytes, path: Path) -> None:

@@ -40,6 +40,7 @@ from locodet.results.records.result import (
 )
 from locodet.results.records.tasks import task_named
 from locodet.runs.contract import Evaluation, Outcome, Setup
+from locodet.runs.overlap import overlap_warning
 from locodet.runs.profile import profile_backbone
 from locodet.runs.request import RunRequest, evaluation_named
 from locodet.runs.trial import Job, Trial
@@ -87,6 +88,9 @@ def prepare(
     own_file = "random_backbone.pth" if backbone.meta.is_random else CONVERTED_BACKBONE
     file = opened.path or folder / own_file
     setup = evaluation.set_up(opened, file, seed, folder)
+    meta = backbone.meta
+    if meta.pretraining:  # a record holds no path
+        meta = replace(meta, pretraining=replace(meta.pretraining, image_folder=None))
     record = RunDescription(
         task=setup.task.name,
         method=backbone.meta.method,
@@ -101,7 +105,7 @@ def prepare(
         parameters=backbone.architecture.count_parameters(),
         neck=setup.neck,
         backbone=RecordedBackbone(
-            **vars(backbone.meta),
+            **vars(meta),
             file=file.name,
             sha256=opened.sha256,
             plain_sha256=backbone.plain_sha256,
@@ -200,6 +204,11 @@ def train_and_record(job: Job, backbone: BackboneFile | None = None) -> None:
         backbone = replace(backbone, meta=meta, features=used.features)
     kind = evaluation_named(job.evaluation)
     trial = Trial(job, backbone, kind.checkpoint_format)
+    pretraining, facts = backbone.meta.pretraining, job.record.annotations
+    if pretraining and pretraining.image_folder:
+        seen = on_first(lambda: overlap_warning(pretraining, trial.data_root, facts, trial.reading))
+        if seen:
+            trial.warn(seen)
     outcome = kind.train_and_score(trial)
     trial.guard.check_end()
     training = replace(
@@ -215,7 +224,10 @@ def train_and_record(job: Job, backbone: BackboneFile | None = None) -> None:
 
 def _write_record(trial: Trial, outcome: Outcome, training: Training) -> None:
     """Write what the report needs, and then ``result.json``, which marks the run as finished."""
-    cost = profile_backbone(trial.backbone, outcome.photos, trial.reading.pixel_range, trial.folder)
+    backbone = trial.backbone
+    if trial.job.record.tuned:
+        backbone = BackboneFile(trial.guard.current_weights(), backbone.meta)
+    cost = profile_backbone(backbone, outcome.photos, trial.reading.pixel_range, trial.folder)
     record = RunRecord(
         **vars(trial.job.record),
         metrics=outcome.metrics,

@@ -106,6 +106,10 @@ class BackboneGuard:
                 "The scores are not those of a tuned backbone, so no result was written."
             )
 
+    def current_weights(self) -> dict[str, Tensor]:
+        assert self._weights is not None
+        return {key: tensor.cpu() for key, tensor in self._weights().items()}
+
     def _differing(self, only_frozen: bool) -> list[str]:
         if self._weights is None:
             raise RunError("The evaluation did not guard its backbone, so no result was written.")

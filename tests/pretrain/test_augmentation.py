@@ -98,3 +98,23 @@ def test_the_views_of_a_batch_are_flipped_too(tmp_path):
     views = batches[[(0, seed) for seed in range(200)]].finished(CPU)
     brighter_on_the_left = views[:, 0, 0, 0] > views[:, 0, 0, -1]
     assert brighter_on_the_left.float().mean() == pytest.approx(0.5, abs=0.08)
+
+
+@pytest.mark.parametrize(
+    ("views", "orientations", "shades", "hues"),
+    [
+        ("photo", 2, False, True),
+        ("aerial", 8, False, False),
+        ("grey", 2, True, True),
+        ("microscopy", 8, True, True),
+    ],
+)
+def test_the_views_suit_their_kind_of_image(views, orientations, shades, hues):
+    recipe = Recipe(views=views, image_size=16, min_crop_area=1)
+    corners = np.kron([[40, 90], [140, 190]], np.ones((8, 8))).astype(np.uint8)
+    image = Image.fromarray(corners).convert("RGB")
+    seen = np.array([crop(image, recipe, Random(seed)) for seed in range(99)])[:, ::15, ::15, 0]
+    assert len({tuple(view.ravel().argsort()) for view in seen}) == orientations
+    assert (len(np.unique(seen)) > 20) == shades
+    drawn = [draw_parameters(recipe, Random(seed)) for seed in range(99)]
+    assert any(view.hue for view in drawn) == any(view.grey for view in drawn) == hues

@@ -6,6 +6,7 @@ from locodet.backbones.resnet import ResNet
 from pretrain import Recipe, stage_costs
 from pretrain.recipe import architecture_of
 from pretrain.state import TrainingState
+from tests.pretrain.support import applied_gradients
 from tests.support import randomise_norms
 
 ARCHS = ["resnet", "shufflenet", "presnet"]
@@ -76,7 +77,7 @@ def test_a_full_size_step_at_224_pixels(arch, method):
     state = TrainingState(recipe, {"images": 2}, torch.device("cpu"))
     randomise_norms(state.model)
     convolutions = [w for w in state.model.encoder.parameters() if w.ndim == 4]
-    before = [weight.clone() for weight in convolutions]
+    before, gradients = [weight.clone() for weight in convolutions], applied_gradients(state)
 
     state.update(torch.rand(4, 3, 224, 224))
     [(_, _, losses)] = state.report()
@@ -84,5 +85,5 @@ def test_a_full_size_step_at_224_pixels(arch, method):
     stages = 6 if arch == "presnet" else 4
     assert len(losses) == {"simclr": 1, "gim": stages, "loco": stages - 1}[method]
     assert all(weight.isfinite().all() for weight in state.model.parameters())
-    assert all(weight.grad.any() for weight in convolutions)
+    assert sum(grad.ndim == 4 and bool(grad.any()) for grad in gradients.values()) >= len(before)
     assert not any(map(torch.equal, before, convolutions))

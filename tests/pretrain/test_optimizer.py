@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from pretrain.state import Lars, rate_factor
+from pretrain.optimizer import Lars, rate_factor
 
 
 def test_lars_on_a_worked_example():

@@ -21,6 +21,8 @@ def test_each_recipe_is_what_its_name_says():
             assert recipe == Recipe(method=match[1], arch=archs[match[2]], epochs=int(match[3]))
         elif name.endswith("_cifar"):
             assert recipe == replace(recipes["loco_cifar"], method=name.removesuffix("_cifar"))
+        elif name.endswith("_adapt"):
+            assert recipe == replace(recipes["loco_adapt"], method=name.removesuffix("_adapt"))
     ablations = {method_label(r) for name, r in recipes.items() if name.startswith("table")}
     assert len(ablations - {"simclr", "gim", "loco"}) == 15
     assert method_label(recipes["table5_soft_1e-4"]) == "loco (sharing=soft, tying=0.0001)"

@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from locodet.probes.loss_curves import read_log
 from pretrain import RunError, UserError, load_recipe, train
 from pretrain.state import TrainingState
+from tests.pretrain.support import applied_gradients
 from tests.support import LOCO, TINY_RECIPE, assignments, load, python, signal_once_written
 
 
@@ -83,11 +84,12 @@ def test_mixed_precision_follows_single_precision(precision):
     gradients = []
     for name in ("float32", precision):
         state = TrainingState(recipe(precision=name), {"images": 16}, torch.device("cpu"))
+        applied = applied_gradients(state)
         for _ in range(12):  # float16 skips steps until its loss scale has settled
             state.update(views)
             if state._optimizer.state:
                 break
-        gradients.append(torch.cat([w.grad.flatten() for w in state.model.parameters()]))
+        gradients.append(torch.cat([applied[name].flatten() for name in sorted(applied)]))
     assert 0 < (gradients[1] - gradients[0]).norm() < 0.5 * gradients[0].norm()
 
 
@@ -126,7 +128,7 @@ def test_a_blow_up_keeps_the_last_good_checkpoint(scenes, tmp_path, monkeypatch,
     def rate_factor(current, *_):
         return math.inf if current == step else 0.1
 
-    monkeypatch.setattr("pretrain.state.rate_factor", rate_factor)
+    monkeypatch.setattr("pretrain.optimizer.rate_factor", rate_factor)
     with pytest.raises(RunError, match=message):
         train(recipe(), scenes / "train", tmp_path)
     saved = load(tmp_path / "last.pth")

@@ -170,3 +170,35 @@ def test_resampling_groups_ends_the_false_verdicts_of_resampling_images():
     found = in_groups(20, 5, 60, np.random.default_rng(0))
     assert found["groups"] <= 5 < found["images"]
     assert in_groups(10, 10, 2, np.random.default_rng(0))["no verdict"] == 100
+
+
+@pytest.mark.parametrize(
+    ("missed", "verdict", "sign", "words"),
+    [
+        (0.1, "helped", 1, "The unlabelled images helped: base + LoCo, 20 epochs has +"),
+        (0.5, "harmed", -1, "The unlabelled images did harm: base + LoCo, 20 epochs has -"),
+        (0.3, "cannot tell", 0, "Whether the unlabelled images helped cannot be told"),
+    ],
+)
+def test_an_adapted_backbone_is_judged_against_its_source_alone(
+    tmp_path, missed, verdict, sign, words
+):
+    probes = Probes(tmp_path, plain(30))
+    source = {"method": "base", "epochs": None, "source_sha256": "base"}
+    data = {"images": 9, "fingerprint": ""}
+    pretraining = {"recipe": {"seed": 0, "epochs": 20}, "data": data, "epoch": 20, "source": source}
+    adapted = {"method": "base + LoCo", "pretraining": pretraining}
+    for name, share, meta in (("base", 0.3, {}), ("after", missed, adapted), ("rival", 0.02, {})):
+        for file in probes.add(name, lambda _, share=share: share).glob("*/result.json"):
+            record = json.loads(file.read_text())
+            record["backbone"].update(meta, source_sha256=name)
+            file.write_text(json.dumps(record))
+
+    ranking = probes.rank("after", "base", "rival")
+
+    [found] = ranking.adaptations
+    assert (found.before, found.after, found.verdict) == ("base", "after", verdict)
+    assert np.sign(found.interval).mean() == sign
+    assert found.interval[0] < found.gap < found.interval[1]
+    assert words in describe_rankings([ranking])
+    assert probes.rank("after", "rival").adaptations is None

@@ -5,13 +5,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.modules.batchnorm import _BatchNorm
 
+from locodet.common.errors import UserError
 from locodet.common.processes.distributed import gather_rows, sum_over_processes
 
 
 def synchronise_norms(model: nn.Module) -> None:
-    """Replace every batch norm inside ``model``. Parameters and their names stay the same."""
-    nn.SyncBatchNorm.convert_sync_batchnorm(model)
+    """Replace every batch norm that trains in ``model``. Parameters keep their names."""
+    for parent in list(model.modules()):
+        for name, child in list(parent.named_children()):
+            if not isinstance(child, _BatchNorm) or not child.training:
+                continue
+            if type(child).forward not in (_BatchNorm.forward, nn.SyncBatchNorm.forward):
+                raise UserError(  # timm's includes the activation, which would be lost
+                    f"A {type(child).__name__} cannot be shared by processes. Use one process, or "
+                    "--set freeze_norms=true."
+                )
+            setattr(parent, name, nn.SyncBatchNorm.convert_sync_batchnorm(child))
     synchronise_on_cpu(model)
 
 

@@ -76,6 +76,18 @@ class RankedPair:
 
 
 @dataclass(frozen=True)
+class RankedAdaptation:
+    """A backbone after ``loco pretrain --init``, against the one that it started from."""
+
+    before: str
+    after: str
+    label: str  # as in "dinov2-small + LoCo, 20 epochs"
+    gap: float  # the score after minus that before
+    interval: list[float] | None
+    verdict: str  # "helped", "harmed", "cannot tell" or "no verdict"
+
+
+@dataclass(frozen=True)
 class Ranking:
     """docs/file-formats.md describes the fields."""
 
@@ -94,6 +106,7 @@ class Ranking:
     independent: str = ""  # what the intervals take to be so
     no_verdict: str | None = None  # why there is none
     doubts: list[str] = field(default_factory=list)
+    adaptations: list[RankedAdaptation] | None = None
 
 
 def rank_runs(
@@ -213,6 +226,7 @@ def ranking_of(
         shared_images=int(setting.groups.shared.sum()),
         independent=setting.groups.assumption,
         no_verdict=no_verdict,
+        adaptations=_adaptations(pairs, summaries) or None,
     )
     return replace(ranking, doubts=_doubts(ranking, summaries, scores, setting))
 
@@ -229,6 +243,27 @@ def _pair(
     else:
         verdict = CANNOT_TELL
     return RankedPair(first, second, gap, interval, verdict)
+
+
+def _adaptations(
+    pairs: list[RankedPair], summaries: Mapping[str, Summary]
+) -> list[RankedAdaptation]:
+    """The pairs in which one backbone was adapted from the other."""
+    metas = {name: summary.runs[0].record.backbone for name, summary in summaries.items()}
+    found = []
+    for pair in pairs:
+        if metas[pair.second].started_from(metas[pair.first]):
+            before, after, sign, verdict = pair.first, pair.second, 1, "harmed"
+        elif metas[pair.first].started_from(metas[pair.second]):
+            before, after, sign, verdict = pair.second, pair.first, -1, "helped"
+        else:
+            continue
+        if pair.verdict in (NO_VERDICT, CANNOT_TELL):
+            verdict = pair.verdict
+        interval = sorted(sign * end for end in pair.interval) if pair.interval else None
+        label = str(metas[after].adapted_label)
+        found.append(RankedAdaptation(before, after, label, sign * pair.gap, interval, verdict))
+    return found
 
 
 def _with_caveat(verdict: str, scores: BackboneScores) -> str:

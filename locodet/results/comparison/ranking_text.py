@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from locodet.results.comparison.ranking import (
     CANNOT_TELL,
+    NO_VERDICT,
+    RankedAdaptation,
     RankedBackbone,
     RankedPair,
     Ranking,
@@ -47,7 +49,8 @@ def ranking_table(ranking: Ranking, with_doubts: bool = True) -> Table:
         headings.append("Without shared images")
         figures = {row.name: f"{row.unshared:.1f}" for row in ranking.backbones}
         rows = [[*cells, figures.get(cells[0], "-")] for cells in rows]
-    notes = [" ".join([ranking.protocol, *(ranking.choices or ())]), _how_to_read(ranking)]
+    notes = describe_adaptations(ranking)
+    notes += [" ".join([ranking.protocol, *(ranking.choices or ())]), _how_to_read(ranking)]
     if not metric.higher_is_better:
         notes.append(f"{metric.label}: lower is better.")
     if with_doubts:
@@ -62,6 +65,22 @@ def ranking_table(ranking: Ranking, with_doubts: bool = True) -> Table:
     return Table(title, ["Backbone"], [("", headings)], [("", rows)], notes)
 
 
+def describe_adaptations(ranking: Ranking) -> list[str]:
+    """For each backbone that is ranked beside its source, whether its pretraining helped."""
+    answers = {
+        "helped": "The unlabelled images helped",
+        "harmed": "The unlabelled images did harm",
+        CANNOT_TELL: "Whether the unlabelled images helped cannot be told",
+        NO_VERDICT: "There is no verdict on the unlabelled images",
+    }
+    caveat = " with this one seed" if ranking.repeats == 1 else ""
+    return [
+        f"{answers[each.verdict]}{caveat}: {each.label} has {show_gap(each)} "
+        f"{metric_named(ranking.metric).label} against {each.before}. This is one pretraining run."
+        for each in ranking.adaptations or ()
+    ]
+
+
 def pairs_table(ranking: Ranking) -> Table:
     rows = [[pair.second, pair.first, show_gap(pair), pair.verdict] for pair in ranking.pairs]
     columns = [("", [f"Gap in {metric_named(ranking.metric).label}", "Verdict"])]
@@ -71,7 +90,7 @@ def pairs_table(ranking: Ranking) -> Table:
     )
 
 
-def show_gap(gap: RankedBackbone | RankedPair) -> str:
+def show_gap(gap: RankedAdaptation | RankedBackbone | RankedPair) -> str:
     ends = gap.interval
     return show_difference(Difference(gap.gap, (ends[0], ends[1]) if ends else None), 1)
 

@@ -43,6 +43,9 @@ class Contender:
     def seconds(self, method: str) -> float:
         return self._pool.submit(_call, method).result()[1]
 
+    def close(self) -> None:
+        self._pool.shutdown()
+
     def peak_gb(self) -> float:
         return self._pool.submit(peak_gb).result()
 

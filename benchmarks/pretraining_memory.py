@@ -1,94 +1,127 @@
-"""Peak memory, time and FLOPs of a pretraining step on generated 224-pixel views.
+"""Peak memory and time of a pretraining step on generated 224-pixel views, in single precision.
 
 The peak is what the process gains from before the model is built: weights, optimiser state,
-gradients, views and activations.
+gradients, views and activations. For it, freed memory goes back to the system at once. The times
+are from other processes, which keep it as a GPU's allocator does, or they would measure the kernel.
+Only the times need an idle machine.
 """
 
 import argparse
+from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from benchmarks.measure import (
     NO_HOARDING,
+    RECORDS,
     Contender,
-    Flops,
     peak_gb,
     ratios,
     save_record,
     take_turns,
 )
+from locodet.common.backbone_request import BackboneRequest
+from locodet.common.json_files import read_json
 from locodet.common.processes.devices import local_device
-from pretrain import Recipe
-from pretrain.learner import LocalLearner
-from pretrain.state import TrainingState, add_gradients
+from locodet.common.processes.memory import reuse_freed_memory
+from locodet.convert.any_backbone import open_backbone
+from pretrain import load_recipe
+from pretrain.state import TrainingState
 
+BATCH = 64  # images; each has two views
+_TIMED_BATCH = 4  # times need several rounds, which a CPU cannot afford at the full batch
 _ROWS: dict[str, dict[str, Any]] = {
-    "SimCLR, nothing recomputed": {"method": "simclr", "recompute_stem": False},
     "SimCLR": {"method": "simclr"},
     "GIM": {"method": "gim"},
     "LoCo": {"method": "loco"},
     "SimCLR, low memory": {"method": "simclr", "low_memory": True},
-    "GIM, low memory": {"method": "gim", "low_memory": True},
     "LoCo, low memory": {"method": "loco", "low_memory": True},
 }
-_TIMED_BATCH = 8  # times need several rounds, which a CPU cannot afford at the full batch
-_TARGETS = {"resnet": (1.28, 1.81), "presnet": (2.76, 4.56)}
+
+
+class Network(NamedTuple):
+    title: str
+    recipe: str
+    init: str | None = None
+    papers: dict[str, str] = {}  # noqa: RUF012  (its savings, by row)
+
+
+NETWORKS = {
+    "resnet": Network("ResNet-50", "loco_r50_100ep", papers={"GIM": "1.81", "LoCo": "1.28"}),
+    "presnet": Network("PResNet-50", "loco_pr50_100ep", papers={"GIM": "4.56", "LoCo": "2.76"}),
+    "vit-s": Network("ViT-S", "loco_adapt", "random:timm:vit_small_patch16_224"),
+    "vit-b": Network("ViT-B", "loco_adapt", "random:timm:vit_base_patch16_224"),
+}
+
+
+def start_training(network: str, row: str) -> TrainingState:
+    _, name, init, _ = NETWORKS[network]
+    recipe = load_recipe(name, {"batch_size": BATCH, **_ROWS[row]})
+    source = open_backbone(BackboneRequest(init)).backbone if init else None
+    return TrainingState(recipe, {"images": 10**6}, local_device(), source)
 
 
 class Step:
-    def __init__(self, recipe: Recipe) -> None:
-        self._before, self._recipe = peak_gb("VmRSS"), recipe
-        self._state = TrainingState(recipe, {"images": 10**6}, local_device())
+    def __init__(self, network: str, row: str) -> None:
+        import timm  # noqa: F401  (its own memory is no part of a step)
+
+        self._before = peak_gb("VmRSS")
+        self._state = start_training(network, row)
         self.step(2)  # creates the optimiser's state
 
     def step(self, images: int = _TIMED_BATCH) -> None:
         self._state.update(torch.rand(2 * images, 3, 224, 224, device=local_device()))
 
+    def warm_up(self) -> None:
+        reuse_freed_memory()
+        self.step()
+
     def gigabytes(self) -> float:
-        self.step(self._recipe.batch_size)
+        self.step(BATCH)
         return peak_gb() - self._before
 
-    def gflop(self) -> float:
-        with torch.device("meta"):
-            model, views = LocalLearner(self._recipe), torch.rand(2, 3, 224, 224)
-        with Flops() as flops:
-            add_gradients(model, views)
-        return flops.total / 2e9
+
+def measure_peaks(network: str) -> dict[str, float]:
+    peaks = {}
+    for row in _ROWS:
+        with closing(Contender(partial(Step, network, row), NO_HOARDING)) as contender:
+            peaks[row] = contender.call("gigabytes")
+    return peaks
+
+
+def measure_times(network: str, rounds: int) -> dict[str, list[float]]:
+    contenders = {row: Contender(partial(Step, network, row)) for row in _ROWS}
+    for contender in contenders.values():
+        contender.call("warm_up")
+    return take_turns(contenders, "step", rounds)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--arch", choices=list(_TARGETS), default="resnet")
-    parser.add_argument("--batch", type=int, default=64, help="images; each has two views")
+    parser.add_argument("--arch", choices=list(NETWORKS), default="resnet")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--only", choices=["peaks", "times"], help="keep the record's other part")
     args = parser.parse_args()
-    contenders = {
-        name: Contender(
-            partial(Step, Recipe(arch=args.arch, batch_size=args.batch, **settings)), NO_HOARDING
-        )
-        for name, settings in _ROWS.items()
-    }
-    times = take_turns(contenders, "step", args.rounds)
-    peaks = {name: contender.call("gigabytes") for name, contender in contenders.items()}
-    plain = next(iter(_ROWS))
+    record = RECORDS / f"pretraining_memory_{args.arch}.json"
+    kept = read_json(record)["measured"] if record.exists() else {}
+    peaks = kept["peak_gb"] if args.only == "times" else measure_peaks(args.arch)
+    times = kept.get("seconds") if args.only == "peaks" else measure_times(args.arch, args.rounds)
+    network = NETWORKS[args.arch]
     rows = [
         [
-            name,
-            f"{peak:.2f}",
-            f"{peaks['SimCLR'] / peak:.2f}",
-            ratios(times[name], times[plain]),
-            f"{contenders[name].call('gflop'):.1f}",
+            row,
+            f"{peaks[row]:.2f}",
+            f"{peaks['SimCLR'] / peaks[row]:.2f}",
+            network.papers.get(row, "-"),
+            ratios(times[row], times["SimCLR"]) if times else "-",
         ]
-        for name, peak in peaks.items()
+        for row in _ROWS
     ]
-    headings = ["", "Peak GB", "Saving", "Time", "GFLOP a view"]
+    headings = [network.title, "Peak GB", "Saving", "The paper's", "Time"]
     measured = {"seconds": times, "peak_gb": peaks}
-    save_record(f"pretraining_memory_{args.arch}", headings, rows, measured)
-    print(f"The first row takes {min(times[plain]):.1f} s for {_TIMED_BATCH} images.")
-    print("Targets: savings of {} for LoCo and {} for GIM.".format(*_TARGETS[args.arch]))
-    print("LoCo in low memory: at most 1.1 times GIM's. On ResNet-50, LoCo: at most 33.5 GFLOP.")
+    save_record(record.stem, headings, rows, measured)
 
 
 if __name__ == "__main__":

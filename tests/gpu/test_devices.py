@@ -72,7 +72,7 @@ def test_a_gpu_that_the_build_has_no_kernels_for_is_noticed(monkeypatch):
         select_device()
 
 
-@pytest.mark.parametrize(("method", "measured"), [("simclr", 10.45), ("gim", 5.48), ("loco", 8.98)])
+@pytest.mark.parametrize(("method", "measured"), [("simclr", 10.45), ("gim", 5.48), ("loco", 8.97)])
 def test_the_estimate_of_memory_is_near_the_measured_peak(method, measured):
     """The peaks are those of docs/performance.md, for 128 views."""
     recipe = pretrain.load_recipe(f"{method}_r50_800ep")

@@ -81,11 +81,8 @@ def test_each_figure_in_the_readme_is_that_of_its_row():
         assert figure == f"{run['metrics']['mask_ap']:.1f}"
 
     page = (ROOT / "docs/performance.md").read_text().partition("| ResNet-50 | Peak GB")[2]
-    peak = {
-        name: float(re.search(rf"\| {name} \| ([\d.]+)", page)[1])
-        for name in ("SimCLR", "GIM", "LoCo")
-    }
+    shown = [re.search(rf"\| {name} \| [\d.]+ \| ([\d.]+)", page)[1] for name in ("GIM", "LoCo")]
     savings = re.search(
         r"GIM needs ([\d.]+) times less memory than SimCLR, and LoCo ([\d.]+)", readme
     )
-    assert savings.groups() == tuple(f"{peak['SimCLR'] / peak[n]:.2f}" for n in ("GIM", "LoCo"))
+    assert list(savings.groups()) == shown

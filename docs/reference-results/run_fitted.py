@@ -61,11 +61,8 @@ RUNS = [
     ),
     *(ReferenceRun("aquarium-quick", "aquarium", "loco_quick_boxes", s) for s in (DINO, RESNET)),
     ReferenceRun("facades-quick", "facades", "loco_quick_frozen", RESNET),  # for its time
-    # The tuned backbones train in mixed precision, as they would on a GPU, to halve the time.
     *(
-        ReferenceRun(
-            f"{data}-tuned", data, f"{MASKS}_finetune", source, ("--precision", "bfloat16")
-        )
+        ReferenceRun(f"{data}-tuned", data, f"{MASKS}_finetune", source)
         for source in (DINO, RESNET)
         for data in ("nuclei", "facades")
     ),

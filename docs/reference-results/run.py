@@ -15,12 +15,15 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
+from locodet.results.comparison import ranking
 from locodet.results.comparison.ranking import scores_of, summary_of
 from locodet.results.comparison.validation_groups import validation_groups
 from locodet.results.records.pooling import load_runs
-from locodet.results.records.predictions import open_predictions
+from locodet.results.records.predictions import Resampled, open_predictions
+from locodet.results.statistics.bootstrap import ImageGroups
 from locodet.sweep.plan import BackboneEntry
 
 HERE = Path(__file__).parent
@@ -76,6 +79,37 @@ def keep_resamples(folder: Path, kept: Path) -> None:
         "shares": scores.shares.round(5).tolist(),
     }
     kept.write_text(json.dumps(content, separators=(",", ":")) + "\n")
+
+
+def keep_unshared(folder: Path, kept: Path) -> None:
+    """Keep a run's score on the validation images that share no group with training.
+
+    Its scores on resamples of those images' groups are kept too, for the intervals.
+    """
+    (run,) = load_runs([folder])[0]
+    predictions = open_predictions([run], None)
+    found = validation_groups(run, predictions, None)
+    unshared = ~found.shared
+    numbers = np.unique(found.numbers[unshared], return_inverse=True)[1]
+    groups = ImageGroups(numbers, found.shared[unshared], found.assumption)
+    weights = np.zeros((1 + ranking.RESAMPLES, predictions.images))
+    weights[:, unshared] = groups.weights(ranking.RESAMPLES, seed=0)
+    scored = predictions.score(run, run.condition.task.ranked_by, weights)
+    shares = Resampled.over_classes(scored.by_class, scored.labelled[unshared]).shares
+    content = {
+        "score": scored.mean[0],
+        "groups": numbers.tolist(),
+        "shares": groups.summed(shares).round(5).tolist(),
+        "resampled": scored.mean[1:].round(3).tolist(),
+    }
+    kept.write_text(json.dumps(content, separators=(",", ":")) + "\n")
+
+
+def keep_run(folder: Path, kept: Path) -> None:
+    """Copy a run's record last, since it marks the run as kept."""
+    kept.mkdir(parents=True, exist_ok=True)
+    keep_unshared(folder, kept / "unshared.json")
+    shutil.copyfile(folder / "result.json", kept / "result.json")
 
 
 def entry_of(backbone: str | dict[str, str]) -> BackboneEntry:

@@ -11,7 +11,6 @@ import argparse
 import json
 import os
 import re
-import shutil
 import tempfile
 import time
 from collections import defaultdict
@@ -21,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 from pycocotools import mask as coco_mask
-from run import RESAMPLES, keep_resamples, loco
+from run import RESAMPLES, keep_resamples, keep_run, loco
 
 from locodet.common.json_files import read_json, write_json
 from locodet.common.locks import locked
@@ -141,7 +140,7 @@ def main() -> None:
                 kept.parent.mkdir(parents=True, exist_ok=True)
                 if run.group == "facades":  # for the README's ranking
                     keep_resamples((args.out / run.name).parent, kept.parents[1] / RESAMPLES)
-                shutil.copyfile(args.out / run.name / "result.json", kept)
+                keep_run(args.out / run.name, kept.parent)
 
 
 if __name__ == "__main__":

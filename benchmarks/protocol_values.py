@@ -1,4 +1,4 @@
-"""The trials from which the values of the protocols of ``loco rank`` are chosen.
+"""The trials that choose the values of the protocols of ``loco rank``, and of ``loco_adapt``.
 
     python -m benchmarks.protocol_values DATA OUT [--only PATTERN]
 
@@ -7,6 +7,7 @@ A value is chosen for the mean over the backbones and sets that tried it, and ne
 Of two that are within half a point, the cheaper one is taken. The length is not tried: it is the
 multiple of 400 steps that keeps a run on the facades within four times the time of a quick one.
 The heads train in bfloat16 if, for each backbone, that costs under half a point over three seeds.
+The recipe takes the higher ``encoder_rate`` if that gains half a point, and costs no backbone more.
 Several copies of this can run at once, and each continues where it stopped.
 """
 
@@ -22,13 +23,16 @@ from locodet.common.locks import locked
 from locodet.data import import_data
 from locodet.data.layout import find_split
 from locodet.detection import train
+from locodet.rank import adapt_backbone
 from locodet.segmentation import segment
+from pretrain import load_recipe
 
 RECORDS = Path(__file__).with_name("records") / "trials/protocol_values.json"
 BACKBONES = {"resnet": "hf://timm/resnet18.a1_in1k", "dinov2": "hf://facebook/dinov2-small"}
 BOTH = tuple(BACKBONES)
 ANCHORS = "model.rpn_head.anchor_generator.scales"
 BFLOAT16, SEED = "fast.bfloat16_heads", "randomness.seed"
+ADAPTING = {"views": "microscopy", "batch_size": 16, "image_size": 128, "workers": 0}
 
 
 class ValueTrial(NamedTuple):
@@ -36,10 +40,13 @@ class ValueTrial(NamedTuple):
     data: str
     backbone: str
     options: dict[str, object]
+    encoder_rate: float | None = None  # of LoCo on the same images, before the detector trains
 
     @property
     def name(self) -> str:
         changes = [f"{key.rpartition('.')[2]}={value}" for key, value in self.options.items()]
+        if self.encoder_rate:
+            changes.append(f"encoder_rate={self.encoder_rate}")
         return " ".join([self.question, self.data, self.backbone, *changes])
 
 
@@ -95,6 +102,12 @@ TRIALS = [
         )
         for trial in probe(data, **change)
     ),
+    # The backbones as they are published are among the trials of the scale.
+    *(
+        trial._replace(encoder_rate=rate)
+        for rate in (0.01, 0.1)
+        for trial in detection("adapting", "nuclei", BOTH, image_size=384)
+    ),
 ]
 
 
@@ -129,6 +142,9 @@ def held_out_set(source: Path, out: Path) -> Path:
 
 def score(trial: ValueTrial, root: Path, folder: Path) -> float:
     source = BACKBONES[trial.backbone]
+    if trial.encoder_rate:
+        recipe = load_recipe("loco_adapt", {**ADAPTING, "encoder_rate": trial.encoder_rate})
+        source = str(adapt_backbone(recipe, source, root / "train", f"{folder}-loco"))
     if trial.question == "probe":
         result = segment(
             "rank_cpu",

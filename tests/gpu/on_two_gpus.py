@@ -23,6 +23,7 @@ from locodet.common.processes.sync_norm import synchronise_on_cpu  # noqa: E402
 from locodet.detection import evaluate, train  # noqa: E402
 from locodet.detection.fast import rpn  # noqa: E402
 from locodet.doctor import runs, trial  # noqa: E402
+from locodet.rank import adapt_backbone  # noqa: E402
 from locodet.segmentation import segment  # noqa: E402
 from tests.detection.on_two_ranks import norm_steps  # noqa: E402
 from tests.segmentation.support import tiny_probe  # noqa: E402
@@ -68,6 +69,10 @@ def pretrain_in_each_way():
     assert (seen, torch.backends.cudnn.benchmark) == ({True}, False)
     pretraining("stages", model_parallel="2+2")
     pretraining("soft", sharing="soft", plain_step=True)
+    short = {"image_size": 32, "batch_size": 4, "epochs": 2, "decoder_epochs": 1, "workers": 0}
+    changes = {"vit_stages": 2, "views": "microscopy", "precision": "float16"}
+    recipe = pretrain.load_recipe("loco_adapt", {**short, **changes})
+    adapt_backbone(recipe, ROOT / "tests/formats/v2/timm.pth", SCENES / "train", OUT / "adapted")
 
 
 def resnet():

@@ -12,6 +12,8 @@ from torchvision.transforms.functional import to_tensor
 from locodet import load_backbone
 from locodet.data.images.decoding import read_rgb
 from locodet.detection import train
+from locodet.rank import adapt_backbone
+from pretrain import load_recipe
 from tests.published.models import as_tokens, model_input
 
 IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
@@ -131,3 +133,19 @@ def test_a_detector_learns_from_them(real_data, tmp_path, repository):
     result = train("loco_quick_frozen", backbone=f"hf://{repository}", **options)
     assert result["metrics"]["mask_ap50"] > 3
     assert result["backbone"]["origin"]["repository"] == repository
+
+
+@pytest.mark.parametrize("repository", ["facebook/dinov2-small", "timm/resnet18.a1_in1k"])
+def test_adapting_moves_the_features_a_little_and_at_a_rate_near_zero_not_at_all(
+    repository, photo, real_data, tmp_path
+):
+    source, photos = f"hf://{repository}", sorted(real_data.glob("coco-mini/train2017/*"))[:4]
+    short = {"image_size": 64, "batch_size": 4, "epochs": 2, "decoder_epochs": 1, "workers": 0}
+    before = load_backbone(source)(photo)[-1]
+
+    def change(rate):
+        recipe = load_recipe("loco_adapt", {**short, "learning_rate": rate})
+        adapted = load_backbone(adapt_backbone(recipe, source, photos, tmp_path / str(rate)))
+        return (adapted(photo)[-1] - before).norm() / before.norm()
+
+    assert change(1e-10) < 1e-4 < change(load_recipe("loco_adapt").learning_rate) < 0.1

@@ -7,7 +7,7 @@ Nothing else passes, so a lower process starts its next step while those above f
 import torch
 from torch import Tensor, distributed
 
-from locodet.common.errors import UserError
+from locodet.common.errors import UserError, counted
 from locodet.common.processes.distributed import processes, rank
 
 _TYPES = (torch.float32, torch.bfloat16, torch.float64)
@@ -23,7 +23,8 @@ class Pipeline:
         if sum(shares) != len(counts) or len(shares) != processes():
             raise UserError(
                 f"model_parallel={stages_per_process} must have a term for each of the "
-                f"{processes()} processes, and add up to the encoder's {len(counts)} stages."
+                f"{counted(processes(), 'process')}, and add up to the encoder's "
+                f"{len(counts)} stages."
             )
         first_stage = sum(shares[: rank()])
         end_stage = first_stage + shares[rank()]

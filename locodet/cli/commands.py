@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from locodet.common.errors import UserError
+from locodet.common.errors import UserError, counted
 from locodet.common.plain_data import from_plain
 from locodet.common.pretrainer import require_pretrainer
 
@@ -72,7 +72,7 @@ def probe(args: Namespace) -> None:
     held_out = "{images} images of {folder}/".format(**result["data"]["val"])
     subject = "{method} {arch}".format(**result)
     if result["pretrain_epochs"] is not None:
-        subject += f" after {result['pretrain_epochs']} epochs"
+        subject += f" after {counted(result['pretrain_epochs'], 'epoch')}"
     print(f"{subject}, on {result['dataset']}: {held_out}")
     for name, value in result["metrics"].items():
         print(f"{name:<18} {value:6.2f}")

@@ -20,7 +20,7 @@ import numpy as np
 import platformdirs
 
 import locodet
-from locodet.common.errors import UserError
+from locodet.common.errors import UserError, counted
 from locodet.common.files import write_atomically
 from locodet.common.json_files import digest
 from locodet.common.locks import locked
@@ -187,7 +187,7 @@ def describe_cache(clear: bool = False) -> str:
     for item in reversed(items):
         with contextlib.suppress(OSError):  # only features have a label
             label = (item.path / LABEL_FILE).read_text("utf-8", "replace")
-            lines.append(f"{item.size / 1e9:8.2f} GB  {item.files:>7} images  {label}")
+            lines.append(f"{item.size / 1e9:8.2f} GB  {counted(item.files, 'image'):>14}  {label}")
     if sizes := [item.size for item in items if item.path.parent.name == ANNOTATIONS]:
         lines.append(f"{sum(sizes) / 1e9:8.2f} GB  of checked annotations and hashes of images")
     return "\n".join(lines)

@@ -41,10 +41,20 @@ def first_lines(lines: Sequence[str], limit: int = 10) -> list[str]:
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun, as in ``1 run`` or ``2 runs``."""
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+    """A count with its noun, as in ``1 run`` or ``2 classes``."""
+    return f"{count} {noun if count == 1 else _with_s(noun)}"
 
 
-def counted_with(count: int, noun: str) -> str:
+def agreeing(count: int, verb: str) -> str:
+    """A plural verb, or its singular for a count of one, as in ``1 of 9 images shares``."""
+    irregular = {"are": "is", "were": "was", "have": "has", "do": "does"}
+    return irregular.get(verb, _with_s(verb)) if count == 1 else verb
+
+
+def counted_with(count: int, noun: str, verb: str = "have") -> str:
     """The start of a finding, as in ``1 image has`` or ``2 images have``."""
-    return f"{counted(count, noun)} {'has' if count == 1 else 'have'}"
+    return f"{counted(count, noun)} {agreeing(count, verb)}"
+
+
+def _with_s(word: str) -> str:
+    return f"{word}es" if word.endswith(("s", "x", "tch", "sh")) else f"{word}s"

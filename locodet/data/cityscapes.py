@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from cityscapesscripts.helpers.labels import id2label, labels
 
-from locodet.common.errors import UserError, first_few
+from locodet.common.errors import UserError, counted_with, first_few
 from locodet.common.files import StrPath
 from locodet.common.json_files import json_text
 from locodet.common.ownership import write_keeping
@@ -92,8 +92,8 @@ def list_frames(root: Path, role: str, truth: str) -> list[str]:
             )
     if alone := sorted(found[0] ^ found[1]):
         raise UserError(
-            f"{len(alone)} {role} frames have a photo or its {truth} file, but not both: "
-            f"{first_few(alone)}. Unpack the archives again."
+            f"{counted_with(len(alone), f'{role} frame')} a photo or its {truth} file, but not "
+            f"both: {first_few(alone)}. Unpack the archives again."
         )
     return [name + _PHOTO for name in sorted(found[0])]
 

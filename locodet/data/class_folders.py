@@ -6,7 +6,7 @@ from pathlib import Path
 from locodet.common.errors import UserError, first_few
 from locodet.common.json_files import digest
 from locodet.common.progress import say
-from locodet.data.checks.findings import SplitFacts
+from locodet.data.checks.findings import SplitFacts, also_in_training
 from locodet.data.images.files import find_images, fingerprint, hash_contents, shared_files
 from locodet.data.importing.recognise import recognise_format
 
@@ -50,7 +50,7 @@ def describe_splits(splits: dict[str, ClassFolders]) -> dict[str, SplitFacts]:
     shared = shared_files(splits["val"].paths, splits["train"].paths)
     if shared:
         names = first_few([path.name for path in shared])
-        say(f"Warning: {len(shared)} held-out images are also training images: {names}.")
+        say(f"Warning: {also_in_training(len(shared), len(splits['val'].paths))}: {names}.")
     return {
         role: SplitFacts(
             image_folder=split.folder.name,

@@ -9,7 +9,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from locodet.common.errors import UserError, first_few
+from locodet.common.errors import UserError, counted, first_few
 from locodet.common.files import StrPath, sha256_of
 from locodet.common.ownership import format_marker, write_keeping
 from locodet.common.processes.memory import no_collection
@@ -124,7 +124,8 @@ def make_splits(
         used = set(drawn.used_names())
         missing = first_few([name for name in classes if name not in used], limit=10) or "none"
         say(
-            f"{path}: {len(drawn.images)} images ({len(drawn.without_objects())} without "
-            f"annotations), {len(drawn.annotations)} instances. Missing classes: {missing}."
+            f"{path}: {counted(len(drawn.images), 'image')} ({len(drawn.without_objects())} "
+            f"without annotations), {counted(len(drawn.annotations), 'instance')}. "
+            f"Missing classes: {missing}."
         )
     return paths

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from subprocess import Popen
 
 import torch
 from PIL import Image, ImageDraw, ImageFont
@@ -74,11 +75,15 @@ def run_demo(data: StrPath | None = None, out: StrPath | None = None) -> Path:
         work_dir=str(folder / "random"),
         options=options,
     )
-    with _head_start(folder / "random", baseline):
+    with _head_start(folder / "random", baseline) as background:
         photos = files["train"].paths(splits["train"].image_folder)[: _MOST_IMAGES["train"]]
         _train_with_loco(photos, checked.pixel_range, baseline, folder)
-    say("\n[4/4] Training Mask R-CNN on the frozen random backbone")
-    run(baseline, resume=True)
+        say("\n[4/4] Training Mask R-CNN on the frozen random backbone")
+        if background:
+            say(f"This began with step 1, on cores of its own. Its log is in {folder / 'random'}.")
+        is_trained = background is not None and background.wait() == 0
+    if not is_trained:
+        run(baseline, resume=True)
 
     runs = [folder / "loco", folder / "random"]
     _draw(runs, root, folder / "predictions.png")
@@ -121,24 +126,21 @@ def _training_scenes(root: Path) -> int:
 
 
 @contextmanager
-def _head_start(folder: Path, request: RunRequest) -> Iterator[None]:
-    """Give half of the cores to a run in ``folder``, and wait for it at the end.
+def _head_start(folder: Path, request: RunRequest) -> Iterator[Popen | None]:
+    """Give half of the cores to a run in ``folder``, and yield its process if one is started.
 
-    Two small runs gain more than a second thread does. The caller must then resume that run
-    itself, which also reports any fault in it.
+    Two small runs gain more than a second thread does. If that process fails, the caller must
+    resume the run itself, which reports the fault.
     """
     cores = torch.get_num_threads()
     cell = Cell(str(folder.absolute().parent), folder.name, request)
     if cores == 1 or gpu_count() or cell.is_finished():
-        yield
+        yield None
         return
     process = start(cell, time.time(), {"OMP_NUM_THREADS": str(cores // 2)})
     try:
         torch.set_num_threads(cores - cores // 2)
-        yield
-        if process.poll() is None:
-            say(f"Waiting for the run in {folder}, which trains in the background.")
-        process.wait()
+        yield process
     finally:
         torch.set_num_threads(cores)
         process.terminate()

@@ -231,7 +231,7 @@ def _check_settings(cfg: Config, processes: int) -> None:
     if not all(isinstance(count, int) and count >= 1 for count in (batch, parts)):
         raise UserError(f"The batch ({batch}) and --accumulate ({parts}) must be at least 1.")
     if batch % (processes * parts):
-        shares = f"{processes} processes"
+        shares = counted(processes, "process")
         if parts > 1:
             shares += f" and {parts} accumulated parts"
         raise UserError(

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from locodet.common.backbone_request import BackboneRequest
+from locodet.common.errors import counted
 from locodet.common.processes.distributed import processes, rank, sum_over_processes
 from locodet.common.processes.sync_norm import synchronise_norms
 from locodet.detection.backbone import choose_backbone, with_backbone
@@ -61,7 +62,7 @@ def sync_norm(device: torch.device) -> Finding:
     found, expected = step(shared, own), step(plain, slice(None))
     found[2] = sum_over_processes(found[2])
     expected[:2] = [tensor[own] for tensor in expected[:2]]
-    what = f"on {processes()} processes, against BN on the whole batch"
+    what = f"on {counted(processes(), 'process')}, against BN on the whole batch"
     return within("SyncBN", what, _error(found, expected), _LIMIT)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
-from locodet.common.errors import RunError, UserError
+from locodet.common.errors import RunError, UserError, counted
 from locodet.common.files import StrPath
 from locodet.common.json_files import read_json, write_json
 from locodet.common.ownership import format_marker, require_replaceable
@@ -98,7 +98,7 @@ def _device() -> str:
     if found["gpu"]:
         return f"{torch.cuda.device_count()} x {found['gpu']}, CUDA {torch.version.cuda}"
     reason = "no GPU is visible" if torch.version.cuda else "this PyTorch is built without CUDA"
-    return f"{found['cpu']}, {found['threads']} threads ({reason})"
+    return f"{found['cpu']}, {counted(found['threads'], 'thread')} ({reason})"
 
 
 def _kernels() -> str:

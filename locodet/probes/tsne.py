@@ -8,6 +8,7 @@ from pathlib import Path
 import matplotlib
 
 from locodet.common.backbone_request import BackboneRequest, Layer
+from locodet.common.errors import counted
 from locodet.common.figures import PLAIN_TEXT, figure_path, row_of_panels, save_figure
 from locodet.common.files import StrPath
 from locodet.data.class_folders import ClassFolders, read_class_folders
@@ -52,7 +53,7 @@ def plot_tsne(
         ]
         title = f"{encoder.method}\n{encoder.arch}"
         if encoder.epochs is not None:
-            title += f", {encoder.epochs} epochs"
+            title += f", {counted(encoder.epochs, 'epoch')}"
         panel.set(title=title)
         panel.set(xticks=[], yticks=[])
     figure.legend(marks, sample.classes, loc="outside right center")

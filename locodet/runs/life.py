@@ -9,7 +9,7 @@ from typing import Any
 
 from locodet.backbones.file import FORMAT, BackboneFile, read_backbone
 from locodet.common.corrections import corrected_faults
-from locodet.common.errors import RunError, UserError
+from locodet.common.errors import RunError, UserError, counted
 from locodet.common.files import remove_leftovers, write_atomically
 from locodet.common.folders import claimed
 from locodet.common.json_files import digest
@@ -150,10 +150,11 @@ def _start(
             write_atomically(prepared.backbone_file, opened.backbone.to_bytes())
         for name, content in prepared.setup.files.items():
             write_atomically(folder / name, content)
-        classes = f", {len(record.classes)} classes" if record.classes else ""
+        images = counted(record.annotations["train"].images, "training image")
+        classes = f", {counted(len(record.classes), 'class')}" if record.classes else ""
         say(
-            f"{record.protocol} on {record.dataset} ({record.annotations['train'].images} training "
-            f"images{classes}), {record.method} {record.arch}, in {folder}"
+            f"{record.protocol} on {record.dataset} ({images}{classes}), "
+            f"{record.method} {record.arch}, in {folder}"
         )
     file, config = str(prepared.backbone_file), prepared.setup.config
     job = Job(evaluation.name, str(folder), file, record, config, request.tensorboard)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from locodet.common.backbone_meta import Pretraining
-from locodet.common.errors import UserError, first_few
+from locodet.common.errors import UserError, agreeing, first_few
 from locodet.data.checks.findings import SplitFacts
 from locodet.data.groups.copies import find_copies
 from locodet.data.groups.data_sets import list_images
@@ -35,8 +35,9 @@ def overlap_warning(
     if not seen:
         return None
     return (
-        f"{len(seen)} of the {len(val)} validation images, or near copies of them, were among the "
-        f"unlabelled images of its pretraining, which can inflate its score: {first_few(seen, 2)}."
+        f"{len(seen)} of the {len(val)} validation images, or near copies of them, "
+        f"{agreeing(len(seen), 'were')} among the unlabelled images of its pretraining, which can "
+        f"inflate its score: {first_few(seen, 2)}."
     )
 
 

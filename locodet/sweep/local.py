@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from locodet.common.errors import UserError
+from locodet.common.errors import UserError, counted
 from locodet.common.processes.memory import usable_cores
 from locodet.common.progress import say
 from locodet.sweep.cell import BUSY, Cell, record_end, start
@@ -21,7 +21,9 @@ class Slots:
 
 def gpu_slots(gpus: int, processes: int) -> Slots:
     if gpus < processes:
-        raise UserError(f"Each run has {processes} processes, and this machine has {gpus} GPUs.")
+        raise UserError(
+            f"Each run has {processes} processes, and this machine has {counted(gpus, 'GPU')}."
+        )
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(gpus)))
     names, count = [name.strip() for name in visible.split(",")], gpus // processes
     threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, usable_cores() // gpus))

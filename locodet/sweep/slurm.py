@@ -13,7 +13,7 @@ from typing import Any
 
 import submitit
 
-from locodet.common.errors import RunError, UserError
+from locodet.common.errors import RunError, UserError, agreeing, counted
 from locodet.common.files import write_atomically
 from locodet.common.progress import say
 from locodet.results.records.result import FAILURE
@@ -164,8 +164,9 @@ def run_on_slurm(
         for cell, job in zip(new, _submit(new, executor, settings, since), strict=True):
             (cell.folder / FAILURE).unlink(missing_ok=True)
             write_atomically(cell.folder / _JOB, job.job_id)
+    queued = len(cells) - len(new)
     say(
-        f"Submitted {len(new)} jobs; {len(cells) - len(new)} were in the queue. "
+        f"Submitted {counted(len(new), 'job')}; {queued} {agreeing(queued, 'were')} in the queue. "
         "They go on if you stop this command."
     )
     pause, waiting = 2.0, list(cells)

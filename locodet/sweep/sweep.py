@@ -210,7 +210,8 @@ def _conclude(plan: Plan, cells: list[Cell]) -> SweepResult:
         write_summaries(out, {TABLE: table})
         result = SweepResult(table, runs, remarks)
     if failed:
-        lines = [f"{len(failed)} of {len(cells)} runs failed. Start the sweep again to retry them."]
+        share = f"{len(failed)} of {counted(len(cells), 'run')}"
+        lines = [f"{share} failed. Start the sweep again to retry them."]
         lines += [f"{cell.name}: {cell.failure() or 'It did not finish.'}" for cell in failed[:10]]
         message = "\n  ".join(lines)
         if result.text:

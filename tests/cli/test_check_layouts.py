@@ -1,5 +1,8 @@
 """``check-data`` reads every layout that an evaluation reads, and refuses what that refuses."""
 
+import json
+import re
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -57,3 +60,15 @@ def test_class_folders(tmp_path):
         (tmp_path / f"train/a/{number}.png").write_text("damaged")
     with pytest.raises(UserError, match="Too many images cannot be read"):
         check_data(tmp_path, groups="none")
+
+
+def test_a_count_of_one_is_written_in_the_singular(tmp_path, capsys):
+    item = {"id": 1, "image_id": 1, "category_id": 1, "bbox": [2, 2, 20, 20]}
+    image = {"id": 1, "file_name": "a.png", "width": 32, "height": 32}
+    content = {"images": [image], "annotations": [item], "categories": [{"id": 1, "name": "cell"}]}
+    for shade, role in enumerate(("train", "valid")):
+        save(tmp_path / role / "a.png", np.full((32, 32), 100 * shade, np.uint8))
+        (tmp_path / role / "_annotations.coco.json").write_text(json.dumps(content))
+    said = check_data(tmp_path) + capsys.readouterr().err
+    assert "1 image, 1 instance (0 crowd), 1 of 1 class used" in said
+    assert not re.findall(r"\b1 (?:\w+ )?(?:images|instances|classes|objects|annotations)", said)

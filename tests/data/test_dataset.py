@@ -83,7 +83,7 @@ def test_missing_broken_resized_and_turned_images_are_named(root):
 
 def test_training_images_in_the_validation_split_are_refused(root):
     shutil.copy(root / "train/train_00005.jpg", root / "val/val_00002.jpg")
-    with pytest.raises(UserError, match=r"1 of the 3 .* also training images.*val_00002"):
+    with pytest.raises(UserError, match=r"1 of the 3 .* also a training image.*val_00002"):
         check_data(root)
 
 

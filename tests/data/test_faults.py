@@ -147,7 +147,7 @@ def lvis_fields(content):
     [
         (
             lambda c: c["annotations"][2].update(bbox=[60, 40, 9, 9]),
-            "1 of 16 boxes do not fit their masks: annotation 3",
+            "1 of 16 boxes does not fit its mask: annotation 3",
         ),
         (
             lambda c: c["annotations"][2].update(bbox=[0] * 4, segmentation=[]),

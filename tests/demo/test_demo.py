@@ -37,7 +37,7 @@ def test_the_command_trains_both_detectors_and_can_be_run_again(tmp_path):
         assert result["departures"] == []
         assert f"{result['metrics']['bbox_ap50']:.1f}" in done.stdout
     assert "generated scenes" in done.stdout
-    assert "100%" in done.stderr
+    assert "100%" in done.stderr and "finished already" not in done.stderr
     assert "100%" in (folder / "random/sweep.log").read_text()  # it ran in the background
     assert {"predictions.png", "report.html"} <= {file.name for file in folder.iterdir()}
 

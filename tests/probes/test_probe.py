@@ -80,7 +80,7 @@ def test_held_out_images_that_are_training_images_reach_the_table(checkpoint, co
     root = shutil.copytree(colours, tmp_path / "data")
     shutil.copy(root / "train/red/0.png", root / "test/red/copy.png")
     pretrain.probe(checkpoint, root, out=tmp_path / "p.json", linear=False)
-    assert "1 of the 13 validation images are also" in rows(tmp_path / "p.json")[0]["note"]
+    assert "1 of the 13 validation images is also" in rows(tmp_path / "p.json")[0]["note"]
 
 
 def test_labels_follow_names_and_bad_files_are_counted(checkpoint, colours, tmp_path, capsys):

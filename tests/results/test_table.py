@@ -246,7 +246,7 @@ def test_each_recipe_of_the_paper_has_the_name_of_its_published_row():
     published = {(r["method"], r["arch"], r["pretrain_epochs"]) for r in rows([], paper=True)}
     for file in (ROOT / "pretrain/recipes").glob("*.yaml"):
         recipe = pretrain.load_recipe(file)
-        if recipe.width == 64:
+        if recipe.width == 64 and recipe.arch != "init":
             arch = architecture_of(recipe).label
             assert (method_label(recipe), arch, recipe.epochs) in published
 
@@ -307,5 +307,5 @@ def test_shared_images_and_assumptions_reach_the_table(add_run, format):
     assert "Warning" not in make_table(run, format)
     edit_json(run / "result.json", lambda r: r["annotations"]["val"].update(also_in_train=1))
     edit_json(run / "result.json", lambda r: r["backbone"].update(assumed=["mean", "std"]))
-    assert "1 of the 1 validation images are also training images" in make_table(run, format)
+    assert "1 of the 1 validation image is also a training image" in make_table(run, format)
     assert "does not state: input normalisation" in make_table(run, format)

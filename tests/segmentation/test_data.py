@@ -117,5 +117,5 @@ def test_shared_images_and_options_without_effect_are_refused(root):
         described(root, boxes="corners")
     images = root / "images"
     (images / "validation/000.jpg").write_bytes((images / "training/000.jpg").read_bytes())
-    with pytest.raises(UserError, match="also training images"):
+    with pytest.raises(UserError, match="also a training image"):
         described(root)

@@ -169,7 +169,7 @@ def _check_maps(root: Path, reading: Reading, findings: Findings) -> _Checked:
     for role, split in data.splits.items():
         lines.append(
             f"{role}, as {data.layout}: {counted(len(split.images), 'image')}, "
-            f"{len(present[role])} of {len(data.classes)} classes used"
+            f"{len(present[role])} of {counted(len(data.classes), 'class')} used"
         )
         images += images_below(role, split.folder, split.images)
 
@@ -208,7 +208,7 @@ def _check_class_folders(root: Path, reading: Reading, findings: Findings) -> _C
             findings.warn(split.folder, f"these images cannot be read: {first_few(left_out)}")
         lines.append(
             f"{split.folder.name}/: {counted(len(files), 'image')}, "
-            f"{len({*split.labels})} of {len(split.classes)} classes used"
+            f"{len({*split.labels})} of {counted(len(split.classes), 'class')} used"
         )
         images += images_below(role, split.folder, split.paths)
     return _Checked("\n".join(lines) + "\n", images, pixel_range, lambda folder: 0)
@@ -287,8 +287,9 @@ def _describe(files: dict[str, Annotations]) -> str:
     for name, file in files.items():
         crowds = sum(item["iscrowd"] for item in file.annotations)
         lines.append(
-            f"{name}: {len(file.images)} images, {len(file.annotations)} instances "
-            f"({crowds} crowd), {len(file.used_names())} of {len(file.categories)} classes used"
+            f"{name}: {counted(len(file.images), 'image')}, "
+            f"{counted(len(file.annotations), 'instance')} ({crowds} crowd), "
+            f"{len(file.used_names())} of {counted(len(file.categories), 'class')} used"
         )
         if empty := file.without_objects():
             lines.append(

@@ -5,11 +5,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from locodet.common.errors import UserError, counted, counted_with, first_few
+from locodet.common.errors import UserError, agreeing, counted, counted_with, first_few
 from locodet.common.progress import say
 from locodet.data import fields
 from locodet.data.annotations import Annotations
-from locodet.data.checks.findings import Findings
+from locodet.data.checks.findings import Findings, also_in_training
 from locodet.data.checks.images import check_images, with_found_images
 from locodet.data.fields import Record
 from locodet.data.images.decoding import PixelRange
@@ -97,8 +97,8 @@ def check_file(file: Annotations, path: Path, findings: Findings, reading: Readi
     findings.warn(path, *check_agreement(file, path, reading))
     crowds = sum(item["iscrowd"] for item in file.annotations)
     finding = (
-        f"{crowds} of {len(file.annotations)} annotations have iscrowd 1, so they are neither "
-        "trained on nor scored."
+        f"{crowds} of {len(file.annotations)} annotations {agreeing(crowds, 'have')} iscrowd 1, "
+        f"and {agreeing(crowds, 'are')} neither trained on nor scored."
     )
     if crowds == len(file.annotations):
         raise UserError(f"In {path}, {finding} {_CROWD_ADVICE}")
@@ -140,8 +140,9 @@ def check_limit(file: Annotations, path: Path, findings: Findings, max_detection
     if crowded := [key for key, count in by_image.items() if count > max_detections]:
         beyond = sum(by_image[key] - max_detections for key in crowded)
         finding = (
-            f"{beyond} of {len(objects)} objects are beyond the limit of {max_detections} "
-            f"detections an image, so even a perfect detector scores below 100: image "
+            f"{beyond} of {len(objects)} objects {agreeing(beyond, 'are')} beyond the limit of "
+            f"{max_detections} detections an image, so even a perfect detector scores below 100: "
+            "image "
             f"{first_few(crowded)}. The most is {max(by_image.values())}, and --max-detections N "
             "raises the limit."
         )
@@ -192,10 +193,7 @@ def count_shared_images(train: list[Path], val: list[Path], findings: Findings, 
     """Count the validation images that have the bytes of a training image. Many are an error."""
     val = list(dict.fromkeys(val))
     shared = [file.name for file in shared_files(val, train)]
-    finding = (
-        f"{len(shared)} of the {len(val)} validation images are also training images, which "
-        f"inflates the scores: {first_few(shared)}."
-    )
+    finding = f"{also_in_training(len(shared), len(val))}: {first_few(shared)}."
     if len(shared) > _MOST_SHARED * len(val):
         raise UserError(f"{finding} Remove them from one split.")
     if shared:
@@ -223,8 +221,9 @@ def _with_masks(file: Annotations, path: Path, may_stop: bool) -> list[str]:
     wrong = [item for item in masked if not _agree(item, file.image_of(item))]
     if not wrong:
         return []
+    fault = "does not fit its mask" if len(wrong) == 1 else "do not fit their masks"
     finding = (
-        f"{len(wrong)} of {len(masked)} boxes do not fit their masks: annotation "
+        f"{len(wrong)} of {len(masked)} boxes {fault}: annotation "
         f"{first_few([file.name_of(item) for item in wrong])}"
     )
     share = len(wrong) / len(masked)
@@ -281,8 +280,11 @@ def _with_images(file: Annotations, path: Path, may_stop: bool) -> list[str]:
     outside = [item for item in objects if not _is_inside(item["bbox"], file.image_of(item))]
     if not outside:
         return []
+    fault = (
+        "reaches well beyond its image" if len(outside) == 1 else "reach well beyond their image"
+    )
     finding = (
-        f"{len(outside)} of {len(objects)} boxes reach well beyond their image: annotation "
+        f"{len(outside)} of {len(objects)} boxes {fault}: annotation "
         f"{first_few([file.name_of(item) for item in outside])}"
     )
     share, cause = len(outside) / len(objects), None
@@ -306,7 +308,8 @@ def _signs_of_another_form(file: Annotations) -> list[str]:
     if beyond >= max(5, len(boxes) / 100) and all(
         _is_inside(fields.in_form(box, "centres"), image, margin=0) for box, image in boxes
     ):
-        sign = f"{beyond} boxes cross the image's edge, and none would with --boxes centres"
+        crossing = counted_with(beyond, "box", "cross")
+        sign = f"{crossing} the image's edge, and none would with --boxes centres"
     # One large object in the middle of each image has such a box too.
     elif len(boxes) > 1.5 * len(file.images_by_id) and all(
         w > x and h > y for (x, y, w, h), _ in boxes

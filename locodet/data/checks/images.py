@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from locodet.common.errors import UserError, first_few
+from locodet.common.errors import UserError, counted, first_few
 from locodet.common.folders import walk_visible
 from locodet.common.limits import LimitError
 from locodet.common.progress import progress_bar
@@ -44,7 +44,7 @@ def with_found_images(file: Annotations, folder: Path) -> Annotations:
         {**image, "file_name": found.get(image["file_name"], image["file_name"])}
         for image in file.images
     ]
-    repair = f"found {len(found)} images by their base name, since their paths lead nowhere"
+    repair = f"found {counted(len(found), 'image')} by base name, since the paths lead nowhere"
     return replace(file, images=images, repairs=[*file.repairs, repair])
 
 

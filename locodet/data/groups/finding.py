@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locodet.common.errors import counted, first_few
+from locodet.common.errors import agreeing, counted, first_few
 from locodet.common.files import StrPath
 from locodet.common.progress import say
 from locodet.data.groups.copies import find_copies
@@ -74,8 +74,9 @@ class Groups:
         if shared := self.shared():
             pairs = [f"{own.full_name} with {other.full_name}" for own, other in shared.items()]
             found.append(
-                f"{len(shared)} of the {len(val)} validation images share a group with a training "
-                f"image, which can inflate the scores: {first_few(pairs, 1)}."
+                f"{len(shared)} of the {len(val)} validation images "
+                f"{agreeing(len(shared), 'share')} a group with a training image, which can "
+                f"inflate the scores: {first_few(pairs, 1)}."
             )
         if len({*val}) < FEWEST_GROUPS <= len(val):
             found.append(

@@ -231,7 +231,8 @@ def _draw(pool: list[Sample], draw: Draw, account: Account) -> tuple[list[Sample
         smallest = min(order, key=len)
         drawn = set(smallest)
     if len(members) < len(pool):
-        account.note(f"Each group is kept whole, which gives {len(drawn)} validation images.")
+        images = counted(len(drawn), "validation image")
+        account.note(f"Each group is kept whole, which gives {images}.")
     train = [sample for position, sample in enumerate(pool) if position not in drawn]
     return train, [pool[position] for position in sorted(drawn)]
 

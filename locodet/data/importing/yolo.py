@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locodet.common.errors import UserError
+from locodet.common.errors import UserError, agreeing, counted
 from locodet.data.fields import Record
 from locodet.data.images.files import IMAGE_SUFFIXES
 from locodet.data.importing import objects
@@ -75,9 +75,10 @@ def read_yolo(request: ImportRequest, account: Account) -> SourceData:
         account.note("Warning: no file names the classes, so they are numbered. See --classes.")
     if unnamed := [line for line in lines if line.class_index not in names]:
         indices = ", ".join(map(str, sorted({line.class_index for line in unnamed})))
+        known = len(settings.names or range(settings.count or 0))
         raise UserError(
-            f"{unnamed[0].where}: class {unnamed[0].class_index} has no name; there are "
-            f"{len(settings.names or range(settings.count or 0))} classes, and YOLO counts from 0. "
+            f"{unnamed[0].where}: class {unnamed[0].class_index} has no name; there "
+            f"{agreeing(known, 'are')} {counted(known, 'class')}, and YOLO counts from 0. "
             f"Give them all, in order, with --classes. Without a name: {indices}."
         )
     if settings.task in (None, "segment"):

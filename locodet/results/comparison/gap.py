@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from locodet.common.errors import UserError, first_few
+from locodet.common.errors import UserError, agreeing, first_few
 from locodet.common.files import StrPath
 from locodet.common.progress import progress_bar
 from locodet.data.groups.finding import FEWEST_GROUPS
@@ -210,8 +210,9 @@ def compare(
         metrics[former] = metrics[metric]
     if shared := int(found.shared.sum()):
         more.append(
-            f"Warning: {shared} of the {predictions.images} validation images share a group with a "
-            "training image, which can inflate the scores."
+            f"Warning: {shared} of the {predictions.images} validation images "
+            f"{agreeing(shared, 'share')} a group with a training image, which can inflate the "
+            "scores."
         )
     comparison = Comparison(
         Side(names.subject(first.subject), [str(run.path) for run, _ in shares_a]),

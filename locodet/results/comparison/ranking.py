@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from locodet.common.errors import UserError
+from locodet.common.errors import UserError, agreeing, counted
 from locodet.common.files import StrPath
 from locodet.common.progress import progress_bar
 from locodet.results.comparison.validation_groups import validation_groups
@@ -314,7 +314,7 @@ def _likely_cause(summary: Summary, setting: Setting, trivial: TrivialGuess) -> 
     causes = [*setting.cautions, *filter(None, [trivial.weakness])]
     images = summary.runs[0].record.training.images_trained_on
     if images and images < _FEW_IMAGES:
-        causes.append(f"The runs trained on only {images} images.")
+        causes.append(f"The runs trained on only {counted(images, 'image')}.")
     if not causes:
         causes.append(
             "The labels may not belong to their images. Look at them with `loco check-data --show`."
@@ -359,8 +359,9 @@ def _about_shared_images(ranking: Ranking, metric: Metric) -> list[str]:
     if not ranking.shared_images:
         return []
     found = (
-        f"{ranking.shared_images} of the {ranking.images} validation images share a group with a "
-        "training image, which can inflate the scores."
+        f"{ranking.shared_images} of the {ranking.images} validation images "
+        f"{agreeing(ranking.shared_images, 'share')} a group with a training image, which can "
+        "inflate the scores."
     )
     apart = {row.name: row.unshared for row in ranking.backbones if row.unshared is not None}
     if len(apart) < len(ranking.backbones):

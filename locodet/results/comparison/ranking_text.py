@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from locodet.results.comparison.ranking import (
     CANNOT_TELL,
     NO_VERDICT,
-    RankedAdaptation,
     RankedBackbone,
     RankedPair,
     Ranking,
@@ -74,11 +73,15 @@ def describe_adaptations(ranking: Ranking) -> list[str]:
         NO_VERDICT: "There is no verdict on the unlabelled images",
     }
     caveat = " with this one seed" if ranking.repeats == 1 else ""
-    return [
-        f"{answers[each.verdict]}{caveat}: {each.label} has {show_gap(each)} "
-        f"{metric_named(ranking.metric).label} against {each.before}. This is one pretraining run."
-        for each in ranking.adaptations or ()
-    ]
+    sentences = []
+    for each in ranking.adaptations or ():
+        gap = f"{each.gap:+.1f} {metric_named(ranking.metric).label} against {each.before}"
+        if each.interval:
+            gap += ", with a 95% interval from {:+.1f} to {:+.1f}".format(*each.interval)
+        sentences.append(
+            f"{answers[each.verdict]}{caveat}: {each.label} has {gap}. This is one pretraining run."
+        )
+    return sentences
 
 
 def pairs_table(ranking: Ranking) -> Table:
@@ -90,7 +93,7 @@ def pairs_table(ranking: Ranking) -> Table:
     )
 
 
-def show_gap(gap: RankedAdaptation | RankedBackbone | RankedPair) -> str:
+def show_gap(gap: RankedBackbone | RankedPair) -> str:
     ends = gap.interval
     return show_difference(Difference(gap.gap, (ends[0], ends[1]) if ends else None), 1)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from locodet.common.backbone_meta import Pretraining
 from locodet.common.backbone_request import layer_text
 from locodet.common.corrections import corrected_faults
-from locodet.common.errors import counted
+from locodet.common.errors import agreeing, counted
 from locodet.common.json_files import digest
 from locodet.results.records.record import RecordedBackbone, RunDescription, RunRecord
 
@@ -192,7 +192,8 @@ def _data_warnings(record: RunRecord) -> tuple[str, ...]:
     for role, name in (("train", "training"), ("val", "validation")):
         facts = record.annotations[role]
         if facts.unreadable:
-            found.append(f"{facts.unreadable} {name} images could not be read, and were left out")
+            images = counted(facts.unreadable, f"unreadable {name} image")
+            found.append(f"{images} {agreeing(facts.unreadable, 'were')} left out")
         for text in facts.warnings or []:
             # Records up to 1573f36 have this warning as text, beside the count ``also_in_train``.
             if "are also training images" not in text:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from locodet.common.errors import UserError, first_few, suggest
+from locodet.common.errors import UserError, counted, first_few, suggest
 from locodet.results.records.runs import Subject
 from locodet.results.statistics.intervals import pair_runs, paired_difference
 from locodet.results.statistics.summaries import REFERENCES, Summary
@@ -126,7 +126,8 @@ def _subtract(summary: Summary, base: Summary) -> None:
         )
     paired = {pair.a for pair in pairs}
     if len(paired) < len(own) or len({pair.b for pair in pairs}) < len(other):
-        summary.notes.append(f"Paired with {name} on the {len(paired)} runs that both have.")
+        runs = counted(len(paired), "run")
+        summary.notes.append(f"Paired with {name} on the {runs} that both have.")
 
 
 def recipes_unknown(a: Summary, b: Summary) -> bool:

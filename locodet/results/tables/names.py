@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from locodet.common.errors import first_lines
+from locodet.data.checks.findings import also_in_training
 from locodet.results.records.runs import Condition, Subject
 from locodet.results.records.tasks import all_tasks, metric_named
 from locodet.results.statistics.summaries import REFERENCES, Summary
@@ -38,10 +39,7 @@ class Names:
         for run in runs:  # the gravest warning comes first, since a long list is cut
             val = run.record.annotations["val"]
             if val.also_in_train:
-                text = (
-                    f"{val.also_in_train} of the {val.images} validation images are also training "
-                    "images, which inflates the scores"
-                )
+                text = also_in_training(val.also_in_train, val.images)
                 self._data_warnings[run.condition][text] = None
         for run in runs:
             self._data_warnings[run.condition].update(dict.fromkeys(run.data_warnings))

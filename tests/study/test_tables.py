@@ -86,3 +86,13 @@ def test_each_figure_in_the_readme_is_that_of_its_row():
         r"GIM needs ([\d.]+) times less memory than SimCLR, and LoCo ([\d.]+)", readme
     )
     assert list(savings.groups()) == shown
+
+
+def test_the_reference_page_counts_the_runs_that_score_higher_on_separate_shots():
+    runs = json.loads((RECORDS / "separate_shots.json").read_text())["runs"]
+    higher = sum(
+        scores["mask_ap"] > read_result(RECORDS / "facades" / run)["metrics"]["mask_ap"]
+        for run, scores in runs.items()
+    )
+    page = (ROOT / "docs/reference-results.md").read_text()
+    assert f"{higher} of {len(runs)} runs score higher" in page

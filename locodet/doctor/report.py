@@ -98,7 +98,7 @@ def _device() -> str:
     if found["gpu"]:
         return f"{torch.cuda.device_count()} x {found['gpu']}, CUDA {torch.version.cuda}"
     reason = "no GPU is visible" if torch.version.cuda else "this PyTorch is built without CUDA"
-    return f"{found['cpu']}, {counted(found['threads'], 'thread')} ({reason})"
+    return f"{found['cpu']}, {counted(torch.get_num_threads(), 'thread')} ({reason})"
 
 
 def _kernels() -> str:

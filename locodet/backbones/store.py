@@ -86,7 +86,8 @@ class FeatureStore:
         missing = [row for row, own in enumerate(each) if not own]
         for rows in [missing] if missing and self.in_batches else [[row] for row in missing]:
             started = time.monotonic()
-            fresh = self._compute(images[rows])
+            # A copy of one image can have other strides, which change a convolution's rounding.
+            fresh = self._compute(images[rows] if len(rows) > 1 else images.narrow(0, rows[0], 1))
             for index, row in enumerate(rows):
                 each[row] = [level[index : index + 1] for level in fresh]
                 self._write(paths[row], each[row])

@@ -55,6 +55,14 @@ def test_the_missing_features_can_be_computed_in_one_batch():
     torch.testing.assert_close(features, network(IMAGES))
 
 
+def test_one_image_reaches_the_network_with_its_own_strides():
+    (store, network), strides = make_store(), []
+    network.register_forward_pre_hook(lambda _, inputs: strides.append(inputs[0].stride()))
+    image = torch.rand(16, 24, 3).permute(2, 0, 1)[None]  # as a decoded photo is laid out
+    store(image)
+    assert strides == [image.stride()]
+
+
 def one_pixel_changed(image):
     image = image.clone()
     image[0, 2, -1, -1] += 1 / 255

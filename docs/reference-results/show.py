@@ -160,6 +160,21 @@ def fitted() -> Rows:
     return rows
 
 
+def tuned() -> Rows:
+    """Each recorded run with a tuned backbone, beside the frozen one."""
+    rows = [["Data", "Backbone", "Frozen", "Tuned", "Gain"]]
+    for data in ("facades", "nuclei"):
+        for folder in SOURCES:
+            runs = [
+                RECORDS / "fitted" / name / folder / "seed0" for name in (data, f"{data}-tuned")
+            ]
+            if runs[1].is_dir():
+                before, after = (read_result(run)["metrics"]["mask_ap"] for run in runs)
+                figures = [f"{before:.1f}", f"{after:.1f}", f"{after - before:+.1f}"]
+                rows.append([data.title(), short(folder), *figures])
+    return rows
+
+
 def as_markdown(rows: Rows) -> str:
     lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
@@ -172,6 +187,7 @@ TABLES: Mapping[str, Callable[[], str]] = {
     "cost": lambda: as_markdown(cost()),
     "layers": lambda: as_markdown(layers()),
     "fitted": lambda: as_markdown(fitted()),
+    "tuned": lambda: as_markdown(tuned()),
     "readme": lambda: describe_rankings([ranking("facades", IN_THE_README)]),
 }
 

@@ -73,11 +73,7 @@ class Groups:
         found = []
         if shared := self.shared():
             pairs = [f"{own.full_name} with {other.full_name}" for own, other in shared.items()]
-            found.append(
-                f"{len(shared)} of the {len(val)} validation images "
-                f"{agreeing(len(shared), 'share')} a group with a training image, which can "
-                f"inflate the scores: {first_few(pairs, 1)}."
-            )
+            found.append(f"{sharing_a_group(len(shared), len(val))}: {first_few(pairs, 1)}.")
         if len({*val}) < FEWEST_GROUPS <= len(val):
             found.append(
                 f"the {len(val)} validation images form only {counted(len({*val}), 'group')}, and "
@@ -128,3 +124,11 @@ def join(labels: Sequence[Hashable | None], pairs: Sequence[Sequence[int]] = ())
     ends = np.array([*links, *pairs], np.int32).reshape(-1, 2).T
     graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(labels), len(labels)))
     return connected_components(graph, directed=False)[1].tolist()
+
+
+def sharing_a_group(count: int, validation_images: int) -> str:
+    """The finding that so many validation images belong together with training images."""
+    return (
+        f"{count} of the {validation_images} validation images {agreeing(count, 'share')} a group "
+        "with a training image, which can inflate the scores"
+    )

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from locodet.common.errors import UserError, agreeing, first_few
+from locodet.common.errors import UserError, first_few
 from locodet.common.files import StrPath
 from locodet.common.progress import progress_bar
-from locodet.data.groups.finding import FEWEST_GROUPS
+from locodet.data.groups.finding import FEWEST_GROUPS, sharing_a_group
 from locodet.results.comparison.validation_groups import validation_groups
 from locodet.results.records.predictions import Predictions, Resampled, open_predictions
 from locodet.results.records.runs import Run, name_seeds
@@ -209,11 +209,7 @@ def compare(
     for former, metric in first.condition.task.former_keys.items():
         metrics[former] = metrics[metric]
     if shared := int(found.shared.sum()):
-        more.append(
-            f"Warning: {shared} of the {predictions.images} validation images "
-            f"{agreeing(shared, 'share')} a group with a training image, which can inflate the "
-            "scores."
-        )
+        more.append(f"Warning: {sharing_a_group(shared, predictions.images)}.")
     comparison = Comparison(
         Side(names.subject(first.subject), [str(run.path) for run, _ in shares_a]),
         Side(names.subject(second.subject), [str(run.path) for run, _ in shares_b]),

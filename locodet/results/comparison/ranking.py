@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from locodet.common.errors import UserError, agreeing, counted
+from locodet.common.errors import UserError, counted
 from locodet.common.files import StrPath
 from locodet.common.progress import progress_bar
+from locodet.data.groups.finding import sharing_a_group
 from locodet.results.comparison.validation_groups import validation_groups
 from locodet.results.records.predictions import Predictions, TrivialGuess, open_predictions
 from locodet.results.records.runs import Run
@@ -358,11 +359,7 @@ def _doubts(
 def _about_shared_images(ranking: Ranking, metric: Metric) -> list[str]:
     if not ranking.shared_images:
         return []
-    found = (
-        f"{ranking.shared_images} of the {ranking.images} validation images "
-        f"{agreeing(ranking.shared_images, 'share')} a group with a training image, which can "
-        "inflate the scores."
-    )
+    found = f"{sharing_a_group(ranking.shared_images, ranking.images)}."
     apart = {row.name: row.unshared for row in ranking.backbones if row.unshared is not None}
     if len(apart) < len(ranking.backbones):
         return [f"{found} No other has labels, so the scores say nothing of new images."]

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor, nn
-from torch.nn import functional
 
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.common.errors import UserError
@@ -17,7 +16,7 @@ from locodet.data.tiling import Tiling
 from locodet.runs import graph
 from locodet.runs.graph import GraphStep, Spans
 from locodet.runs.model import SavedRun, TrainedModel
-from locodet.segmentation.features import LONGEST_SIDE, STRIDE, PatchFeatures, build_head, to_pixels
+from locodet.segmentation.features import LONGEST_SIDE, STRIDE, PatchFeatures, build_head
 from locodet.segmentation.pixels import CELL, PixelHead, pixel_logits
 from locodet.segmentation.prediction import best_classes, patch_logits
 from locodet.segmentation.protocols import PROTOCOLS, Linear, RankCpu
@@ -32,7 +31,8 @@ class TrainedProbe(TrainedModel):
         settings = kind(**{f.name: stated[f.name] for f in fields(kind) if f.name in stated})
         self._settings, on_pixels = settings, isinstance(settings, RankCpu)
         backbone = FrozenBackbone(run.backbone_file()).to(select_device())
-        features = PatchFeatures(backbone, say, finest=CELL if on_pixels else STRIDE)
+        self._stride = CELL if on_pixels else STRIDE
+        features = PatchFeatures(backbone, say, finest=self._stride)
         self._head: nn.Module
         if on_pixels:
             scale = {k.removeprefix("scale."): v for k, v in stated.items() if "scale." in k}
@@ -90,26 +90,28 @@ class TrainedProbe(TrainedModel):
         return graph.grid(down, across, down.side * 0)
 
     def _in_view(self, view: Tensor, image: Tensor) -> Tensor:
-        """(classes, height, width) of one view."""
+        """The logits of one view's cells or patches, as (classes, rows, columns)."""
         pixels = graph.cut(image, view, smooth=True) / 255
-        height, width = pixels.shape[2:]
-        if not isinstance(self._settings, RankCpu):
-            return to_pixels(self._head(self._features(pixels)), height, width)[0]
-        cells = self._head(list(self._features.maps(pixels)))[None]
-        logits = functional.interpolate(cells, scale_factor=CELL, mode="bilinear")
-        return logits[0, :, :height, :width]
+        if isinstance(self._settings, RankCpu):
+            return self._head(list(self._features.maps(pixels)))
+        return self._head(self._features(pixels))[0]
 
     def _merge(self, logits: Tensor, image: Tensor) -> Tensor:
-        """Average the views where they overlap, and resize them, by one matrix for each side."""
+        """Enlarge the views' logits to pixels, average them, and resize them to the image.
+
+        One matrix for each side does all three, so the logits are never held at the views' size.
+        """
+        _, classes, rows, columns = logits.shape
         weights, spans = [], self._spans(image)
-        for own in spans:
-            places = (own.firsts[:, None] + graph.count_to(own.side)).flatten()
-            covers = (places[:, None] == graph.count_to(own.scaled)).float().sum(0)
-            resize = graph.resampling(
-                own.side * 0, own.scaled, own.length, own.scaled, smooth=False
+        for own, cells in zip(spans, (rows, columns), strict=True):
+            start = own.side * 0
+            enlarge = graph.resampling(
+                start, own.side / self._stride, own.side, start + cells, smooth=False
             )
-            weights.append((resize / covers)[:, places.long()])
-        _, classes, height, width = logits.shape
-        mosaic = logits.view(spans[0].firsts.shape[0], -1, classes, height, width)
+            places = own.firsts[:, None] + graph.count_to(own.side)  # (views, pixels)
+            covers = (places.flatten()[:, None] == graph.count_to(own.scaled)).float().sum(0)
+            resize = graph.resampling(start, own.scaled, own.length, own.scaled, smooth=False)
+            weights.append(((resize / covers)[:, places.long()] @ enlarge).flatten(1))
+        mosaic = logits.view(spans[0].firsts.shape[0], -1, classes, rows, columns)
         mosaic = mosaic.permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)
         return (weights[0] @ mosaic @ weights[1].T).argmax(0)

@@ -192,7 +192,7 @@ def test_specks_are_counted_and_can_be_left_out(src, out, capsys):
     label_map = squares(1)
     label_map[10, 10] = label_map[14:16, 20:22] = 1
     import_data(labelled(src, label_map), out, format="class-masks")
-    assert "specks of at most 4 pixels are 10 of the 15 objects" in capsys.readouterr().err
+    assert "Warning: 10 of 15 objects have at most 4 pixels" in capsys.readouterr().err
     import_data(src, out, format="class-masks", min_area=5, overwrite=True)
     assert len(all_objects(out)) == 5
 

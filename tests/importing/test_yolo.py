@@ -154,3 +154,17 @@ def test_comments_do_not_rename_classes(tmp_path, text):
     write(tmp_path / "src/classes.txt", text)
     out = import_data(tmp_path / "src", tmp_path / "out")
     assert [each["name"] for each in content_of(out, "val")["categories"]] == ["cat", "dog"]
+
+
+@pytest.mark.parametrize("role, is_named", [("test", False), ("valid", True)])
+def test_the_account_is_of_the_splits_that_are_kept(src, out, capsys, role, is_named):
+    write(src / "data.yaml", "names: [cat]")
+    for split in ("train", "valid", "test"):
+        photo(src / split / "images" / f"{split}.jpg", 100, 100)
+        faults = "\n0 .5 .5 0 0\n0 .2 .2 .01 .01" if split == role else ""
+        write(src / split / "labels" / f"{split}.txt", "0 .5 .5 .2 .2" + faults)
+    import_data(src, out, dry_run=True)
+    said = capsys.readouterr().err
+    assert ("objects with no area" in said) == is_named
+    assert ("1 of 3 objects has at most 4 pixels" in said) == is_named
+    assert f"cat ({2 + is_named})" in said

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 
-from locodet.common.errors import UserError, counted
+from locodet.common.errors import UserError, agreeing, counted
 from locodet.data.fields import Record
 from locodet.data.importing.objects import without_number
 from locodet.data.importing.records import Account, Sample, SourceData
@@ -31,10 +31,11 @@ def doubt_objects(source: SourceData, account: Account) -> None:
     """Remark on specks, and on classes that may be the numbered objects of one class."""
     areas = [_area(item) for sample in source.samples for item in sample.objects]
     if specks := sum(0 < area <= _SPECK for area in areas):
-        start = "Warning: specks" if specks >= _MANY_SPECKS * len(areas) else "Specks"
+        warning = "Warning: " if specks >= _MANY_SPECKS * len(areas) else ""
         account.note(
-            f"{start} of at most {_SPECK} pixels are {specks} of the {len(areas)} objects. They "
-            f"lower the AP, and may be stray pixels. --min-area {_SPECK + 1} leaves them out."
+            f"{warning}{specks} of {counted(len(areas), 'object')} {agreeing(specks, 'have')} at "
+            f"most {_SPECK} pixels. Such specks lower the AP, and may be stray pixels. "
+            f"`loco import-data --min-area {_SPECK + 1}` leaves them out."
         )
     by_stem = defaultdict(list)
     for category in source.categories:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from os.path import relpath
 from pathlib import Path, PurePosixPath
 
-from locodet.common.errors import UserError, counted, first_few, suggest
+from locodet.common.errors import UserError, counted, counted_with, first_few, suggest
 from locodet.common.files import StrPath
 from locodet.common.json_files import read_json
 from locodet.common.ownership import Manifest, refuse_foreign
@@ -98,12 +98,13 @@ def import_data(
     request, account = replace(request, command=shlex.join(command), is_dry_run=dry_run), Account()
     source = _read(request, format, account)
     unread = account_for_files(request, source, format in ("yolo", "class-masks"), account)
-    drop_small_objects(source, min_area, account)
-    doubt_objects(source, account)
     stated = None if groups is None else find_groups(as_images(source.samples), groups, encoding)
     earlier = read_import_record(Path(out))
     ignores_groups = bool(earlier) and not earlier.get("keeps_groups") and stated is None
     splits = divide(source.samples, Draw(val, seed, stated, ignores_groups, unread), account)
+    source.samples = [*splits["train"], *splits["val"]]
+    drop_small_objects(source, min_area, account)
+    doubt_objects(source, account)
     if all(sample.record for sample in source.samples):
         check_splits(source, splits, account)
     if dry_run:
@@ -128,11 +129,10 @@ def import_data(
         say(line)
     for role, samples in splits.items():
         total = sum(len(sample.objects) for sample in samples)
-        empty = sum(not sample.objects for sample in samples)
-        say(
-            f"{role}: {counted(len(samples), 'image')} ({empty} without objects), "
-            f"{counted(total, 'object')}."
-        )
+        line = f"{role}: {counted(len(samples), 'image')}, {counted(total, 'object')}."
+        if empty := sum(not sample.objects for sample in samples):
+            line += f" {counted_with(empty, 'image')} no object."
+        say(line)
     say(f"Wrote {out}, which links to the images. Check it with `loco check-data {out}`.")
     return Path(out)
 

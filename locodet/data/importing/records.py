@@ -82,6 +82,16 @@ class Account:
         if isinstance(where, Path):
             self.use(where)
 
+    def drop_warnings_about(self, files: set[Path]) -> None:
+        """Forget the cases in these files, or at a place in one, such as "x.txt, line 3"."""
+        names = {str(file) for file in files}
+        for what, places in list(self._warnings.items()):
+            for place in list(places):
+                if place in names or place.rpartition(", ")[0] in names:
+                    del places[place]
+            if not places:
+                del self._warnings[what]
+
     def lines(self) -> list[str]:
         warnings = [
             f"Warning: {what} ({len(places)}): {first_few(list(places))}."

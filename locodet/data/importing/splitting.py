@@ -187,10 +187,11 @@ def divide(samples: Sequence[Sample], draw: Draw, account: Account) -> dict[str,
         account.note(f"The source has only a {train[0].role} split, which is divided anew.")
     if test := by_role.get("test"):
         account.note(f"The test split, of {counted(len(test), 'image')}, is left out.")
+        account.drop_warnings_about(_files_of(test) - _files_of([*train, *val]))
     for sample in by_role.get(None, []):
         account.warn("images in none of the source's splits were left out", sample.image)
     if val:
-        account.note("The stated splits are kept, so none is drawn.")
+        account.note("The source's own splits are kept.")
     else:
         cause = "The source has no validation split"
         if draw.unread:
@@ -207,6 +208,10 @@ def divide(samples: Sequence[Sample], draw: Draw, account: Account) -> dict[str,
                 sample.image,
             )
     return {"train": train, "val": val}
+
+
+def _files_of(samples: Sequence[Sample]) -> set[Path]:
+    return {file for sample in samples for file in (sample.image, sample.label) if file}
 
 
 def _draw(pool: list[Sample], draw: Draw, account: Account) -> tuple[list[Sample], list[Sample]]:

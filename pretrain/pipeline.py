@@ -22,9 +22,9 @@ class Pipeline:
         shares = [int(share) for share in stages_per_process.split("+")]
         if sum(shares) != len(counts) or len(shares) != processes():
             raise UserError(
-                f"model_parallel={stages_per_process} must have a term for each of the "
-                f"{counted(processes(), 'process')}, and add up to the encoder's "
-                f"{len(counts)} stages."
+                f"model_parallel={stages_per_process} must have one term for each process, and "
+                f"add up to the encoder's {len(counts)} stages. This run has "
+                f"{counted(processes(), 'process')}."
             )
         first_stage = sum(shares[: rank()])
         end_stage = first_stage + shares[rank()]

@@ -113,7 +113,8 @@ def carry_out(
         for file in Path(staging).iterdir():
             write_atomically(folder / BACKBONES / file.name, file.read_bytes())
     with sharing_folder(folder, cells):
-        say(f"{_counts(actions)} Each run's {SWEEP_LOG} is below {folder}.")
+        to_do = [f"{count} to {action}" for action, count in Counter(actions.values()).items()]
+        say(f"Runs: {', '.join(to_do)}. Each run's {SWEEP_LOG} is below {folder}.")
         if {*actions.values()} != {"skip"}:
             remove_summaries(folder)
         _finish(cells, run, on_progress)
@@ -220,12 +221,8 @@ def _conclude(plan: Plan, cells: list[Cell]) -> SweepResult:
     return result
 
 
-def _counts(states: dict[str, str]) -> str:
-    counts = ", ".join(f"{state} {count}" for state, count in Counter(states.values()).items())
-    return f"{counted(len(states), 'run')}: {counts}."
-
-
 def _listing(states: dict[str, str]) -> str:
     width = max(map(len, states.values()))
     lines = [f"{state:<{width}}  {name}" for name, state in states.items()]
-    return "\n".join([*lines, _counts(states)]) + "\n"
+    counts = ", ".join(f"{state} {count}" for state, count in Counter(states.values()).items())
+    return "\n".join([*lines, f"{counted(len(states), 'run')}: {counts}."]) + "\n"

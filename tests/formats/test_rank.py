@@ -21,7 +21,7 @@ def test_a_stored_ranking_is_made_again_without_training(tmp_path, monkeypatch, 
 
     [ranking] = rank_plan("rank/plan.yaml")
 
-    assert "2 runs: skip 2" in capsys.readouterr().err
+    assert "Runs: 2 to skip." in capsys.readouterr().err
     # The release ranked by "miou", which is the same here, since every class has labels.
     assert (stored["metric"], ranking["metric"]) == ("miou", "miou_present")
     for key in stored.keys() - {"metric", "backbones"}:

@@ -63,7 +63,7 @@ def test_two_backbones_end_with_a_ranking_and_a_report(backbone, checkpoint, tmp
 
     assert main(["rank", "--plan", str(out / "plan.yaml")]) == 0
     printed = capsys.readouterr()
-    assert "4 runs: skip 4" in printed.err
+    assert "Runs: 4 to skip." in printed.err
     assert printed.out == (out / "ranking.md").read_text()
     assert [row[0] for row in rendered(printed.out)[0]] == ["Backbone", best["name"], other["name"]]
 

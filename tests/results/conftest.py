@@ -19,6 +19,7 @@ def add_run(tmp_path):
             origin = {"split_seed": split, "source_sha256": "5" * 64, "source_images": 500}
             hashes = dict.fromkeys(["sha256", "image_fingerprint"], f"{size}-{split}")
             record["annotations"]["train"].update(origin, images=size, **hashes)
+            record["training"]["images_trained_on"] = size
         (tmp_path / name).mkdir(parents=True)
         (tmp_path / name / "result.json").write_text(json.dumps(record), encoding="utf-8-sig")
         return tmp_path / name

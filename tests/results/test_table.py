@@ -309,3 +309,20 @@ def test_shared_images_and_assumptions_reach_the_table(add_run, format):
     edit_json(run / "result.json", lambda r: r["backbone"].update(assumed=["mean", "std"]))
     assert "1 of the 1 validation image is also a training image" in make_table(run, format)
     assert "does not state: input normalisation" in make_table(run, format)
+
+
+@pytest.mark.parametrize(
+    "used, words",
+    [
+        ([100, 100], "with 100 training images."),
+        ([10, 10], "with 100 training images, of which a run used 10."),
+        ([100, 98], "with 100 training images, of which a run used 98 to 100."),
+    ],
+)
+def test_the_note_says_how_many_training_images_were_used(add_run, tmp_path, used, words):
+    for split, images in enumerate(used):
+        file = add_run(str(split), split=split) / "result.json"
+        record = json.loads(file.read_bytes())
+        record["training"]["images_trained_on"] = images
+        file.write_text(json.dumps(record))
+    assert words in make_table([tmp_path])

@@ -151,7 +151,7 @@ def test_a_sweep_skips_finished_runs_and_lists_departures(ranked, backbone, monk
     plan = plan.replace("stiff, ", "stiff, seeds: [0], options: {penalty: 9}}\n")
     (out / "more.yaml").write_text(plan + "baseline: blind\n")
     table = run_sweep(out / "more.yaml")
-    assert "6 runs: run 2, skip 4" in capsys.readouterr().err
+    assert "Runs: 2 to run, 4 to skip." in capsys.readouterr().err
     assert "Departures: penalty = 9 (protocol: 1.0)" in table
     assert "vs blind" in table
 

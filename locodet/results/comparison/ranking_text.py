@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from locodet.results.comparison.ranking import (
     CANNOT_TELL,
     NO_VERDICT,
+    RankedAdaptation,
     RankedBackbone,
     RankedPair,
     Ranking,
@@ -75,9 +76,7 @@ def describe_adaptations(ranking: Ranking) -> list[str]:
     caveat = " with this one seed" if ranking.repeats == 1 else ""
     sentences = []
     for each in ranking.adaptations or ():
-        gap = f"{each.gap:+.1f} {metric_named(ranking.metric).label} against {each.before}"
-        if each.interval:
-            gap += ", with a 95% interval from {:+.1f} to {:+.1f}".format(*each.interval)
+        gap = f"{show_gap(each)} {metric_named(ranking.metric).label} against {each.before}"
         sentences.append(
             f"{answers[each.verdict]}{caveat}: {each.label} has {gap}. This is one pretraining run."
         )
@@ -93,7 +92,7 @@ def pairs_table(ranking: Ranking) -> Table:
     )
 
 
-def show_gap(gap: RankedBackbone | RankedPair) -> str:
+def show_gap(gap: RankedBackbone | RankedPair | RankedAdaptation) -> str:
     ends = gap.interval
     return show_difference(Difference(gap.gap, (ends[0], ends[1]) if ends else None), 1)
 

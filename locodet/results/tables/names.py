@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from locodet.common.errors import first_lines
+from locodet.common.errors import counted, first_lines
 from locodet.data.checks.findings import also_in_training
 from locodet.results.records.runs import Condition, Subject
 from locodet.results.records.tasks import all_tasks, metric_named
@@ -41,8 +41,11 @@ class Names:
             if val.also_in_train:
                 text = also_in_training(val.also_in_train, val.images)
                 self._data_warnings[run.condition][text] = None
+        self._images_used: dict[Condition, set[int]] = defaultdict(set)
         for run in runs:
             self._data_warnings[run.condition].update(dict.fromkeys(run.data_warnings))
+            if used := run.record.training.images_trained_on:
+                self._images_used[run.condition].add(used)
         self._namesakes = defaultdict(list)
         for condition in self.conditions:
             self._namesakes[_plain_name(condition)].append(condition)
@@ -84,9 +87,12 @@ class Names:
 
     def describe(self, condition: Condition) -> str:
         """Describe a condition's protocol, and what sets it apart from that or from namesakes."""
-        text = (
-            f"{condition.protocol} on {condition.dataset}, with {condition.images} training images."
-        )
+        images = counted(condition.images, "training image")
+        used = sorted(self._images_used[condition])
+        if used and used[0] < condition.images:
+            images += f", of which a run used {used[0]}"
+            images += f" to {used[-1]}" if len(used) > 1 else ""
+        text = f"{condition.protocol} on {condition.dataset}, with {images}."
         if condition.departures:
             text += f" Departures: {'; '.join(condition.departures)}."
         others = self._namesakes[_plain_name(condition)]

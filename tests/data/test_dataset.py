@@ -50,8 +50,9 @@ def test_a_missing_or_ambiguous_split_is_not_guessed(tmp_path):
         find_split(tmp_path, "val")
 
 
-def test_real_data(real_data):
+def test_real_data(real_data, capsys):
     coco, facades = (check_data(real_data / name) for name in ("coco-mini", "facades"))
+    assert "Training leaves out" not in capsys.readouterr().err  # the fitted protocols do not
     assert "200 images, 1670 instances (23 crowd)" in coco
     assert "100 images, 808 instances (7 crowd)" in coco
     assert sum(map(int, re.findall(r"(\d+) images? ha(?:s|ve) no annotation", coco))) == 5

@@ -133,7 +133,8 @@ def _check_objects(
     if len(unmasked) == 1:
         warning = "there are no masks, so only the protocols for boxes take this set"
         findings.warn(splits[unmasked[0]].annotation_file, warning)
-    limits = Limits(max_detections=max_detections)
+    # Whether training keeps images without objects depends on the protocol.
+    limits = Limits(max_detections=max_detections, drops_empty=False)
     checked = check_dataset(splits, files, splits, findings, reading, limits)
     named, painters, images = {}, {}, []
     for role, file in checked.files.items():

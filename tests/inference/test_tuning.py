@@ -1,5 +1,7 @@
 """The protocols that tune any backbone."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -69,3 +71,22 @@ def test_a_ranking_picks_the_tuned_protocol_where_there_is_one(scenes, tmp_path,
     assert "run  loco_rank_cpu_masks_finetune/random/seed0" in capsys.readouterr().err
     with pytest.raises(UserError, match="for boxes and masks"):
         rank_backbones(sources, generate_stripes(tmp_path / "maps"), tmp_path / "b", **options)
+
+
+def test_the_size_that_a_norm_cancels_does_not_change_the_tuning(scenes, backbone, tmp_path):
+    usual = read_backbone(backbone)
+    larger = {}
+    for key, tensor in usual.state_dict.items():
+        power = 2 if key.endswith("running_var") else tensor.ndim == 4 or "running_mean" in key
+        larger[key] = tensor * 16**power
+    (tmp_path / "larger.pth").write_bytes(replace(usual, state_dict=larger).to_bytes())
+    moved = []
+    for file in (backbone, tmp_path / "larger.pth"):
+        places = {"data_root": scenes, "work_dir": tmp_path / f"run{len(moved)}"}
+        train("loco_rank_cpu_boxes_finetune", backbone=file, cfg_options=SMALL, **places)
+        before = read_backbone(file).state_dict["layer2.0.conv1.weight"]
+        after = load(places["work_dir"] / "last.pth")["state_dict"]
+        change = after["backbone.layer2.0.conv1.weight"] - before
+        moved.append(float(change.norm() / before.norm()))
+    assert moved[0] > 0
+    assert moved[1] == pytest.approx(moved[0], rel=0.05)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from locodet.backbones.rates import rate_multipliers
 from pretrain.learner import LocalLearner
 from pretrain.recipe import Recipe
 
@@ -17,17 +19,23 @@ def build_optimizer(model: LocalLearner) -> torch.optim.Optimizer:
     recipe = model.recipe
     if recipe.optimizer == "lars":
         return Lars(model.parameters(), recipe.learning_rate, recipe.weight_decay)
-    groups = []
-    for part in (model.encoder, model.decoders):
-        for decays in (True, False):  # biases and norms do not
-            groups.append(
-                {
-                    "params": [w for w in part.parameters() if (w.ndim > 1) == decays],
-                    "weight_decay": recipe.weight_decay if decays else 0.0,
-                    "is_encoder": part is model.encoder,
-                }
-            )
-    return torch.optim.AdamW(groups, recipe.learning_rate)
+    multipliers = rate_multipliers(dict(model.named_parameters())) if recipe.arch == "init" else {}
+    in_encoder = set(model.encoder.parameters())
+    groups: dict[object, dict[str, Any]] = {}
+    for name, weight in model.named_parameters():
+        multiplier = multipliers.get(name, 1.0)
+        is_encoder, decays = weight in in_encoder, weight.ndim > 1  # biases and norms do not decay
+        group = groups.setdefault(
+            name if name in multipliers else (is_encoder, decays),
+            {
+                "params": [],
+                "weight_decay": recipe.weight_decay / multiplier if decays else 0.0,
+                "multiplier": multiplier,  # a resumed run takes it from its checkpoint
+                "is_encoder": is_encoder,
+            },
+        )
+        group["params"].append(weight)
+    return torch.optim.AdamW(list(groups.values()), recipe.learning_rate)
 
 
 def set_rates(
@@ -48,6 +56,7 @@ def set_rates(
         else:
             peak = recipe.learning_rate * recipe.encoder_rate
             group["lr"] = peak * rate_factor(step - wait, warmup, total - wait)
+        group["lr"] *= group.get("multiplier", 1.0)
     return rate
 
 

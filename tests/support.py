@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import signal
@@ -90,3 +91,14 @@ class Trap:
 
     def __reduce__(self):
         return open, (str(self.path), "w")
+
+
+def with_larger_convolutions(resnet):
+    """A backbone file of the same features, whose convolutions' weights are 16 times as large."""
+    weights = dict(resnet.state_dict)
+    for key, tensor in weights.items():
+        if tensor.ndim == 4 or key.endswith("running_mean"):
+            weights[key] = tensor * 16
+        elif key.endswith("running_var"):
+            weights[key] = tensor * 16**2
+    return dataclasses.replace(resnet, state_dict=weights)

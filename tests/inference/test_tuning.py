@@ -1,7 +1,5 @@
 """The protocols that tune any backbone."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 
@@ -14,7 +12,7 @@ from locodet.rank import rank_backbones
 from locodet.results import make_table, read_result
 from tests.inference.conftest import TILED
 from tests.segmentation.support import generate_stripes
-from tests.support import load
+from tests.support import load, with_larger_convolutions
 
 SMALL = {**TILED, "image_size": 64, "steps": 4}
 
@@ -74,19 +72,14 @@ def test_a_ranking_picks_the_tuned_protocol_where_there_is_one(scenes, tmp_path,
 
 
 def test_the_size_that_a_norm_cancels_does_not_change_the_tuning(scenes, backbone, tmp_path):
-    usual = read_backbone(backbone)
-    larger = {}
-    for key, tensor in usual.state_dict.items():
-        power = 2 if key.endswith("running_var") else tensor.ndim == 4 or "running_mean" in key
-        larger[key] = tensor * 16**power
-    (tmp_path / "larger.pth").write_bytes(replace(usual, state_dict=larger).to_bytes())
+    larger = with_larger_convolutions(read_backbone(backbone))
+    (tmp_path / "larger.pth").write_bytes(larger.to_bytes())
     moved = []
     for file in (backbone, tmp_path / "larger.pth"):
         places = {"data_root": scenes, "work_dir": tmp_path / f"run{len(moved)}"}
         train("loco_rank_cpu_boxes_finetune", backbone=file, cfg_options=SMALL, **places)
-        before = read_backbone(file).state_dict["layer2.0.conv1.weight"]
+        before = {key: w for key, w in read_backbone(file).state_dict.items() if w.ndim == 4}
         after = load(places["work_dir"] / "last.pth")["state_dict"]
-        change = after["backbone.layer2.0.conv1.weight"] - before
-        moved.append(float(change.norm() / before.norm()))
-    assert moved[0] > 0
-    assert moved[1] == pytest.approx(moved[0], rel=0.05)
+        moved.append([(after[f"backbone.{k}"] - w).norm() / w.norm() for k, w in before.items()])
+    # At one rate, this would be a sixteenth. Rounding makes the two runs sample other RoIs.
+    assert (torch.tensor(moved[1]) / torch.tensor(moved[0])).median() == pytest.approx(1, abs=0.2)

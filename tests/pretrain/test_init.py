@@ -13,6 +13,7 @@ from pretrain.learner import LocalLearner
 from pretrain.state import TrainingState, add_gradients
 from tests.pretrain.support import SIZE, small_backbone
 from tests.pretrain.test_local import label, parameters_of
+from tests.support import with_larger_convolutions
 
 VITS = ["timm vit", "timm rotary vit", "dinov2", "clip", "dinov3", "beit", "mae"]
 HIERARCHICAL = ["resnet", "timm convnext", "convnext", "timm resnet-d", "timm swin", "regnet"]
@@ -182,3 +183,16 @@ def test_blocks_that_do_not_give_the_networks_features_are_refused():
     network.model.stages[2].register_forward_pre_hook(lambda _, args: args[0].flip(3))
     with pytest.raises(UserError, match=r"stages\.2\.blocks\.0 does not follow"):
         source.architecture.cut(network, SIZE, 4)
+
+
+def test_the_size_that_a_norm_cancels_does_not_change_the_adapting():
+    usual, views, moved = small_backbone("resnet"), torch.rand(8, 3, SIZE, SIZE), []
+    for source in (usual, with_larger_convolutions(usual)):
+        torch.manual_seed(0)
+        state = TrainingState(recipe(decoder_epochs=0), {"images": 4}, torch.device("cpu"), source)
+        before = {k: w.detach().clone() for k, w in state.model.named_parameters() if w.ndim == 4}
+        state.update(views)
+        after = dict(state.model.named_parameters())
+        moved.append([float((after[k].detach() - w).norm() / w.norm()) for k, w in before.items()])
+    assert min(moved[0]) > 0
+    assert moved[1] == pytest.approx(moved[0], rel=0.05)

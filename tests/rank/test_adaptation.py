@@ -73,8 +73,9 @@ def test_the_result_converts_with_its_sources_network_and_input(name, scenes):
     assert 0 < (after - before).norm() < 0.1 * before.norm()
 
 
-def test_a_run_resumes_without_its_source_to_the_same_weights(scenes, monkeypatch):
-    whole = load(adapt(saved("timm vit"), scenes / "train", "whole"))
+@pytest.mark.parametrize("name", ["timm vit", "resnet"])
+def test_a_run_resumes_without_its_source_to_the_same_weights(name, scenes, monkeypatch):
+    whole = load(adapt(saved(name), scenes / "train", "whole"))
     update = TrainingState.update
 
     def stop_in_the_last_epoch(state, views):

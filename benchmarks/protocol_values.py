@@ -8,6 +8,8 @@ Of two that are within half a point, the cheaper one is taken. The length is not
 multiple of 400 steps that keeps a run on the facades within four times the time of a quick one.
 The heads train in bfloat16 if, for each backbone, that costs under half a point over three seeds.
 The recipe takes the higher ``encoder_rate`` if that gains half a point, and costs no backbone more.
+A tuned convolutional network takes the ``backbone_lr`` with the best mean over two seeds, or a lower
+one that is within half a point of that.
 Several copies of this can run at once, and each continues where it stopped.
 """
 
@@ -32,6 +34,7 @@ BACKBONES = {"resnet": "hf://timm/resnet18.a1_in1k", "dinov2": "hf://facebook/di
 BOTH = tuple(BACKBONES)
 ANCHORS = "model.rpn_head.anchor_generator.scales"
 BFLOAT16, SEED = "fast.bfloat16_heads", "randomness.seed"
+BACKBONE_LR = "optim_wrapper.paramwise_cfg.backbone_lr"
 ADAPTING = {"views": "microscopy", "batch_size": 16, "image_size": 128, "workers": 0}
 
 
@@ -102,6 +105,15 @@ TRIALS = [
         )
         for trial in probe(data, **change)
     ),
+    # The frozen ResNet is among the trials of the precision.
+    *(
+        trial
+        for seed in (0, 1)
+        for rate in (3e-5, 1e-5, 1e-4)
+        for trial in detection(
+            "tuning", "facades", ("resnet",), image_size=384, **{BACKBONE_LR: rate, SEED: seed}
+        )
+    ),
     # The backbones as they are published are among the trials of the scale.
     *(
         trial._replace(encoder_rate=rate)
@@ -157,7 +169,7 @@ def score(trial: ValueTrial, root: Path, folder: Path) -> float:
         return result["metrics"]["miou_present"]
     kind, metric = ("boxes", "bbox_ap") if trial.data == "aquarium" else ("masks", "mask_ap")
     result = train(
-        f"loco_rank_cpu_{kind}",
+        f"loco_rank_cpu_{kind}" + ("_finetune" if trial.question == "tuning" else ""),
         backbone=source,
         data_root=root,
         work_dir=folder,

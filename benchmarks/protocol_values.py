@@ -8,8 +8,8 @@ Of two that are within half a point, the cheaper one is taken. The length is not
 multiple of 400 steps that keeps a run on the facades within four times the time of a quick one.
 The heads train in bfloat16 if, for each backbone, that costs under half a point over three seeds.
 The recipe takes the higher ``encoder_rate`` if that gains half a point, and costs no backbone more.
-A tuned convolutional network takes the ``backbone_lr`` with the best mean over two seeds, or a lower
-one that is within half a point of that.
+A tuned convolutional network takes the ``backbone_lr`` with the best mean over two seeds, or a
+lower one that is within half a point of that.
 Several copies of this can run at once, and each continues where it stopped.
 """
 

@@ -160,7 +160,9 @@ def _check_training(runner: Runner) -> None:
 def build_parts(cfg: Config) -> None:
     """Build a run's parts without a Runner. Only their constructors refuse a misspelt option."""
     with config_faults(), DefaultScope.overwrite_default_scope("mmdet"):
-        optimizer = build_optim_wrapper(MODELS.build(cfg.model), cfg.optim_wrapper)
+        detector = MODELS.build(cfg.model)
+        detector.backbone.init_cfg = None  # its file may not be written yet
+        optimizer = build_optim_wrapper(detector, cfg.optim_wrapper)
         schedulers = cfg.get("param_scheduler") or []
         for scheduler in [schedulers] if isinstance(schedulers, dict) else schedulers:
             defaults = {"optimizer": optimizer, "epoch_length": 1000}

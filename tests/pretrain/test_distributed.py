@@ -66,7 +66,7 @@ def test_a_model_parallel_run_saves_on_sigterm_and_one_process_continues(scenes,
     signal_once_written(tmp_path / "last.pth", "SIGTERM", [*torchrun("--nproc-per-node=2"), *job])
     assert 2 <= load(tmp_path / "last.pth")["step"] == len(losses(tmp_path)) < 60
     recipe = {**TINY_RECIPE, "epochs": 30}
-    with pytest.raises(UserError, match="each of the 1 process,"):
+    with pytest.raises(UserError, match="This run has 1 process"):
         train(
             load_recipe("loco_quick", {**recipe, "model_parallel": "1+3"}), scenes, tmp_path / "x"
         )

@@ -186,7 +186,8 @@ def test_blocks_that_do_not_give_the_networks_features_are_refused():
 
 
 def test_the_size_that_a_norm_cancels_does_not_change_the_adapting():
-    usual, views, moved = small_backbone("resnet"), torch.rand(8, 3, SIZE, SIZE), []
+    usual, moved = small_backbone("resnet"), []
+    views = torch.rand(8, 3, SIZE, SIZE, generator=torch.Generator().manual_seed(0))
     for source in (usual, with_larger_convolutions(usual)):
         torch.manual_seed(0)
         state = TrainingState(recipe(decoder_epochs=0), {"images": 4}, torch.device("cpu"), source)

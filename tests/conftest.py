@@ -23,6 +23,11 @@ settings.load_profile("seeded")
 IMPORTS_MMDET = re.compile(rb"(?m)^ *(from|import) (mmcv|mmdet)\b")
 
 
+def pytest_configure():
+    """Fill yapf's cache before the workers start. A test may import mmengine before locodet."""
+    importlib.import_module("yapf")
+
+
 def pytest_collectstart(collector):
     """mmdet needs locodet's operators first, but sorted imports put it before locodet."""
     if isinstance(collector, pytest.Module) and IMPORTS_MMDET.search(collector.path.read_bytes()):

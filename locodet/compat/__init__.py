@@ -14,6 +14,8 @@ except ImportError as error:
         "opencv-python-headless`."
     ) from error
 
+from locodet.compat.formatter import import_yapf
 from locodet.compat.ops import provide_operators  # imports mmcv, which needs cv2
 
+import_yapf()
 OPERATORS = provide_operators()

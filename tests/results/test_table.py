@@ -307,7 +307,7 @@ def test_shared_images_and_assumptions_reach_the_table(add_run, format):
     assert "Warning" not in make_table(run, format)
     edit_json(run / "result.json", lambda r: r["annotations"]["val"].update(also_in_train=1))
     edit_json(run / "result.json", lambda r: r["backbone"].update(assumed=["mean", "std"]))
-    assert "1 of the 1 validation image is also a training image" in make_table(run, format)
+    assert "the only validation image is also a training image" in make_table(run, format)
     assert "does not state: input normalisation" in make_table(run, format)
 
 
@@ -326,3 +326,5 @@ def test_the_note_says_how_many_training_images_were_used(add_run, tmp_path, use
         record["training"]["images_trained_on"] = images
         file.write_text(json.dumps(record))
     assert words in make_table([tmp_path])
+    [row] = json.loads(make_table([tmp_path], "json"))["rows"]
+    assert (row["training_images"], row["images_trained_on"]) == (100, min(used))

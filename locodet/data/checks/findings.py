@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from locodet.common.errors import counted
 from locodet.common.progress import say
 from locodet.data.images.files import fingerprint, hash_contents
 
@@ -13,8 +12,10 @@ from locodet.data.images.files import fingerprint, hash_contents
 def also_in_training(count: int, validation_images: int) -> str:
     """The finding that so many validation images are files of the training set."""
     fault = "is also a training image" if count == 1 else "are also training images"
-    images = counted(validation_images, "validation image")
-    return f"{count} of the {images} {fault}, which inflates the scores"
+    images = f"{count} of the {validation_images} validation images"
+    if validation_images == 1:
+        images = "the only validation image"
+    return f"{images} {fault}, which inflates the scores"
 
 
 @dataclass(frozen=True, kw_only=True)

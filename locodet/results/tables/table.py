@@ -127,6 +127,8 @@ def export_rows(
         row.update(
             unfinished=subject.unfinished, checkpoints=len(summary.pretraining_seeds) or None
         )
+        used = [run.record.training.images_trained_on for run in summary.runs]
+        row["images_trained_on"] = min(filter(None, used), default=None)
         notes = [names.describe(condition)] if summary.runs else []
         notes += summary.notes
         if summary.recipes_unknown:

@@ -1,8 +1,9 @@
-"""Rank backbones before and after LoCo, and copy each run's record to records/adapted/.
+"""Rank backbones before and after LoCo, and copy each run's record to records/fitted/.
 
     python docs/reference-results/run_adapted.py DATA OUT [--only PATTERN]
 
-DATA holds facades/ and nuclei/. Started again, this continues where it stopped.
+DATA is as for run_fitted.py. The runs before go to ranked/, since they are reference results too,
+and those after to adapted/. Started again, this continues where it stopped.
 
 The plan, which was committed before its first run:
 
@@ -21,15 +22,14 @@ import argparse
 import re
 from pathlib import Path
 
+from planned_runs import DINO, MASKS, RESNET, SEEDS
 from run import keep_run, loco
-from run_fitted import DINO, MASKS, RESNET, prepare_data
+from run_fitted import RECORDS, prepare_data
 
 from locodet.data.layout import find_split
 from locodet.sweep.plan import BackboneEntry
 
-RECORDS = Path(__file__).with_name("records") / "adapted"
 VIEWS = {"nuclei": "microscopy", "facades": "photo"}
-SEEDS = (0, 1, 2)
 
 
 def adapt_and_rank(source: str, root: Path, out: Path) -> None:
@@ -51,12 +51,14 @@ def main() -> None:
         for data in VIEWS:
             published = BackboneEntry(source=source).folder
             name = f"{data}/{published}"
-            is_kept = len(list((RECORDS / name).glob("*/seed*/result.json"))) == 2 * len(SEEDS)
-            if re.search(args.only, name) and not is_kept:
+            kept = list((RECORDS / "adapted" / name).glob("seed*/result.json"))
+            if re.search(args.only, name) and len(kept) < len(SEEDS):
                 adapt_and_rank(source, args.out / "data" / data, args.out / name)
-                for run in (args.out / name / "ranking" / MASKS).glob("*/seed*"):
-                    side = "before" if run.parent.name == published else "after"
-                    keep_run(run, RECORDS / name / side / run.name)
+                runs = (args.out / name / "ranking" / MASKS).glob("*/seed*")
+                # Those after are kept last, since they mark the piece as done.
+                for run in sorted(runs, key=lambda run: run.parent.name != published):
+                    group = "ranked" if run.parent.name == published else "adapted"
+                    keep_run(run, RECORDS / group / name / run.name)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
-"""Run the protocols of ``loco rank`` with seed 0, and copy each run's record to records/fitted/.
+"""Run the protocols of ``loco rank``, and copy each run's record to records/fitted/.
 
     python docs/reference-results/run_fitted.py DATA OUT [--only PATTERN] [--timed]
 
-DATA holds facades/, nuclei/ and aquarium/. Several copies of this can run at once, and each
-continues where it stopped. This list was committed, with the protocols' values, before its first
-run. Every run is reported. The released protocol's other scores are those of plan.yaml's seed 0.
+DATA holds facades/, nuclei/, aquarium/, leaves/ and coco-mini/. Several copies of this can run at
+once, and each continues where it stopped. The list here was committed, with the protocols' values,
+before its first run, and so was that of planned_runs.py. Every run is reported. The released
+protocol's other scores are those of plan.yaml's seed 0.
 """
 
 import argparse
@@ -15,37 +16,32 @@ import tempfile
 import time
 from collections import defaultdict
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
+from planned_runs import (
+    BOXES,
+    DINO,
+    MASKS,
+    METHODS,
+    PLANNED,
+    PROBE,
+    RESNET,
+    UNTRAINED,
+    VIT,
+    ReferenceRun,
+)
 from pycocotools import mask as coco_mask
-from run import RESAMPLES, keep_resamples, keep_run, loco
+from run import IMPORT_OPTIONS, RESAMPLES, keep_resamples, keep_run, loco
 
 from locodet.common.json_files import read_json, write_json
 from locodet.common.locks import locked
 from locodet.data.importing.objects import from_mask
 from locodet.data.layout import find_split
-from locodet.sweep.plan import BackboneEntry
 
 RECORDS = Path(__file__).with_name("records") / "fitted"
-RESNET, DINO = "hf://timm/resnet18.a1_in1k", "hf://facebook/dinov2-small"
-VIT, UNTRAINED = "hf://google/vit-base-patch16-224", "random:resnet18"
-MASKS, BOXES = "loco_rank_cpu_masks", "loco_rank_cpu_boxes"
+RECIPE = Path(__file__).parents[1] / "study/photos.yaml"
 SIDE, ACROSS = 256, 4  # a mosaic has so many images of nuclei in a row, and as many rows
-
-
-class ReferenceRun(NamedTuple):
-    group: str
-    data: str
-    protocol: str
-    source: str
-    options: tuple[str, ...] = ()
-
-    @property
-    def name(self) -> str:
-        return f"{self.group}/{BackboneEntry(source=self.source).folder}/seed0"
-
 
 RUNS = [
     ReferenceRun("nuclei", "nuclei", MASKS, DINO),
@@ -65,14 +61,21 @@ RUNS = [
         for source in (DINO, RESNET)
         for data in ("nuclei", "facades")
     ),
+    *PLANNED,
 ]
 
 
 def prepare_data(source: Path, target: Path) -> None:
-    target.mkdir(parents=True, exist_ok=True)
-    if not (target / "facades").exists():
-        (target / "facades").symlink_to((source / "facades").resolve())
-    for name, options in {"nuclei": ["--classes", "nucleus"], "aquarium": []}.items():
+    (target / "unlabelled").mkdir(parents=True, exist_ok=True)
+    links = {
+        "facades": "facades",
+        "unlabelled/facades": "facades/train",
+        "unlabelled/coco": "coco-mini/train2017",
+    }
+    for link, folder in links.items():
+        if not (target / link).exists():
+            (target / link).symlink_to((source / folder).resolve())
+    for name, options in {**IMPORT_OPTIONS, "aquarium": []}.items():
         if not (target / name).exists():
             loco("import-data", source / name, "--out", target / name, *options)
     for role in ("train", "val"):
@@ -105,9 +108,19 @@ def paste_mosaics(nuclei: Path, role: str, folder: Path) -> None:
     write_json(folder / "_annotations.coco.json", own)
 
 
+def pretrain(method: str, seed: int, out: Path) -> Path:
+    folder = out / "pretrained" / f"{method}_seed{seed}"
+    settings = ["--set", f"method={method}", f"seed={seed}", "precision=float32"]
+    loco("pretrain", RECIPE, "--data", out / "data/unlabelled", "--out", folder, *settings)
+    return folder / "last.pth"
+
+
 def train(run: ReferenceRun, out: Path) -> None:
+    backbone = pretrain(run.source, run.seed, out) if run.source in METHODS else run.source
+    command = "segment" if run.protocol == PROBE else "train"
     places = ["--data-root", out / "data" / run.data, "--work-dir", out / run.name]
-    loco("train", run.protocol, "--backbone", run.source, *places, "--resume", *run.options)
+    options = ["--backbone", backbone, "--seed", run.seed, "--resume", *run.options]
+    loco(command, run.protocol, *places, *options)
 
 
 def train_timed(run: ReferenceRun, out: Path) -> None:

@@ -1,0 +1,103 @@
+"""The runs of three studies, and how each is judged. run_fitted.py runs them.
+
+This was committed before the first of them. Every run is reported, and no setting changes.
+
+Every score is on the validation images that share no group with a training image, as ``loco rank``
+finds those groups. Intervals and verdicts are that command's, on those images.
+
+``ranked/``: the reference results, under the protocols that ``loco rank`` picks on CPUs.
+
+- Four backbones have three seeds, and are ranked on each set. ViT-B has one, and gets no verdict.
+- The detectors of ResNet-18 and DINOv2 on the facades and nuclei are those that run_adapted.py
+  trains for its "before", if that has run first.
+- The probe is called a stand-in for detection only if it orders the four pretrained backbones with
+  a Kendall's tau of 0.8 or more, both on the facades and on the nuclei.
+
+``changed/``: does a costlier protocol give the same order?
+
+- Each run has seed 0, and one of the ``CHANGES``.
+- Each gap is to the backbone that is best in ``ranked/``, and is shown beside the gap there.
+- A verdict of "behind" is reversed if, under any change, that backbone's score is the higher one,
+  by however little. Then the protocol is mended, or the verdict is made to allow for it.
+
+``methods/``: LoCo, GIM and SimCLR, with three seeds of pretraining.
+
+- The recipe is docs/study/photos.yaml, in float32 so that any CPU can run it. The unlabelled images
+  are the training photos of the facades and of COCO-mini.
+- Each checkpoint has one detector, with its own seed. So an interval covers the pretraining, the
+  detector's training and the images. The untrained network has the same three seeds.
+- The paper's claim is that GIM is behind SimCLR and LoCo, and that LoCo is not behind SimCLR. Each
+  of these three parts is reported by its verdict. "Cannot tell" is not called equal.
+"""
+
+from typing import NamedTuple
+
+from locodet.sweep.plan import BackboneEntry
+
+RESNET, RESNET_50 = "hf://timm/resnet18.a1_in1k", "hf://timm/resnet50.a1_in1k"
+DINO, VIT = "hf://facebook/dinov2-small", "hf://google/vit-base-patch16-224"
+UNTRAINED = "random:resnet18"
+MASKS, BOXES, PROBE = "loco_rank_cpu_masks", "loco_rank_cpu_boxes", "rank_cpu"
+
+RANKED = (RESNET, DINO, UNTRAINED, RESNET_50)
+METHODS = ("simclr", "gim", "loco")
+SEEDS = (0, 1, 2)
+BENCHMARKS = {  # by folder: the set, and the protocol
+    "facades": ("facades", MASKS),
+    "nuclei": ("nuclei", MASKS),
+    "aquarium": ("aquarium", BOXES),
+    "facades-probe": ("facades", PROBE),
+    "nuclei-probe": ("nuclei", PROBE),
+    "leaves-probe": ("leaves", PROBE),
+}
+CHANGES = {  # the protocol has 2,400 steps, a rate of 0.003, 32 channels and an fc of 256
+    "lower-rate": ["optim_wrapper.optimizer.lr=0.001"],
+    "higher-rate": ["optim_wrapper.optimizer.lr=0.009"],
+    "longer": ["steps=7200"],
+    "wider": [
+        "model.neck.out_channels=128",
+        "model.rpn_head.in_channels=128",
+        "model.rpn_head.feat_channels=128",
+        "model.roi_head.bbox_roi_extractor.out_channels=128",
+        "model.roi_head.bbox_head.in_channels=128",
+        "model.roi_head.bbox_head.conv_out_channels=128",
+        "model.roi_head.bbox_head.fc_out_channels=1024",
+        "model.roi_head.mask_roi_extractor.out_channels=128",
+        "model.roi_head.mask_head.in_channels=128",
+        "model.roi_head.mask_head.conv_out_channels=128",
+    ],
+}
+
+
+class ReferenceRun(NamedTuple):
+    group: str
+    data: str
+    protocol: str
+    source: str  # a backbone, or one of METHODS, which is pretrained first
+    options: tuple[str, ...] = ()
+    seed: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{self.group}/{BackboneEntry(source=self.source).folder}/seed{self.seed}"
+
+
+PLANNED = [
+    *(
+        ReferenceRun(f"ranked/{folder}", data, protocol, source, seed=seed)
+        for folder, (data, protocol) in BENCHMARKS.items()
+        for source in (*RANKED, VIT)
+        for seed in (SEEDS if source in RANKED else SEEDS[:1])
+    ),
+    *(
+        ReferenceRun(f"changed/{data}/{change}", data, MASKS, source, ("--cfg-options", *options))
+        for data in ("facades", "nuclei")
+        for source in RANKED
+        for change, options in CHANGES.items()
+    ),
+    *(
+        ReferenceRun("methods", "facades", MASKS, source, seed=seed)
+        for seed in SEEDS
+        for source in (*METHODS, "random:resnet18-w16")
+    ),
+]

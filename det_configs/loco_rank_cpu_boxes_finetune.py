@@ -5,6 +5,6 @@ protocol = "loco_rank_cpu_boxes_finetune"
 model = dict(backbone=dict(frozen_stages=-1))  # the batch is small, so BN's statistics stay frozen
 optim_wrapper = dict(
     constructor="TuningConstructor",
-    paramwise_cfg=dict(backbone_lr=0.0001, transformer_lr=0.00005, layer_decay=0.8),
+    paramwise_cfg=dict(backbone_lr=0.00001, transformer_lr=0.00005, layer_decay=0.8),
 )
 find_unused_parameters = True  # such as a ViT's mask token

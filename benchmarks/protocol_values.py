@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.measure import print_table
+from benchmarks.trial_tables import TRIAL_RECORD
 from locodet.common.json_files import read_json, write_json
 from locodet.common.locks import locked
 from locodet.data import import_data
@@ -29,7 +30,6 @@ from locodet.rank import adapt_backbone
 from locodet.segmentation import segment
 from pretrain import load_recipe
 
-RECORDS = Path(__file__).with_name("records") / "trials/protocol_values.json"
 BACKBONES = {"resnet": "hf://timm/resnet18.a1_in1k", "dinov2": "hf://facebook/dinov2-small"}
 BOTH = tuple(BACKBONES)
 ANCHORS = "model.rpn_head.anchor_generator.scales"
@@ -187,7 +187,7 @@ def main() -> None:
     args = parser.parse_args()
 
     def recorded() -> dict[str, float]:
-        return read_json(RECORDS) if RECORDS.exists() else {}
+        return read_json(TRIAL_RECORD) if TRIAL_RECORD.exists() else {}
 
     for trial in TRIALS:
         folder = args.out / re.sub(r"[^\w.=-]+", "_", trial.name)
@@ -197,7 +197,7 @@ def main() -> None:
                     root = held_out_set(args.data / trial.data, args.out / "data")
                 figure = round(score(trial, root, folder), 2)
                 with locked(args.out / ".records.lock", seconds=600):
-                    write_json(RECORDS, {**recorded(), trial.name: figure}, indent=1)
+                    write_json(TRIAL_RECORD, {**recorded(), trial.name: figure}, indent=1)
     figures = recorded()
     print_table(["Trial", "Score"], [[t.name, str(figures.get(t.name, "-"))] for t in TRIALS])
 

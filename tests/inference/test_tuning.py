@@ -39,10 +39,14 @@ def test_a_tuned_vit_can_be_tested_and_taken_out(trained, tmp_path):
 
 
 def test_frozen_and_tuned_stand_side_by_side_and_the_statistics_stay(scenes, backbone, tmp_path):
-    for name in ("loco_rank_cpu_boxes", "loco_rank_cpu_boxes_finetune"):
-        train(
-            name, backbone=backbone, data_root=scenes, work_dir=tmp_path / name, cfg_options=SMALL
-        )
+    # In four steps of the warm-up, the protocol's own rate is lost in the rounding of a large bias.
+    faster = {**SMALL, "optim_wrapper.paramwise_cfg.backbone_lr": 0.001}
+    for name, options in {
+        "loco_rank_cpu_boxes": SMALL,
+        "loco_rank_cpu_boxes_finetune": faster,
+    }.items():
+        places = {"data_root": scenes, "work_dir": tmp_path / name}
+        train(name, backbone=backbone, cfg_options=options, **places)
     tuned = load(tmp_path / name / "last.pth")["state_dict"]
     for key, tensor in read_backbone(backbone).state_dict.items():
         is_statistic = key.endswith(("running_mean", "running_var", "num_batches_tracked"))

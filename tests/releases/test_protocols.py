@@ -36,10 +36,10 @@ DIGESTS = {
     "loco_rank_cpu_boxes": "469d6c0168145abb",
     "loco_rank_gpu_masks": "05fe5b818c290631",
     "loco_rank_gpu_boxes": "860461a0ccd981cd",
-    "loco_rank_cpu_boxes_finetune": "6709ed946db59924",
-    "loco_rank_cpu_masks_finetune": "c761e11920af0def",
-    "loco_rank_gpu_boxes_finetune": "355c30d736920844",
-    "loco_rank_gpu_masks_finetune": "aa10180449cb6c0b",
+    "loco_rank_cpu_boxes_finetune": "f1f07958290a5396",
+    "loco_rank_cpu_masks_finetune": "06539714b6ad0ef7",
+    "loco_rank_gpu_boxes_finetune": "0b9b8d776dd5256a",
+    "loco_rank_gpu_masks_finetune": "acf5c41ccf6e4dbb",
 }
 
 

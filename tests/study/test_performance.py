@@ -1,6 +1,8 @@
 import json
+import re
 
 from benchmarks.measure import RECORDS, as_markdown
+from benchmarks.trial_tables import trial_tables
 from tests.support import ROOT
 
 
@@ -12,3 +14,8 @@ def test_the_page_shows_each_saved_benchmark_as_it_was_recorded():
         heading, _, *rows = as_markdown(record["headings"], record["rows"]).splitlines()
         assert heading in page
         assert "\n".join(rows) in page
+
+
+def test_the_trials_have_the_tables_that_their_record_gives_and_no_other():
+    section = (ROOT / "docs/protocols.md").read_text().partition("\n### Trials\n")[2]
+    assert re.findall(r"(?m)(?:^\|.*\n)+", section) == [f"{table}\n" for table in trial_tables()]

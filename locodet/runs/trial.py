@@ -103,7 +103,8 @@ class BackboneGuard:
         if self._must_change and 2 * (changed := len(self._differing(False))) <= tuned:
             raise RunError(
                 f"Only {changed} of the backbone's {tuned} tuned tensors changed during training. "
-                "The scores are not those of a tuned backbone, so no result was written."
+                "The scores are not those of a tuned backbone, so no result was written. Its "
+                "learning rate may be zero, or the run may have ended early in its warm-up."
             )
 
     def current_weights(self) -> dict[str, Tensor]:

@@ -23,6 +23,7 @@ from benchmarks.measure import print_table
 from benchmarks.trial_tables import TRIAL_RECORD
 from locodet.common.json_files import read_json, write_json
 from locodet.common.locks import locked
+from locodet.common.processes.devices import cpu_has_bfloat16
 from locodet.data import import_data
 from locodet.data.layout import find_split
 from locodet.detection import train
@@ -36,6 +37,7 @@ ANCHORS = "model.rpn_head.anchor_generator.scales"
 BFLOAT16, SEED = "fast.bfloat16_heads", "randomness.seed"
 BACKBONE_LR = "optim_wrapper.paramwise_cfg.backbone_lr"
 ADAPTING = {"views": "microscopy", "batch_size": 16, "image_size": 128, "workers": 0}
+ADAPTING["precision"] = "bfloat16" if cpu_has_bfloat16() else "float32"
 
 
 class ValueTrial(NamedTuple):

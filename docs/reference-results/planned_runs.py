@@ -1,4 +1,4 @@
-"""The runs of three studies, and how each is judged. run_fitted.py runs them.
+"""The runs of four studies, and how each is judged. run_fitted.py runs them.
 
 This was committed before the first of them. Every run is reported, and no setting changes.
 
@@ -8,10 +8,19 @@ finds those groups. Intervals and verdicts are that command's, on those images.
 ``ranked/``: the reference results, under the protocols that ``loco rank`` picks on CPUs.
 
 - Four backbones have three seeds, and are ranked on each set. ViT-B has one, and gets no verdict.
-- The detectors of ResNet-18 and DINOv2 on the facades and nuclei are those that run_adapted.py
-  trains for its "before", if that has run first.
 - The probe is called a stand-in for detection only if it orders the four pretrained backbones with
   a Kendall's tau of 0.8 or more, both on the facades and on the nuclei.
+
+``adapted/``: does LoCo on unlabelled images help a published backbone?
+
+- The unlabelled images are a set's own training images. No validation image is among them.
+- The recipe is ``loco_adapt`` with seed 0, and its ``encoder_rate`` is the one that the trials of
+  ``benchmarks.protocol_values`` choose. The batch is 16, so that 20 epochs of these small sets are
+  300 and 500 steps. The nuclei have the views for microscopy. The precision is mixed, with
+  bfloat16, on a CPU that has its instructions.
+- Each adapted backbone has three detectors, and is ranked against its source's in ``ranked/``.
+- The verdict is "helped" or "harmed" if the 95% interval of the gap excludes zero. That covers the
+  detectors' seeds and the images, but not the adaptation's seed. All four verdicts are published.
 
 ``changed/``: does a costlier protocol give the same order?
 
@@ -50,6 +59,7 @@ BENCHMARKS = {  # by folder: the set, and the protocol
     "nuclei-probe": ("nuclei", PROBE),
     "leaves-probe": ("leaves", PROBE),
 }
+VIEWS = {"facades": "photo", "nuclei": "microscopy"}  # of the sets that backbones are adapted to
 CHANGES = {  # the protocol has 2,400 steps, a rate of 0.003, 32 channels and an fc of 256
     "lower-rate": ["optim_wrapper.optimizer.lr=0.001"],
     "higher-rate": ["optim_wrapper.optimizer.lr=0.009"],
@@ -76,6 +86,7 @@ class ReferenceRun(NamedTuple):
     source: str  # a backbone, or one of METHODS, which is pretrained first
     options: tuple[str, ...] = ()
     seed: int = 0
+    is_adapted: bool = False  # to the set's training images, first
 
     @property
     def name(self) -> str:
@@ -88,6 +99,12 @@ PLANNED = [
         for folder, (data, protocol) in BENCHMARKS.items()
         for source in (*RANKED, VIT)
         for seed in (SEEDS if source in RANKED else SEEDS[:1])
+    ),
+    *(
+        ReferenceRun(f"adapted/{data}", data, MASKS, source, seed=seed, is_adapted=True)
+        for data in VIEWS
+        for source in (RESNET, DINO)
+        for seed in SEEDS
     ),
     *(
         ReferenceRun(f"changed/{data}/{change}", data, MASKS, source, ("--cfg-options", *options))

@@ -28,6 +28,7 @@ from planned_runs import (
     PROBE,
     RESNET,
     UNTRAINED,
+    VIEWS,
     VIT,
     ReferenceRun,
 )
@@ -36,11 +37,13 @@ from run import IMPORT_OPTIONS, RESAMPLES, keep_resamples, keep_run, loco
 
 from locodet.common.json_files import read_json, write_json
 from locodet.common.locks import locked
+from locodet.common.processes.devices import cpu_has_bfloat16
 from locodet.data.importing.objects import from_mask
 from locodet.data.layout import find_split
 
 RECORDS = Path(__file__).with_name("records") / "fitted"
 RECIPE = Path(__file__).parents[1] / "study/photos.yaml"
+DAY = 24 * 3600
 SIDE, ACROSS = 256, 4  # a mosaic has so many images of nuclei in a row, and as many rows
 
 RUNS = [
@@ -115,8 +118,24 @@ def pretrain(method: str, seed: int, out: Path) -> Path:
     return folder / "last.pth"
 
 
+def adapt(run: ReferenceRun, out: Path) -> Path:
+    """Adapt a backbone once for the detectors of all seeds."""
+    name = Path(run.name).parent
+    folder, images = out / "pretrained" / name, find_split(out / "data" / run.data, "train")
+    precision = "bfloat16" if cpu_has_bfloat16() else "float32"
+    settings = ["--set", "batch_size=16", f"views={VIEWS[run.data]}", f"precision={precision}"]
+    places = ["--init", run.source, "--data", images.image_folder, "--out", folder]
+    with locked(out / ".locks" / name / "adapting", seconds=DAY):
+        loco("pretrain", "loco_adapt", *places, *settings)
+    return folder / "last.pth"
+
+
 def train(run: ReferenceRun, out: Path) -> None:
-    backbone = pretrain(run.source, run.seed, out) if run.source in METHODS else run.source
+    backbone: str | Path = run.source
+    if run.is_adapted:
+        backbone = adapt(run, out)
+    elif run.source in METHODS:
+        backbone = pretrain(run.source, run.seed, out)
     command = "segment" if run.protocol == PROBE else "train"
     places = ["--data-root", out / "data" / run.data, "--work-dir", out / run.name]
     options = ["--backbone", backbone, "--seed", run.seed, "--resume", *run.options]
@@ -146,9 +165,11 @@ def main() -> None:
     with locked(args.out / ".locks/data", seconds=600):
         prepare_data(args.data, args.out / "data")
     for run in RUNS:
+        if not re.search(args.only, run.name):
+            continue
         kept = RECORDS / run.name / "result.json"
         with locked(args.out / ".locks" / run.name, seconds=0) as free:
-            if free and re.search(args.only, run.name) and not kept.exists():
+            if free and not kept.exists():
                 (train_timed if args.timed else train)(run, args.out)
                 kept.parent.mkdir(parents=True, exist_ok=True)
                 if run.group == "facades":  # for the README's ranking

@@ -25,7 +25,7 @@ from typing import Any
 import torch
 
 import pretrain
-from benchmarks.measure import print_table
+from benchmarks.measure import print_table, save_record
 from locodet.common.processes.memory import own_this_process
 from locodet.common.tensor_files import load_tensors
 from locodet.data.scenes import generate_scenes
@@ -204,10 +204,12 @@ def main() -> int:
         for name in args.jobs or JOBS:
             trial = Trial(JOBS[name], data, Path(folder, name), args.epochs, args.seed)
             tallies[name] = trial.run(args.kills)
-    print_table(
-        ["Job", "Kills", "Inside a save", "Resumes", "Runs", "With the unbroken weights"],
-        [[name, *map(str, vars(tally).values())] for name, tally in tallies.items()],
-    )
+    headings = ["Job", "Kills", "Inside a save", "Resumes", "Runs", "With the unbroken weights"]
+    rows = [[name, *map(str, vars(tally).values())] for name, tally in tallies.items()]
+    if args == parser.parse_args([]):  # the manual shows this one
+        save_record("kills", headings, rows, None)
+    else:
+        print_table(headings, rows)
     return int(any(tally.equal_runs < tally.runs for tally in tallies.values()))
 
 

@@ -127,7 +127,7 @@ def as_markdown(headings: list[str], rows: list[list[str]]) -> str:
 
 
 def save_record(name: str, headings: list[str], rows: list[list[str]], measured: Any) -> None:
-    """Print a table, and keep it with its raw figures. docs/performance.md shows the rows."""
+    """Print a table, and keep it with its raw figures. The manual shows the rows."""
     print_table(headings, rows)
     record = {"headings": headings, "rows": rows, "measured": measured}
     record.update(hardware=hardware(), versions=versions())

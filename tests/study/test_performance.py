@@ -6,8 +6,10 @@ from benchmarks.trial_tables import trial_tables
 from tests.support import ROOT
 
 
-def test_the_page_shows_each_saved_benchmark_as_it_was_recorded():
-    page = (ROOT / "docs/performance.md").read_text()
+def test_the_pages_show_each_saved_benchmark_as_it_was_recorded():
+    page = "".join(
+        (ROOT / f"docs/{name}.md").read_text() for name in ("performance", "measurements")
+    )
     records = [json.loads(path.read_text()) for path in RECORDS.glob("*.json")]
     assert records
     for record in records:

@@ -68,6 +68,17 @@ def tuning_table(scores: Scores) -> str:
     return as_markdown(["`backbone_lr`", "ResNet-18 on the facades, two seeds", "Mean"], rows)
 
 
+def adapting_table(scores: Scores) -> str:
+    published = [scores[detection_trial("scale", "nuclei", backbone)] for backbone in BACKBONES]
+    rows = [["Not adapted", *(f"{score:.1f}" for score in published)]]
+    for rate in (0.01, 0.1):
+        names = [detection_trial("adapting", "nuclei", backbone) for backbone in BACKBONES]
+        rows.append(
+            [str(rate), *(f"{scores[f'{name} encoder_rate={rate}']:.1f}" for name in names)]
+        )
+    return as_markdown(["`encoder_rate`", *BACKBONES.values()], rows)
+
+
 def probe_table(scores: Scores) -> str:
     """The mean over both backbones and both sets, for each setting that was tried."""
     by_setting: dict[tuple[float, ...], list[float]] = {}
@@ -84,7 +95,8 @@ def probe_table(scores: Scores) -> str:
 
 def trial_tables() -> list[str]:
     scores = read_json(TRIAL_RECORD)
-    return [table(scores) for table in (scale_table, precision_table, tuning_table, probe_table)]
+    tables = (scale_table, precision_table, tuning_table, adapting_table, probe_table)
+    return [table(scores) for table in tables]
 
 
 if __name__ == "__main__":

@@ -53,6 +53,7 @@ def reduced(name, **more):
     if "fitting" in cfg:
         options = {key: value for key, value in options.items() if not key.endswith(".scale")}
         options["image_size"] = 96
+        options["param_scheduler.0.start_factor"] = 1.0  # or two steps round to no change
     if cfg.split.size:
         options["split.size"] = 20
     return {**options, **more}

@@ -19,7 +19,7 @@ from locodet.results.comparison.ranking import (
     repeats_of,
     summary_of,
 )
-from locodet.results.comparison.ranking_text import describe_rankings
+from locodet.results.comparison.ranking_text import describe_rankings, show_gap
 from locodet.results.records.pooling import load_runs
 from locodet.results.statistics.bootstrap import ImageGroups
 
@@ -51,6 +51,24 @@ def ranking(protocol: str, folders: list[str]) -> Ranking:
         resampled, shares = np.array(kept["resampled"]), np.array(kept["shares"])
         scores[name] = BackboneScores(kept["repeats"], resampled, shares)
     groups = ImageGroups.of_single_images(len(shares), "as you asked")
+    return ranking_of(summaries, scores, Setting(groups))
+
+
+def unshared_ranking(places: Mapping[str, Path]) -> Ranking:
+    """What ``loco rank`` makes of the validation images that share no group with training.
+
+    ``places`` has the folder of each backbone's records, by its name.
+    """
+    summaries, scores = {}, {}
+    for name, place in places.items():
+        runs = sorted(place.glob("seed*"))
+        summaries[name] = summary_of(name, load_runs(runs)[0])
+        kept = [json.loads((run / "unshared.json").read_text()) for run in runs]
+        resampled = np.mean([own["resampled"] for own in kept], axis=0)
+        shares = np.array(kept[0]["shares"])
+        scores[name] = BackboneScores([own["score"] for own in kept], resampled, shares)
+    numbers = np.array(kept[0]["groups"])
+    groups = ImageGroups(numbers, np.zeros(len(numbers), bool), "")
     return ranking_of(summaries, scores, Setting(groups))
 
 
@@ -175,6 +193,23 @@ def tuned() -> Rows:
     return rows
 
 
+def adapted() -> Rows:
+    """Each backbone before and after LoCo on a set's own training images."""
+    rows = [["Data", "Backbone", "Before", "After", "Gain", "Verdict"]]
+    for data in ("facades", "nuclei"):
+        for folder in SOURCES:
+            before, after = (
+                RECORDS / "fitted" / group / data / folder for group in ("ranked", "adapted")
+            )
+            if after.is_dir():
+                found = unshared_ranking({"before": before, "after": after})
+                scores = {row.name: f"{row.mean:.1f} ± {row.sd:.1f}" for row in found.backbones}
+                (change,) = found.adaptations or []
+                figures = [scores["before"], scores["after"], show_gap(change), change.verdict]
+                rows.append([data.title(), short(folder), *figures])
+    return rows
+
+
 def as_markdown(rows: Rows) -> str:
     lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
@@ -188,6 +223,7 @@ TABLES: Mapping[str, Callable[[], str]] = {
     "layers": lambda: as_markdown(layers()),
     "fitted": lambda: as_markdown(fitted()),
     "tuned": lambda: as_markdown(tuned()),
+    "adapted": lambda: as_markdown(adapted()),
     "readme": lambda: describe_rankings([ranking("facades", IN_THE_README)]),
 }
 

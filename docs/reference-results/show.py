@@ -22,6 +22,8 @@ from locodet.results.comparison.ranking import (
 from locodet.results.comparison.ranking_text import describe_rankings, show_gap
 from locodet.results.records.pooling import load_runs
 from locodet.results.statistics.bootstrap import ImageGroups
+from locodet.results.statistics.intervals import Estimate
+from locodet.results.tables.layout import show_estimate
 
 RECORDS = Path(__file__).with_name("records")
 SOURCES = {  # by folder, in the plan's order
@@ -77,11 +79,15 @@ def rows_of(protocol: str) -> dict[str, RankedBackbone]:
     return {row.name: row for row in ranking(protocol, RECORDED).backbones}
 
 
+def show_score(row: RankedBackbone) -> str:
+    return show_estimate(Estimate(row.mean, row.sd), 1)
+
+
 def ranked(protocol: str, folder: str) -> list[str]:
     """A backbone's score, in bold unless it is behind the best, and its gap."""
     row = rows_of(protocol)[SOURCES[folder]]
-    score = f"{row.mean:.1f} ± {row.sd:.1f}"
-    gap = "{:+.1f} [{:+.1f}, {:+.1f}]".format(row.gap, *row.interval) if row.interval else "best"
+    score = show_score(row)
+    gap = show_gap(row) if row.interval else "best"
     return [score if row.behind else f"**{score}**", gap]
 
 
@@ -203,7 +209,7 @@ def adapted() -> Rows:
             )
             if after.is_dir():
                 found = unshared_ranking({"before": before, "after": after})
-                scores = {row.name: f"{row.mean:.1f} ± {row.sd:.1f}" for row in found.backbones}
+                scores = {row.name: show_score(row) for row in found.backbones}
                 (change,) = found.adaptations or []
                 figures = [scores["before"], scores["after"], show_gap(change), change.verdict]
                 rows.append([data.title(), short(folder), *figures])

@@ -1,6 +1,6 @@
 """How often the printed 95% intervals hold the true gap, in simulations.
 
-python -m benchmarks.interval_coverage [tables] [comparisons] [rankings] [groups]
+python -m benchmarks.interval_coverage [--trials 4000] [--seed 0] [--only-groups]
 
 Every trial has noise from pretraining, the split, the detector and the validation images. An
 interval is held against the gap that its own words claim: noise that it says it does not cover
@@ -15,7 +15,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from benchmarks.measure import save_record
+from benchmarks.measure import print_table, save_record
 from locodet.results.comparison.gap import MetricGap, verdict
 from locodet.results.comparison.ranking import RESAMPLES, BackboneScores, gap_interval
 from locodet.results.records.runs import Seeds
@@ -27,8 +27,6 @@ from locodet.results.statistics.bootstrap import (
 )
 from locodet.results.statistics.intervals import combined, paired_difference
 from locodet.tasks.detection import MASKS, ClassMatches, weighted_ap
-
-TRIALS = 4000
 
 Rows = list[list[str]]  # the first holds the headings
 
@@ -234,54 +232,59 @@ def in_groups(groups: int, size: int, trials: int, rng: np.random.Generator) -> 
     return {name: 100 * counts[name] / trials for name in ("images", "groups", "no verdict")}
 
 
-def tables(rng: np.random.Generator) -> Rows:
+def tables(trials: int, rng: np.random.Generator) -> Rows:
     rows = [["Runs", "Holds the gap, %", "Called conservative"]]
     for name, design in DESIGNS.items():
-        found = in_tables(design, TRIALS, rng)
-        rows.append([name, f"{found.percent:.1f}", "yes" if found.conservative else "no"])
+        found = in_tables(design, trials, rng)
+        rows.append([name, f"{found.percent:.1f}", "yes" if found.conservative else ""])
     return rows
 
 
-def comparisons(rng: np.random.Generator) -> Rows:
+def comparisons(trials: int, rng: np.random.Generator) -> Rows:
     rows = [["Runs", "Images", "Over images, %", "Over both, %", "Called real, %"]]
     designs = {"1 seed": Design(), **{n: DESIGNS[n] for n in ("3 seeds", "3 checkpoints")}}
     for (name, design), images in itertools.product(designs.items(), (20, 50)):
-        shares = in_comparisons(design, images, TRIALS // 4, rng)
+        shares = in_comparisons(design, images, trials // 4, rng)
         shown = [
-            f"{shares[k]:.1f}" if k in shares else "-" for k in ("images", "both", "called real")
+            f"{shares[k]:.1f}" if k in shares else "" for k in ("images", "both", "called real")
         ]
         rows.append([name, str(images), *shown])
     return rows
 
 
-def rankings(rng: np.random.Generator) -> Rows:
+def rankings(trials: int, rng: np.random.Generator) -> Rows:
     noises = {"Seeds": (1, 0.01), "Images": (0.01, 1), "Both": (1, 0.6)}
     rows = [["Backbones", *(f"{name}, %" for name in noises)]]
     for count in (2, 3, 7, 20):
-        wrong = [in_rankings(count, *noise, TRIALS, rng) for noise in noises.values()]
+        wrong = [in_rankings(count, *noise, trials, rng) for noise in noises.values()]
         rows.append([str(count), *(f"{share:.1f}" for share in wrong)])
     return rows
 
 
-def groups(rng: np.random.Generator) -> Rows:
+def groups(trials: int, rng: np.random.Generator) -> Rows:
     headings = ["Single images resampled, %", "Groups resampled, %", "No verdict, %"]
     rows = [["Validation images", *headings]]
     for name, layout in GROUPED.items():
-        shares = in_groups(*layout, TRIALS // 8, rng)
+        shares = in_groups(*layout, trials // 8, rng)
         rows.append([name, *(f"{value:.1f}" for value in shares.values())])
     return rows
 
 
 def main() -> None:
-    simulations = {each.__name__: each for each in (tables, comparisons, rankings, groups)}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of: {' '.join(simulations)}")
-    names = parser.parse_args().names or list(simulations)
-    if unknown := {*names} - {*simulations}:
-        parser.error(f"there is no simulation {unknown.pop()}")
-    for name in names:
-        headings, *rows = simulations[name](np.random.default_rng(0))
-        save_record(f"coverage_of_{name}", headings, rows, None)
+    parser.add_argument(
+        "--trials", type=int, default=4000, help="a quarter for comparisons, an eighth for groups"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only-groups", action="store_true", help="print the first table alone")
+    args = parser.parse_args()
+    is_in_the_manual = (args.trials, args.seed) == (parser.get_default("trials"), 0)
+    for simulate in [groups] if args.only_groups else [groups, tables, comparisons, rankings]:
+        headings, *rows = simulate(args.trials, np.random.default_rng(args.seed))
+        if is_in_the_manual:
+            save_record(f"coverage_of_{simulate.__name__}", headings, rows, None)
+        else:
+            print_table(headings, rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Time and memory of starting ``loco train`` on several processes, on data of COCO's size.
 
-python -m benchmarks.start_up coco-mini [--share 1] [--processes 8 8 2]
+python -m benchmarks.start_up coco-mini [--share 1] [--processes 8 8] [--before ../older]
 
 The data repeat a small part of COCO. The time runs to the end of the first step of a tiny detector.
 The memory is the proportional set size, summed over the launcher, the ranks and their loaders.
@@ -18,7 +18,6 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.data_check import write_repeated
-from benchmarks.measure import save_record
 
 
 def gigabytes_below(root: int) -> float:
@@ -33,7 +32,7 @@ def gigabytes_below(root: int) -> float:
     return kilobytes * 1024 / 1e9
 
 
-def start(data: Path, processes: int, folder: Path) -> tuple[float, float]:
+def start(data: Path, checkout: Path, processes: int, folder: Path) -> tuple[float, float]:
     """The seconds to the first step, and the peak gigabytes until then."""
     out = Path(tempfile.mkdtemp(dir=folder))
     options = {
@@ -48,7 +47,7 @@ def start(data: Path, processes: int, folder: Path) -> tuple[float, float]:
     command += ["--cfg-options", *(f"{key}={value}" for key, value in options.items())]
     variables = {**os.environ, "LOCO_CACHE": str(folder / "cache"), "CUDA_VISIBLE_DEVICES": ""}
     started, peak = time.perf_counter(), 0.0
-    with subprocess.Popen(command, env=variables, stderr=subprocess.DEVNULL) as run:
+    with subprocess.Popen(command, cwd=checkout, env=variables, stderr=subprocess.DEVNULL) as run:
         while not any(out.glob("*/vis_data/scalars.json")):
             if run.poll() is not None:
                 raise SystemExit(f"The run ended with status {run.returncode}.")
@@ -63,20 +62,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("source", type=Path, help="a small part of COCO")
     parser.add_argument("--share", type=float, default=1, help="of COCO's number of images")
-    parser.add_argument("--processes", type=int, nargs="+", default=[8, 8, 2], help="of each start")
+    parser.add_argument("--processes", type=int, nargs="+", default=[8, 8], help="of each start")
+    parser.add_argument("--before", type=Path, help="an older checkout, to start the last way too")
     args = parser.parse_args()
-    rows: list[list[str]] = []
+    starts = [(Path(), processes) for processes in args.processes]
+    if args.before:
+        starts.append((args.before, args.processes[-1]))
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder, "data")
         with ProcessPoolExecutor(1) as pool:
             pool.submit(write_repeated, args.source, data, args.share).result()
-        for processes in args.processes:
-            seconds, peak = start(data, processes, Path(folder))
-            which = "A later one" if rows else "The first, which checks the data"
-            rows.append([str(processes), which, f"{seconds:.0f}", f"{peak:.1f}"])
-    save_record(
-        "start_up", ["Processes", "Start", "Seconds", "Peak GB"], rows, {"share": args.share}
-    )
+        for checkout, processes in starts:  # the first fills the cache
+            seconds, peak = start(data, checkout, processes, Path(folder))
+            print(f"{checkout}, {processes} processes: {seconds:.0f} s, {peak:.1f} GB", flush=True)
 
 
 if __name__ == "__main__":

@@ -85,7 +85,7 @@ class Recipe:
     seed: int = 0
 
     # How the work is done. The result depends on these only through rounding.
-    workers: int = 8  # loader processes for each process
+    workers: int = 8  # loader processes for each process, and at most one a core
     batched_augmentation: bool = True  # colour and blur on the training device, not in the loader
     channels_last: bool = True  # as the memory format on a CPU, and in mixed precision
     recompute_stem: bool = True  # run the ImageNet stem twice, and keep none of its large maps

@@ -30,6 +30,7 @@ from locodet.common.processes.distributed import (
     rank,
     sum_over_processes,
 )
+from locodet.common.processes.memory import usable_cores
 from locodet.common.progress import TENSORBOARD, progress_bar, require_tensorboard, say
 from locodet.data.images.files import ImageList, find_images, fingerprint, hash_contents
 from locodet.data.images.pixel_range import range_for_training
@@ -179,7 +180,7 @@ def load_batches(
         Batches(images, state.recipe),
         batch_size=None,
         sampler=batch_keys(len(images), state.recipe, state.step, rank(), sharers),
-        num_workers=state.recipe.workers,
+        num_workers=min(state.recipe.workers, usable_cores()),
         worker_init_fn=_outlast_sigterm,
         pin_memory=device.type == "cuda",
     )

@@ -162,9 +162,9 @@ def fit_to_labels(
         np.mean([np.prod(view.size) for _, view in views]).item(),
     )
     fit.choices += _describe_views(train, tiling, sampling, views, negatives)
-    reason = "you asked for that" if "train_cfg.max_iters" in own else "the protocol has that many"
+    who = "you asked" if "train_cfg.max_iters" in own else "the protocol prescribes"
     fit.choices.append(
-        f"Length: {counted(steps, 'step')} with a batch of {batch}, because {reason}. That is "
+        f"Length: {counted(steps, 'step')} with a batch of {batch}, as {who}. That is "
         f"{counted(round(steps * batch / len(views)), 'epoch')}."
     )
     fit.cautions = _cautions(cfg, survey.sizes, sizes, steps)
@@ -207,7 +207,8 @@ def _describe_views(
             f"Tiles: {tiling.tile} pixels wide, because {cut} of the training images are too large "
             "to be seen whole. Large objects are sought in smaller copies of an image."
         )
-    line = f"Images: {len(used)} of {len(images)}, as {counted(len(views), 'view')}"
+    line = f"Training images: {len(used)} of {len(images)}"
+    line += f", seen as {len(views)} tiles and smaller copies" if cut else ""
     line += f", with {counted(negatives, 'negative')} among them" if negatives else ""
     if sampling.most_images and sampling.most_images < len(images):
         line += f", because you asked for {sampling.most_images}"

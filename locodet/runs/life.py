@@ -154,7 +154,7 @@ def _start(
         classes = f", {counted(len(record.classes), 'class')}" if record.classes else ""
         say(
             f"{record.protocol} on {record.dataset} ({images}{classes}), "
-            f"{record.method} {record.arch}, in {folder}"
+            f"with {record.method} ({record.arch}), in {folder}"
         )
     file, config = str(prepared.backbone_file), prepared.setup.config
     job = Job(evaluation.name, str(folder), file, record, config, request.tensorboard)

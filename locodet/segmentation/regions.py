@@ -59,7 +59,8 @@ class Regions:
         return tiling, [
             describe_scale(tiling, reason),
             f"Tiles: {tiles}.",
-            f"Images: {images}. Up to {settings.cells:,} cells of {CELL}x{CELL} pixels are drawn.",
+            f"Training images: {images}. Up to {settings.cells:,} cells of {CELL}x{CELL} pixels "
+            "are drawn.",
             f"Length: up to {counted(settings.steps, 'step')} of L-BFGS, to the optimum.",
             f"Classes: a pixel weighs its class's share to the power of {-settings.balance:g}.",
         ]

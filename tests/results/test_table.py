@@ -8,6 +8,7 @@ import pytest
 import pretrain
 from locodet import UserError
 from locodet.results import make_table, read_result
+from locodet.results.tables.formats import markdown
 from pretrain.recipe import architecture_of, method_label
 from tests.results.support import AWKWARD, rendered, rows
 from tests.support import ROOT, edit_json, loco, python
@@ -328,3 +329,15 @@ def test_the_note_says_how_many_training_images_were_used(add_run, tmp_path, use
     assert words in make_table([tmp_path])
     [row] = json.loads(make_table([tmp_path], "json"))["rows"]
     assert (row["training_images"], row["images_trained_on"]) == (100, min(used))
+
+
+def test_an_interval_in_a_note_is_not_escaped_unless_it_would_be_a_link():
+    notes = [
+        "It has -0.2 [-1.1, +0.8] AP.",
+        "[-1, +2](x) [-1, +2][a]",
+        "[-1, +2]: x",
+        "![-1, +2](x)",
+    ]
+    text = markdown([], notes)
+    assert text.startswith(notes[0])
+    assert rendered(text)[1] == notes

@@ -42,8 +42,10 @@ def markdown(tables: list[Table], remarks: list[str]) -> str:
 
 
 def _in_markdown(text: str) -> str:
-    # An underscore inside a word is plain text already.
-    return re.sub(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", one_line(text))
+    """Escape what Markdown would take for markup. An interval stays readable in a terminal."""
+    interval = r"\[[+-][\d.]+, [+-][\d.]+\](?![(:])"  # before these, it would be a link
+    markup = r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])"  # no underscore inside a word
+    return re.sub(f"({interval})|{markup}", lambda hit: hit[1] or f"\\{hit[0]}", one_line(text))
 
 
 def _markdown_paragraph(text: str) -> str:

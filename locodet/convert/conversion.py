@@ -308,8 +308,8 @@ def _report(layout: str, dropped: Counter[str], backbone: BackboneFile, differen
         *_backbone_lines(backbone),
         _line(
             "Verified",
-            f"all {len(backbone.state_dict)} tensors are filled and finite; the largest difference "
-            f"in stage outputs is {difference:.3g}",
+            f"all {len(backbone.state_dict)} tensors are filled and finite; on a test image, the "
+            f"maps differ from the source network's by {difference:.3g}",
         ),
     ]
     if backbone.meta.assumed:

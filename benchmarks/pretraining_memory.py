@@ -38,6 +38,7 @@ _ROWS: dict[str, dict[str, Any]] = {
     "LoCo": {"method": "loco"},
     "SimCLR, low memory": {"method": "simclr", "low_memory": True},
     "LoCo, low memory": {"method": "loco", "low_memory": True},
+    "LoCo, 12 stages": {"method": "loco", "vit_stages": 12},
 }
 
 
@@ -54,6 +55,11 @@ NETWORKS = {
     "vit-s": Network("ViT-S", "loco_adapt", "random:timm:vit_small_patch16_224"),
     "vit-b": Network("ViT-B", "loco_adapt", "random:timm:vit_base_patch16_224"),
 }
+
+
+def rows_of(network: str) -> list[str]:
+    """Only the ViT-B has a row with more stages, since it does not halve its memory with six."""
+    return [row for row in _ROWS if network == "vit-b" or "vit_stages" not in _ROWS[row]]
 
 
 def start_training(network: str, row: str) -> TrainingState:
@@ -83,16 +89,13 @@ class Step:
         return peak_gb() - self._before
 
 
-def measure_peaks(network: str) -> dict[str, float]:
-    peaks = {}
-    for row in _ROWS:
-        with closing(Contender(partial(Step, network, row), NO_HOARDING)) as contender:
-            peaks[row] = contender.call("gigabytes")
-    return peaks
+def measure_peak(network: str, row: str) -> float:
+    with closing(Contender(partial(Step, network, row), NO_HOARDING)) as contender:
+        return contender.call("gigabytes")
 
 
 def measure_times(network: str, rounds: int) -> dict[str, list[float]]:
-    contenders = {row: Contender(partial(Step, network, row)) for row in _ROWS}
+    contenders = {row: Contender(partial(Step, network, row)) for row in rows_of(network)}
     for contender in contenders.values():
         contender.call("warm_up")
     return take_turns(contenders, "step", rounds)
@@ -106,7 +109,10 @@ def main() -> None:
     args = parser.parse_args()
     record = RECORDS / f"pretraining_memory_{args.arch}.json"
     kept = read_json(record)["measured"] if record.exists() else {}
-    peaks = kept["peak_gb"] if args.only == "times" else measure_peaks(args.arch)
+    peaks = kept.get("peak_gb", {}) if args.only == "times" else {}
+    for row in rows_of(args.arch):
+        if row not in peaks:
+            peaks[row] = measure_peak(args.arch, row)
     times = kept.get("seconds") if args.only == "peaks" else measure_times(args.arch, args.rounds)
     network = NETWORKS[args.arch]
     rows = [
@@ -115,9 +121,9 @@ def main() -> None:
             f"{peaks[row]:.2f}",
             f"{peaks['SimCLR'] / peaks[row]:.2f}",
             network.papers.get(row, "-"),
-            ratios(times[row], times["SimCLR"]) if times else "-",
+            ratios(times[row], times["SimCLR"]) if times and row in times else "-",
         ]
-        for row in _ROWS
+        for row in rows_of(args.arch)
     ]
     headings = [network.title, "Peak GB", "Saving", "The paper's", "Time"]
     measured = {"seconds": times, "peak_gb": peaks}

@@ -18,6 +18,18 @@ def test_the_pages_show_each_saved_benchmark_as_it_was_recorded():
         assert "\n".join(rows) in page
 
 
+def test_the_readme_has_the_recorded_shares_of_simclrs_memory():
+    shares = []
+    for network in ("vit-s", "vit-b", "resnet"):
+        record = json.loads((RECORDS / f"pretraining_memory_{network}.json").read_text())
+        peaks = record["measured"]["peak_gb"]
+        shares.append(f"{peaks['LoCo'] / peaks['SimCLR']:.0%}")
+    quoted = (
+        (ROOT / "README.md").read_text().partition("- In pretraining, ")[2].partition("\n- ")[0]
+    )
+    assert re.findall(r"\d+%", quoted) == shares
+
+
 def test_the_trials_have_the_tables_that_their_record_gives_and_no_other():
     section = (ROOT / "docs/protocols.md").read_text().partition("\n### Trials\n")[2]
     assert re.findall(r"(?m)(?:^\|.*\n)+", section) == [f"{table}\n" for table in trial_tables()]

@@ -80,13 +80,6 @@ def test_each_figure_in_the_readme_is_that_of_its_row():
         run = read_result(RECORDS / "facades/all" / (name.lower() or "random") / "seed0")
         assert figure == f"{run['metrics']['mask_ap']:.1f}"
 
-    page = (ROOT / "docs/performance.md").read_text().partition("| ResNet-50 | Peak GB")[2]
-    shown = [re.search(rf"\| {name} \| [\d.]+ \| ([\d.]+)", page)[1] for name in ("GIM", "LoCo")]
-    savings = re.search(
-        r"GIM needs ([\d.]+) times less memory than SimCLR, and LoCo ([\d.]+)", readme
-    )
-    assert list(savings.groups()) == shown
-
 
 def test_the_reference_page_counts_the_runs_that_score_higher_on_separate_shots():
     runs = json.loads((RECORDS / "separate_shots.json").read_text())["runs"]

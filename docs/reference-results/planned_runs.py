@@ -1,4 +1,4 @@
-"""The runs of four studies, and how each is judged. run_fitted.py runs them.
+"""The runs of four studies, and how each is judged. run.py runs them.
 
 This was committed before the first of them. Every run is reported, and no setting changes.
 
@@ -60,6 +60,7 @@ BENCHMARKS = {  # by folder: the set, and the protocol
     "leaves-probe": ("leaves", PROBE),
 }
 VIEWS = {"facades": "photo", "nuclei": "microscopy"}  # of the sets that backbones are adapted to
+FEW_IMAGES = ("--cfg-options", "train_images=40")
 CHANGES = {  # the protocol has 2,400 steps, a rate of 0.003, 32 channels and an fc of 256
     "lower-rate": ["optim_wrapper.optimizer.lr=0.001"],
     "higher-rate": ["optim_wrapper.optimizer.lr=0.009"],
@@ -116,5 +117,30 @@ PLANNED = [
         ReferenceRun("methods", "facades", MASKS, source, seed=seed)
         for seed in SEEDS
         for source in (*METHODS, "random:resnet18-w16")
+    ),
+]
+
+# Runs with seed 0 alone, which are scored on all validation images. They show what the protocols
+# gain over the quick ones, how they cope with few images and with large ones, and what tuning adds.
+SINGLE = [
+    *(
+        ReferenceRun(f"single/{data}{suffix}", data, protocol, source)
+        for data, quick, fitted, sources in (
+            ("facades", "loco_quick_frozen", MASKS, (RESNET, DINO, VIT)),
+            ("nuclei", "loco_quick_frozen", MASKS, (RESNET, DINO)),
+            ("aquarium", "loco_quick_boxes", BOXES, (RESNET, DINO)),
+        )
+        for suffix, protocol in (("-quick", quick), ("", fitted))
+        for source in sources
+    ),
+    ReferenceRun("single/mosaics", "mosaics", MASKS, RESNET),
+    *(
+        ReferenceRun("single/facades-40", "facades", MASKS, source, FEW_IMAGES)
+        for source in (RESNET, UNTRAINED)
+    ),
+    *(
+        ReferenceRun(f"single/{data}-tuned", data, f"{MASKS}_finetune", source)
+        for data in ("facades", "nuclei")
+        for source in (RESNET, DINO)
     ),
 ]

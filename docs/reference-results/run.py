@@ -1,36 +1,45 @@
-"""Run plan.yaml, one backbone after another, and copy each run's record to records/.
+"""Make the runs of planned_runs.py, and copy each one's record to records/.
 
-    python docs/reference-results/run.py DATA [--timed]
+    python docs/reference-results/run.py DATA OUT [--only PATTERN] [--timed]
 
-DATA holds facades/, nuclei/, leaves/ and coco-mini/. Started again, it continues where it stopped.
+DATA holds facades/, nuclei/, aquarium/, leaves/ and coco-mini/. Several copies of this can run at
+once, and each continues where it stopped. A run that has a record is skipped.
 """
 
 import argparse
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import yaml
+from PIL import Image
+from planned_runs import METHODS, PLANNED, PROBE, SINGLE, VIEWS, ReferenceRun
+from pycocotools import mask as coco_mask
 
-from locodet.results.comparison import ranking
-from locodet.results.comparison.ranking import scores_of, summary_of
+from locodet.common.json_files import read_json, write_json
+from locodet.common.locks import locked
+from locodet.common.processes.devices import cpu_has_bfloat16
+from locodet.data.importing.objects import from_mask
+from locodet.data.layout import find_split
+from locodet.results.comparison.ranking import RESAMPLES
 from locodet.results.comparison.validation_groups import validation_groups
 from locodet.results.records.pooling import load_runs
 from locodet.results.records.predictions import Resampled, open_predictions
 from locodet.results.statistics.bootstrap import ImageGroups
-from locodet.sweep.plan import BackboneEntry
 
-HERE = Path(__file__).parent
-RESAMPLES = "resamples.json"
-COMPARED = {"detection": ("facades", "nuclei"), "probe": ("facades-probe", "nuclei-probe")}
-RANKED = (*COMPARED["detection"], *COMPARED["probe"])  # those with three seeds
+RECORDS = Path(__file__).with_name("records")
+RECIPE = Path(__file__).parents[1] / "study/photos.yaml"
+DAY = 24 * 3600
+SIDE, ACROSS = 256, 4  # a mosaic has so many images of nuclei in a row, and as many rows
 IMPORT_OPTIONS = {
+    "aquarium": [],
     "nuclei": ["--classes", "nucleus"],
     "leaves": [
         *["--format", "class-masks"],
@@ -44,41 +53,90 @@ def loco(*arguments: object) -> None:
 
 
 def prepare_data(source: Path, target: Path) -> None:
-    """Link the two sets in COCO's format, and import the two others."""
-    target.mkdir(parents=True, exist_ok=True)
-    for name in ("facades", "coco-mini"):
-        if not (target / name).exists():
-            (target / name).symlink_to((source / name).resolve())
+    (target / "unlabelled").mkdir(parents=True, exist_ok=True)
+    links = {
+        "facades": "facades",
+        "unlabelled/facades": "facades/train",
+        "unlabelled/coco": "coco-mini/train2017",
+    }
+    for link, folder in links.items():
+        if not (target / link).exists():
+            (target / link).symlink_to((source / folder).resolve())
     for name, options in IMPORT_OPTIONS.items():
         if not (target / name).exists():
             loco("import-data", source / name, "--out", target / name, *options)
+    for role in ("train", "val"):
+        if not (target / "mosaics" / role / "_annotations.coco.json").exists():
+            paste_mosaics(target / "nuclei", role, target / "mosaics" / role)
 
 
-def keep_records(out: Path) -> None:
-    for record in out.glob("[!.]*/*/seed*/result.json"):
-        kept = HERE / "records" / record.relative_to(out)
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(record, kept)
-    for folder in out.glob("[!.]*/*"):
-        if (folder / "seed0").is_dir() and folder.parent.name in RANKED:
-            keep_resamples(folder, HERE / "records" / folder.relative_to(out) / RESAMPLES)
+def paste_mosaics(nuclei: Path, role: str, folder: Path) -> None:
+    """Paste every image of a split into a grid, in order. The last grid is filled with black."""
+    split = find_split(nuclei, role)
+    content = read_json(split.annotation_file)
+    objects_of = defaultdict(list)
+    for item in content["annotations"]:
+        objects_of[item["image_id"]].append(item)
+    images: list[dict[str, object]] = []
+    objects, side = [], SIDE * ACROSS
+    folder.mkdir(parents=True, exist_ok=True)
+    for first in range(0, len(content["images"]), ACROSS**2):
+        mosaic, number = Image.new("RGB", (side, side)), len(images) + 1
+        for place, image in enumerate(content["images"][first : first + ACROSS**2]):
+            top, left = (SIDE * index for index in divmod(place, ACROSS))
+            mosaic.paste(Image.open(split.image_folder / image["file_name"]), (left, top))
+            for item in objects_of[image["id"]]:
+                mask = np.zeros((side, side), np.uint8, order="F")
+                mask[top : top + SIDE, left : left + SIDE] = coco_mask.decode(item["segmentation"])
+                objects.append({**item, **from_mask(mask), "image_id": number})
+        mosaic.save(folder / f"{number}.png")
+        images.append({"id": number, "file_name": f"{number}.png", "width": side, "height": side})
+    own = {**content, "images": images, "annotations": objects}
+    write_json(folder / "_annotations.coco.json", own)
 
 
-def keep_resamples(folder: Path, kept: Path) -> None:
-    """Keep a backbone's scores on resampled images, since its predictions are too large to keep."""
-    runs = sorted(folder.glob("seed*"))
-    if kept.exists() or not all((run / "result.json").exists() for run in runs):
-        return
-    summary = summary_of(folder.name, load_runs(runs)[0])
-    predictions = open_predictions(summary.runs, None)
-    groups = validation_groups(summary.runs[0], predictions, "none")
-    scores = scores_of(summary, predictions, groups, lambda: None)
-    content = {
-        "repeats": scores.repeats,
-        "resampled": scores.resampled.round(3).tolist(),
-        "shares": scores.shares.round(5).tolist(),
-    }
-    kept.write_text(json.dumps(content, separators=(",", ":")) + "\n")
+def pretrain(method: str, seed: int, out: Path) -> Path:
+    folder = out / "pretrained" / f"{method}_seed{seed}"
+    settings = ["--set", f"method={method}", f"seed={seed}", "precision=float32"]
+    loco("pretrain", RECIPE, "--data", out / "data/unlabelled", "--out", folder, *settings)
+    return folder / "last.pth"
+
+
+def adapt(run: ReferenceRun, out: Path) -> Path:
+    """Adapt a backbone once for the detectors of all seeds."""
+    name = Path(run.name).parent
+    folder, images = out / "pretrained" / name, find_split(out / "data" / run.data, "train")
+    precision = "bfloat16" if cpu_has_bfloat16() else "float32"
+    settings = ["--set", "batch_size=16", f"views={VIEWS[run.data]}", f"precision={precision}"]
+    places = ["--init", run.source, "--data", images.image_folder, "--out", folder]
+    with locked(out / ".locks" / name / "adapting", seconds=DAY):
+        loco("pretrain", "loco_adapt", *places, *settings)
+    return folder / "last.pth"
+
+
+def train(run: ReferenceRun, out: Path) -> None:
+    backbone: str | Path = run.source
+    if run.is_adapted:
+        backbone = adapt(run, out)
+    elif run.source in METHODS:
+        backbone = pretrain(run.source, run.seed, out)
+    command = "segment" if run.protocol == PROBE else "train"
+    places = ["--data-root", out / "data" / run.data, "--work-dir", out / run.name]
+    options = ["--backbone", backbone, "--seed", run.seed, "--resume", *run.options]
+    loco(command, run.protocol, *places, *options)
+
+
+def train_timed(run: ReferenceRun, out: Path) -> None:
+    """Keep the seconds of the whole command, from an empty cache."""
+    if (out / run.name).exists():
+        raise SystemExit(f"{run.name} has started, so it cannot be timed.")
+    with tempfile.TemporaryDirectory(dir=out) as cache:
+        os.environ["LOCO_CACHE"] = cache
+        started = time.perf_counter()
+        train(run, out)
+        seconds = round(time.perf_counter() - started)
+    (RECORDS / run.name).mkdir(parents=True, exist_ok=True)
+    (RECORDS / run.name / "seconds.json").write_text(json.dumps(seconds) + "\n")
 
 
 def keep_unshared(folder: Path, kept: Path) -> None:
@@ -92,8 +150,8 @@ def keep_unshared(folder: Path, kept: Path) -> None:
     unshared = ~found.shared
     numbers = np.unique(found.numbers[unshared], return_inverse=True)[1]
     groups = ImageGroups(numbers, found.shared[unshared], found.assumption)
-    weights = np.zeros((1 + ranking.RESAMPLES, predictions.images))
-    weights[:, unshared] = groups.weights(ranking.RESAMPLES, seed=0)
+    weights = np.zeros((1 + RESAMPLES, predictions.images))
+    weights[:, unshared] = groups.weights(RESAMPLES, seed=0)
     scored = predictions.score(run, run.condition.task.ranked_by, weights)
     shares = Resampled.over_classes(scored.by_class, scored.labelled[unshared]).shares
     content = {
@@ -112,64 +170,23 @@ def keep_run(folder: Path, kept: Path) -> None:
     shutil.copyfile(folder / "result.json", kept / "result.json")
 
 
-def entry_of(backbone: str | dict[str, str]) -> BackboneEntry:
-    if isinstance(backbone, str):
-        return BackboneEntry(source=backbone)
-    return BackboneEntry(source=backbone["source"], name=backbone["name"])
-
-
-def is_recorded(folder: str, plan: dict[str, Any]) -> bool:
-    """Whether records/ has every run of a backbone, which another machine may have made."""
-    for protocol in plan["protocols"]:
-        for seed in protocol.get("seeds", plan["seeds"]):
-            run = HERE / "records" / protocol["name"] / folder / f"seed{seed}"
-            if not (run / "result.json").exists():
-                return False
-    return True
-
-
-def sweep(plan: dict[str, Any]) -> None:
-    piece = Path(plan["out"]) / "piece.yaml"
-    piece.write_text(yaml.safe_dump(plan))
-    loco("sweep", piece)
-
-
-def time_sweeps(entry: BackboneEntry, plan: dict[str, Any]) -> None:
-    """Run a backbone's detectors and then its probes, each from an empty cache, and time both."""
-    out, folder = Path(plan["out"]), entry.folder
-    if any(out.glob(f"[!.]*/{folder}/seed*")):
-        print(f"{folder} is not timed, since some of its runs have started.")
-        return
-    loco("convert", "--inspect", entry.source)  # so that its download is not timed
-    seconds = {}
-    for measure, names in COMPARED.items():
-        protocols = [protocol for protocol in plan["protocols"] if protocol["name"] in names]
-        loco("cache", "--clear")
-        started = time.perf_counter()
-        sweep({**plan, "protocols": protocols})
-        seconds[measure] = round(time.perf_counter() - started)
-    kept = HERE / "records" / "seconds" / f"{folder}.json"
-    kept.parent.mkdir(exist_ok=True)
-    kept.write_text(json.dumps(seconds) + "\n")
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", type=Path)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--only", default="", help="a regular expression on the runs' folders")
     parser.add_argument("--timed", action="store_true", help="on an idle machine: keep the times")
     args = parser.parse_args()
-    plan = yaml.safe_load((HERE / "plan.yaml").read_text())
-    out = Path(plan["out"])
-    os.environ["LOCO_CACHE"] = str((out / ".cache").resolve())  # its own, since --timed empties it
-    prepare_data(args.data, out / "data")
-    for backbone in plan["backbones"]:
-        entry, piece = entry_of(backbone), {**plan, "backbones": [backbone]}
-        if is_recorded(entry.folder, plan):
+    with locked(args.out / ".locks/data", seconds=600):
+        prepare_data(args.data, args.out / "data")
+    for run in (*SINGLE, *PLANNED):
+        if not re.search(args.only, run.name):
             continue
-        if args.timed:
-            time_sweeps(entry, piece)
-        sweep(piece)
-        keep_records(out)
+        kept = RECORDS / run.name / "result.json"
+        with locked(args.out / ".locks" / run.name, seconds=0) as free:
+            if free and not kept.exists():
+                (train_timed if args.timed else train)(run, args.out)
+                keep_run(args.out / run.name, kept.parent)
 
 
 if __name__ == "__main__":

@@ -106,9 +106,10 @@ def test_a_detector_with_low_scores_is_drawn_at_its_own_best_threshold():
 
 
 def test_published_backbones_have_plain_names(tmp_path):
-    runs = [ROOT / "docs/reference-results/records" / part for part in ("facades", "unplanned")]
+    records = ROOT / "docs/reference-results/records/single"
+    runs = [records / "facades-quick", records / "facades"]
     table = make_table(runs, "latex", baseline="dinov2-small, dinov2")
-    assert "dinov2-small & dinov2 &" in table and "& dinov2 (layer 3) &" in table
+    assert "dinov2-small & dinov2 &" in table and "& dinov2 (layer 3,6,9,12) &" in table
     page = make_report(runs[0], tmp_path / "report.html").read_text()
     for text in (table, page):
         assert "384x12" not in text and "length unknown" not in text

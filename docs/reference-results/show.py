@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from locodet.common.plain_data import from_plain
 from locodet.results import read_result
 from locodet.results.comparison.ranking import (
     BackboneScores,
@@ -135,6 +136,12 @@ def adapted() -> Rows:
                 figures = [scores["before"], scores["after"], show_gap(change), change.verdict]
                 rows.append([data.title(), name, *figures])
     return rows
+
+
+def printed_ranking(name: str) -> Ranking:
+    """The ``ranking.json`` of a command whose output the manual shows."""
+    (content,) = json.loads((RECORDS / "printed" / f"{name}.json").read_text())["rankings"]
+    return from_plain(Ranking, content)
 
 
 def as_markdown(rows: Rows) -> str:

@@ -3,10 +3,12 @@
 import json
 import re
 import runpy
+from statistics import mean
 
 import pytest
 
 from locodet.results import read_result
+from locodet.results.comparison.ranking_text import describe_rankings
 from tests.support import ROOT
 
 FOLDER = ROOT / "docs/reference-results"
@@ -28,6 +30,30 @@ def test_the_page_has_each_table_as_its_records_give_it_and_no_other(show):
     for name, table in zip(names, tables, strict=True):
         assert f"show.py {name}\n```\n\n{table}" in results
     assert "".join(re.findall(r"(?m)^\|.*\n", results)) == "".join(tables)
+
+
+@pytest.mark.parametrize(
+    ("name", "page", "paragraphs", "folders"),
+    [
+        (
+            "adapted",
+            "docs/pretraining.md",
+            3,
+            ["ranked/facades/dinov2-small", "adapted/facades/dinov2-small"],
+        ),
+    ],
+)
+def test_a_printed_ranking_is_that_of_the_recorded_runs(show, name, page, paragraphs, folders):
+    ranking = show["printed_ranking"](name)
+    start = "\n\n".join(describe_rankings([ranking]).split("\n\n")[:paragraphs])
+    assert start in (ROOT / page).read_text()
+
+    from_runs = show["unshared_ranking"]({folder: RECORDS / folder for folder in folders})
+    unshared = {row.name: row.mean for row in from_runs.backbones}
+    for row, folder in zip(ranking.backbones, folders, strict=True):
+        runs = [read_result(run) for run in (RECORDS / folder).glob("seed*")]
+        assert row.mean == pytest.approx(mean(run["metrics"][ranking.metric] for run in runs))
+        assert row.unshared == pytest.approx(unshared[folder])
 
 
 def test_the_readme_quotes_the_pages_scores(show):

@@ -7,7 +7,7 @@ from statistics import mean
 
 import pytest
 
-from locodet.results import read_result
+from locodet.results import make_table, read_result
 from locodet.results.comparison.ranking_text import describe_rankings
 from tests.support import ROOT
 
@@ -15,6 +15,12 @@ FOLDER = ROOT / "docs/reference-results"
 RECORDS = FOLDER / "records"
 PAGE = (ROOT / "docs/reference-results.md").read_text()
 README = (ROOT / "README.md").read_text()
+
+# The records behind each printed ranking, best first.
+AQUARIUM = [
+    f"ranked/aquarium/{name}" for name in ("dinov2-small", "resnet18.a1_in1k", "random_resnet18")
+]
+BEFORE_AND_AFTER = ["ranked/facades/dinov2-small", "adapted/facades/dinov2-small"]
 
 
 @pytest.fixture(scope="module")
@@ -35,12 +41,9 @@ def test_the_page_has_each_table_as_its_records_give_it_and_no_other(show):
 @pytest.mark.parametrize(
     ("name", "page", "paragraphs", "folders"),
     [
-        (
-            "adapted",
-            "docs/pretraining.md",
-            3,
-            ["ranked/facades/dinov2-small", "adapted/facades/dinov2-small"],
-        ),
+        ("aquarium", "README.md", 2, AQUARIUM),
+        ("aquarium", "docs/ranking.md", 2, AQUARIUM),
+        ("adapted", "docs/pretraining.md", 3, BEFORE_AND_AFTER),
     ],
 )
 def test_a_printed_ranking_is_that_of_the_recorded_runs(show, name, page, paragraphs, folders):
@@ -54,6 +57,10 @@ def test_a_printed_ranking_is_that_of_the_recorded_runs(show, name, page, paragr
         runs = [read_result(run) for run in (RECORDS / folder).glob("seed*")]
         assert row.mean == pytest.approx(mean(run["metrics"][ranking.metric] for run in runs))
         assert row.unshared == pytest.approx(unshared[folder])
+
+
+def test_the_page_on_tables_opens_with_the_table_of_the_recorded_runs():
+    assert make_table(RECORDS / "ranked/aquarium", "md") in (ROOT / "docs/results.md").read_text()
 
 
 def test_the_readme_quotes_the_pages_scores(show):

@@ -151,6 +151,7 @@ def as_markdown(rows: Rows) -> str:
 
 TABLES: Mapping[str, Callable[[], str]] = {
     "detection": lambda: as_markdown(ranked(["facades", "nuclei", "aquarium"])),
+    "probe": lambda: as_markdown(ranked(["facades-probe"])),
     "fitted": lambda: as_markdown(fitted()),
     "tuned": lambda: as_markdown(tuned()),
     "adapted": lambda: as_markdown(adapted()),

@@ -16,10 +16,9 @@ RECORDS = FOLDER / "records"
 PAGE = (ROOT / "docs/reference-results.md").read_text()
 README = (ROOT / "README.md").read_text()
 
+PRETRAINED = ("dinov2-small", "resnet18.a1_in1k")
 # The records behind each printed ranking, best first.
-AQUARIUM = [
-    f"ranked/aquarium/{name}" for name in ("dinov2-small", "resnet18.a1_in1k", "random_resnet18")
-]
+AQUARIUM = [f"ranked/aquarium/{name}" for name in (*PRETRAINED, "random_resnet18")]
 BEFORE_AND_AFTER = ["ranked/facades/dinov2-small", "adapted/facades/dinov2-small"]
 
 
@@ -63,11 +62,20 @@ def test_the_page_on_tables_opens_with_the_table_of_the_recorded_runs():
     assert make_table(RECORDS / "ranked/aquarium", "md") in (ROOT / "docs/results.md").read_text()
 
 
+def test_the_readmes_command_names_the_backbones_of_its_ranking(show):
+    (sources,) = re.findall(r"(?m)^loco rank (.*) --data-root aquarium/$", README)
+    ranked = [row.name for row in show["printed_ranking"]("aquarium").backbones]
+    assert sorted(sources.split()) == sorted(ranked)
+
+
 def test_the_readme_quotes_the_pages_scores(show):
-    quoted = README.partition("\n## Figures\n")[2].split("\n- ")[1]
-    scores = re.findall(r"\d+\.\d+", quoted)
-    assert scores
-    assert {*scores} <= {*re.findall(r"(\d+\.\d+) ±", show["TABLES"]["detection"]())}
+    scores = []
+    for data in ("facades", "nuclei"):
+        places = {name: RECORDS / "ranked" / data / name for name in PRETRAINED}
+        means = {row.name: row.mean for row in show["unshared_ranking"](places).backbones}
+        scores += [f"{means[name]:.1f}" for name in PRETRAINED]
+    quoted = README.partition("- The best backbone depends")[2].partition("\n- ")[0]
+    assert re.findall(r"\d+\.\d+", quoted) == scores
 
 
 def test_the_page_quotes_the_recorded_times():

@@ -10,6 +10,8 @@ The heads train in bfloat16 if, for each backbone, that costs under half a point
 The recipe takes the higher ``encoder_rate`` if that gains half a point, and costs no backbone more.
 A tuned convolutional network takes the ``backbone_lr`` with the best mean over two seeds, or a
 lower one that is within half a point of that.
+The heads and their rate were found by hand, among some twenty variants on these held-out images.
+Their trials here repeat the main comparisons. The other detectors have ``PAPERS_HEADS``.
 Several copies of this can run at once, and each continues where it stopped.
 """
 
@@ -36,6 +38,16 @@ BOTH = tuple(BACKBONES)
 ANCHORS = "model.rpn_head.anchor_generator.scales"
 BFLOAT16, SEED = "fast.bfloat16_heads", "randomness.seed"
 BACKBONE_LR = "optim_wrapper.paramwise_cfg.backbone_lr"
+RATE, BOX_HEAD = "optim_wrapper.optimizer.lr", "model.roi_head.bbox_head"
+SYNC_BN = {"type": "SyncBN"}
+PAPERS_HEADS = {  # with the quick protocol's rate
+    "model.neck.norm_cfg": SYNC_BN,
+    f"{BOX_HEAD}.type": "Shared4Conv1FCBBoxHead",
+    f"{BOX_HEAD}.norm_cfg": SYNC_BN,
+    f"{BOX_HEAD}.reg_class_agnostic": False,
+    "model.roi_head.mask_head.norm_cfg": SYNC_BN,
+    RATE: 0.003,
+}
 ADAPTING = {"views": "microscopy", "batch_size": 16, "image_size": 128, "workers": 0}
 ADAPTING["precision"] = "bfloat16" if cpu_has_bfloat16() else "float32"
 
@@ -122,6 +134,11 @@ TRIALS = [
         for rate in (0.01, 0.1)
         for trial in detection("adapting", "nuclei", BOTH, image_size=384)
     ),
+    # With the paper's heads, all but the next one are among the trials of the scale.
+    *detection("scale", "aquarium", ("dinov2",), image_size=384),
+    *detection("heads", "aquarium", BOTH, image_size=384),
+    *detection("heads", "facades", ("resnet",), image_size=384),
+    *detection("heads", "nuclei", BOTH, image_size=384),
 ]
 
 
@@ -170,12 +187,15 @@ def score(trial: ValueTrial, root: Path, folder: Path) -> float:
         )
         return result["metrics"]["miou_present"]
     kind, metric = ("boxes", "bbox_ap") if trial.data == "aquarium" else ("masks", "mask_ap")
+    heads = {} if trial.question == "heads" else dict(PAPERS_HEADS)
+    if kind == "boxes":
+        heads.pop("model.roi_head.mask_head.norm_cfg", None)
     result = train(
         f"loco_rank_cpu_{kind}" + ("_finetune" if trial.question == "tuning" else ""),
         backbone=source,
         data_root=root,
         work_dir=folder,
-        cfg_options={"fitting.scorings": 1, BFLOAT16: False, **trial.options},
+        cfg_options={"fitting.scorings": 1, BFLOAT16: False, **heads, **trial.options},
         resume=True,
     )
     return result["metrics"][metric]

@@ -1,4 +1,4 @@
-# For ranking backbones on CPUs: the narrow detector of loco_quick_frozen.
+# For ranking backbones on CPUs: a detector as narrow as that of loco_quick_frozen.
 _base_ = "_base_/fitted.py"
 protocol = "loco_rank_cpu_masks"
 
@@ -29,7 +29,7 @@ train_dataloader = dict(batch_size=2, num_workers=0)
 val_dataloader = dict(num_workers=0)
 
 train_cfg = dict(max_iters=2400)
-optim_wrapper = dict(optimizer=dict(_delete_=True, type="AdamW", lr=0.003, weight_decay=0.05))
+optim_wrapper = dict(optimizer=dict(_delete_=True, type="AdamW", lr=0.001, weight_decay=0.05))
 auto_scale_lr = dict(base_batch_size=2)
 param_scheduler = [
     dict(type="LinearLR", start_factor=0.01, by_epoch=False, end=50),

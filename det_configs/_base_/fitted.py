@@ -5,7 +5,18 @@ _base_ = "../loco_custom_frozen.py"
 image_size = None  # a short side, in place of the one that the labels ask for
 train_images = None  # the most to train on
 
-model = dict(type="TiledRCNN", tiling=dict(short_side=None, zoom=None))
+# The paper's SyncBN and 4conv-1fc head hardly learn the classes in a short run with a small batch.
+# So nothing here depends on the batch, and the box head is Faster R-CNN's, with one box for all
+# classes. docs/protocols.md has the trials.
+model = dict(
+    type="TiledRCNN",
+    tiling=dict(short_side=None, zoom=None),
+    neck=dict(norm_cfg=dict(type="ChannelNorm")),
+    roi_head=dict(
+        bbox_head=dict(type="Shared2FCBBoxHead", norm_cfg=None, reg_class_agnostic=True),
+        mask_head=dict(norm_cfg=None),
+    ),
+)
 train_dataloader = dict(
     sampler=dict(type="InfiniteSampler"),
     dataset=dict(

@@ -257,7 +257,7 @@ def rough_work(cfg: Config, fit: Fit, val_images: int) -> tuple[float, float]:
     seen = cfg.train_cfg.max_iters * cfg.train_dataloader.batch_size
     # For each pair of channels: the neck and the RPN, then the box head and any mask head.
     forward = 1.7 * fit.view_pixels + rois * (
-        2000 + 2000 * bool(cfg.model.roi_head.get("mask_head"))
+        400 + 2000 * bool(cfg.model.roi_head.get("mask_head"))
     )
     # A prediction costs about as much as a training image, since it has more RoIs.
     passes = seen + cfg.fitting.scorings * val_images

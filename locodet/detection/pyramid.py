@@ -1,4 +1,7 @@
-"""The necks that replace the FPN on a ViT. Both end in ViTDet's pyramid (Li et al. 2022)."""
+"""What mmdet's necks lack: a norm for each position, and the necks that replace the FPN on a ViT.
+
+Both of those end in ViTDet's pyramid (Li et al. 2022).
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +14,21 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 PYRAMID, GATED_PYRAMID = "SimpleFeaturePyramid", "GatedPyramid"
+
+
+@MODELS.register_module()
+class ChannelNorm(nn.LayerNorm):
+    """Layer normalisation over the channels at each position of an (N, C, H, W) map.
+
+    Like BN, it makes a neck blind to the size of a backbone's features. But BN subtracts the mean
+    of the batch, and in a batch of a few images that mean holds what they show.
+    """
+
+    def __init__(self, channels: int, eps: float = 1e-5, affine: bool = True) -> None:
+        super().__init__(channels, eps, elementwise_affine=affine)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(input.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
 
 
 @MODELS.register_module()

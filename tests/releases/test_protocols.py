@@ -32,14 +32,14 @@ DIGESTS = {
     "loco_small_boxes": "e1318f7cf56388d6",
     "loco_small_frozen": "1a7810e3432f0722",
     # Not released yet
-    "loco_rank_cpu_masks": "456e4a82561e02f4",
-    "loco_rank_cpu_boxes": "469d6c0168145abb",
-    "loco_rank_gpu_masks": "05fe5b818c290631",
-    "loco_rank_gpu_boxes": "860461a0ccd981cd",
-    "loco_rank_cpu_boxes_finetune": "f1f07958290a5396",
-    "loco_rank_cpu_masks_finetune": "06539714b6ad0ef7",
-    "loco_rank_gpu_boxes_finetune": "0b9b8d776dd5256a",
-    "loco_rank_gpu_masks_finetune": "acf5c41ccf6e4dbb",
+    "loco_rank_cpu_masks": "796c39fe0ddfac07",
+    "loco_rank_cpu_boxes": "917a0e89a8f68baa",
+    "loco_rank_gpu_masks": "295b3af4a9c929da",
+    "loco_rank_gpu_boxes": "5bac65984ee40806",
+    "loco_rank_cpu_boxes_finetune": "bf0bc5a6d8ba646b",
+    "loco_rank_cpu_masks_finetune": "a8fb3b0daec73077",
+    "loco_rank_gpu_boxes_finetune": "fd09546916745832",
+    "loco_rank_gpu_masks_finetune": "d641a13aa971bc45",
 }
 
 

@@ -24,7 +24,7 @@ def use_fewer_waits(roi_head: Any) -> None:
         and head.with_cls
         and head.with_reg
         and type(head.loss_bbox) in (L1Loss, SmoothL1Loss)
-        and not (head.reg_decoded_bbox or head.reg_class_agnostic or head.custom_cls_channels)
+        and not (head.reg_decoded_bbox or head.custom_cls_channels)
     ):
         head.__class__ = type(type(head).__name__, (type(head),), {"loss": _box_loss})
 
@@ -64,9 +64,12 @@ def _box_loss(
         targets = labels, label_weights, bbox_targets, bbox_weights
         return BBoxHead.loss(head, cls_score, bbox_pred, rois, *targets, reduction_override)
     counted = (label_weights > 0).sum().clamp(min=1).float()
-    rows = torch.arange(len(labels), device=labels.device)
-    deltas = bbox_pred.view(len(labels), head.num_classes, -1)
-    own = deltas[rows, labels.clamp(max=head.num_classes - 1)]
+    if head.reg_class_agnostic:
+        own = bbox_pred
+    else:
+        rows = torch.arange(len(labels), device=labels.device)
+        deltas = bbox_pred.view(len(labels), head.num_classes, -1)
+        own = deltas[rows, labels.clamp(max=head.num_classes - 1)]
     return {
         "loss_cls": head.loss_cls(cls_score, labels, label_weights, avg_factor=counted),
         "acc": accuracy(cls_score, labels),

@@ -18,6 +18,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.data_check import write_repeated
+from benchmarks.measure import print_table, save_record
 
 
 def gigabytes_below(root: int) -> float:
@@ -72,9 +73,18 @@ def main() -> None:
         data = Path(folder, "data")
         with ProcessPoolExecutor(1) as pool:
             pool.submit(write_repeated, args.source, data, args.share).result()
+        rows: list[list[str]] = []
         for checkout, processes in starts:  # the first fills the cache
             seconds, peak = start(data, checkout, processes, Path(folder))
-            print(f"{checkout}, {processes} processes: {seconds:.0f} s, {peak:.1f} GB", flush=True)
+            kind = "A later one" if rows else "The first, which checks the data"
+            if checkout == args.before:
+                kind = f"From {checkout}"
+            rows.append([str(processes), kind, f"{seconds:.0f}", f"{peak:.1f}"])
+    headings = ["Processes", "Start", "Seconds", "Peak GB"]
+    if args.share == 1 and not args.before:  # the manual shows this one
+        save_record("start_up", headings, rows, None)
+    else:
+        print_table(headings, rows)
 
 
 if __name__ == "__main__":

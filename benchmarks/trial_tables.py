@@ -21,10 +21,20 @@ def listed(scores: list[float]) -> str:
 
 
 def frozen_in_float32(scores: Scores, data: str, backbone: str) -> list[float]:
-    """Seeds 0 to 2 of the protocol as it is. The first is a trial of the scale."""
+    """Seeds 0 to 2 with no other change. The first is a trial of the scale."""
     name = f"{detection_trial('precision', data, backbone)} bfloat16_heads=False"
     others = [scores[f"{name} seed={seed}"] for seed in (1, 2)]
     return [scores[detection_trial("scale", data, backbone)], *others]
+
+
+def heads_table(scores: Scores) -> str:
+    rows = []
+    for data in ("aquarium", "facades", "nuclei"):
+        for backbone, name in BACKBONES.items():
+            papers, ours = (detection_trial(kind, data, backbone) for kind in ("scale", "heads"))
+            if ours in scores:
+                rows.append([data.title(), name, f"{scores[papers]:.1f}", f"{scores[ours]:.1f}"])
+    return as_markdown(["Set", "Backbone", "The paper's heads", "These protocols' heads"], rows)
 
 
 def scale_table(scores: Scores) -> str:
@@ -95,7 +105,7 @@ def probe_table(scores: Scores) -> str:
 
 def trial_tables() -> list[str]:
     scores = read_json(TRIAL_RECORD)
-    tables = (scale_table, precision_table, tuning_table, adapting_table, probe_table)
+    tables = (heads_table, scale_table, precision_table, tuning_table, adapting_table, probe_table)
     return [table(scores) for table in tables]
 
 

@@ -4,6 +4,7 @@ import argparse
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,12 +33,17 @@ NAMES = {  # by folder, in the tables' order
     "random_resnet18": "ResNet-18, untrained",
 }
 SEEDS = 3
+ONE_SEED = "vit-base-patch16-224"  # so it gets no verdict
 
 Rows = list[list[str]]
 
 
 def has_every_seed(place: Path) -> bool:
     return len(list(place.glob("seed*/result.json"))) == SEEDS
+
+
+def unshared_record(run: Path) -> dict[str, Any]:
+    return dict(json.loads((run / "unshared.json").read_text()))
 
 
 def unshared_ranking(places: Mapping[str, Path]) -> Ranking:
@@ -49,7 +55,7 @@ def unshared_ranking(places: Mapping[str, Path]) -> Ranking:
     for name, place in places.items():
         runs = sorted(place.glob("seed*"))
         summaries[name] = summary_of(name, load_runs(runs)[0])
-        kept = [json.loads((run / "unshared.json").read_text()) for run in runs]
+        kept = [unshared_record(run) for run in runs]
         resampled = np.mean([own["resampled"] for own in kept], axis=0)
         shares = np.array(kept[0]["shares"])
         scores[name] = BackboneScores([own["score"] for own in kept], resampled, shares)
@@ -72,6 +78,8 @@ def ranked_cells(benchmark: str) -> dict[str, list[str]]:
     for row in unshared_ranking(complete).backbones:
         score = show_score(row) if row.behind else f"**{show_score(row)}**"
         cells[row.name] = [score, row.verdict if row.verdict == "best" else show_gap(row)]
+    if (alone := places[ONE_SEED] / "seed0").is_dir():
+        cells[ONE_SEED] = [f"{unshared_record(alone)['score']:.1f}", "one seed"]
     return cells
 
 
@@ -91,21 +99,22 @@ def ranked(benchmarks: list[str]) -> Rows:
 
 
 def single_score(group: str, folder: str) -> float | None:
-    """The mask AP of a run with seed 0 alone, or its box AP if it has no masks."""
-    run = RECORDS / "single" / group / folder / "seed0"
-    if not run.is_dir():
-        return None
-    metrics = read_result(run)["metrics"]
-    return float(metrics.get("mask_ap", metrics["bbox_ap"]))
+    """Seed 0's mask AP on all validation images, or its box AP if it has no masks."""
+    for study in ("single", "ranked"):
+        run = RECORDS / study / group / folder / "seed0"
+        if run.is_dir():
+            metrics = read_result(run)["metrics"]
+            return float(metrics.get("mask_ap", metrics["bbox_ap"]))
+    return None
 
 
 def fitted() -> Rows:
-    """Each run under a fitted protocol, beside the quick protocol's where there is one."""
+    """Each run under the quick protocol or on a changed set, with the fitted protocol's score."""
     rows = [["Data", "Backbone", "Quick protocol", "Fitted protocol"]]
     for data in ("facades", "facades-40", "nuclei", "mosaics", "aquarium"):
         for folder, name in NAMES.items():
             quick, own = single_score(f"{data}-quick", folder), single_score(data, folder)
-            if own is not None:
+            if own is not None and (quick is not None or data in ("facades-40", "mosaics")):
                 figures = ["-" if quick is None else f"{quick:.1f}", f"{own:.1f}"]
                 rows.append([data.title(), name, *figures])
     return rows
@@ -151,7 +160,7 @@ def as_markdown(rows: Rows) -> str:
 
 TABLES: Mapping[str, Callable[[], str]] = {
     "detection": lambda: as_markdown(ranked(["facades", "nuclei", "aquarium"])),
-    "probe": lambda: as_markdown(ranked(["facades-probe"])),
+    "probe": lambda: as_markdown(ranked(["facades-probe", "nuclei-probe"])),
     "fitted": lambda: as_markdown(fitted()),
     "tuned": lambda: as_markdown(tuned()),
     "adapted": lambda: as_markdown(adapted()),

@@ -100,7 +100,7 @@ class GatedPyramid(SimpleFeaturePyramid):
     ) -> None:
         width = min(in_channels[0], width_factor * out_channels)
         super().__init__([width], out_channels, num_outs, norm_cfg)
-        # A few channels of a ViT hold much of its variance.
+        # A few channels of a ViT hold much of its variance, which BN evens out.
         plain_norm = {**(norm_cfg or {"type": "BN"}), "affine": False}
         self.standardise = nn.ModuleList(build_norm_layer(plain_norm, c)[1] for c in in_channels)
         self.mix = ConvModule(sum(in_channels), width, 1, norm_cfg=norm_cfg, act_cfg=None)

@@ -35,13 +35,14 @@ from tests.support import ROOT, TINY_RUN, assignments, load, randomise_norms
 PATHS = ["sparse_rpn", "assigner", "labelled_masks", "fold_norms", "roi_align", "channels_last"]
 VIT = ROOT / "tests/formats/v2/timm.pth"
 ALL = dict.fromkeys(PATHS, True)
+RANKING = {"protocol": "loco_rank_cpu_masks", "model.tiling.zoom": 1}
 # At the edges, and large enough for the upper levels.
 BOXES = [[0, 0, 30, 22], [70, 40, 128, 96], [5, 3, 125, 90], [60, 50, 75, 61]]
 
 
-def detector(backbone="random", **options):
+def detector(backbone="random", protocol="loco_quick_frozen", **options):
     init_default_scope("mmdet")
-    cfg = load_config("loco_quick_frozen", {"model.train_cfg.rcnn.sampler.num": 24, **options})
+    cfg = load_config(protocol, {"model.train_cfg.rcnn.sampler.num": 24, **options})
     cfg = with_backbone(cfg, choose_backbone(cfg, BackboneRequest.of(backbone)).backbone.meta, None)
     return randomise_norms(revert_sync_batchnorm(MODELS.build(cfg.model))).double().train()
 
@@ -81,6 +82,8 @@ def step(model, counts):
         ({"merged_upsampling": True}, (4, 2), {"backbone": VIT, "model.neck.norm_cfg": None}),
         (ALL, (4, 2), {"backbone": VIT}),
         (ALL, (4, 2), {"model.train_cfg.rpn_proposal.min_bbox_size": 8}),
+        (ALL, (4, 2), RANKING),
+        ({**ALL, "merged_upsampling": True}, (4, 2), {**RANKING, "backbone": VIT}),
         (ALL, (4, 0), {}),
         (ALL, (0, 0), {}),
         (ALL, (4, 2), {"backbone": "random:shufflenet50-w8"}),

@@ -40,12 +40,13 @@ def batch(objects):
     return {"inputs": list(torch.from_numpy(pixels)), "data_samples": samples}
 
 
-def second_step(is_fast, objects):
+def second_step(is_fast, objects, one_box_for_all_classes=False):
     """The waits of a step and of logging its losses, the losses, and the weights' moves."""
     init_default_scope("mmdet")
     cfg = load_config("loco_coco_frozen", {"model.backbone.init_cfg": None})
     narrow = load_config("loco_quick_frozen", {"model.backbone.init_cfg": None}).model
     narrow.update(train_cfg=cfg.model.train_cfg)
+    narrow.roi_head.bbox_head.reg_class_agnostic = one_box_for_all_classes
     torch.manual_seed(0)
     with Emulation():
         model = revert_sync_batchnorm(MODELS.build(narrow)).to("cuda:0").train()
@@ -74,6 +75,13 @@ def test_a_step_waits_at_most_half_as_often_as_stock_mmdets(objects):
     assert counts[2:] == [*map(int, row[2:])]
     assert counts[:2] == pytest.approx([*map(int, row[:2])], rel=0.1)  # these depend on the RoIs
     assert 2 * counts[2] <= counts[0] and 2 * counts[3] <= counts[1]
+
+
+def test_one_box_for_all_classes_has_stock_mmdets_loss_and_no_more_waits():
+    _, expected, _ = second_step(False, 7, one_box_for_all_classes=True)
+    waits, found, _ = second_step(True, 7, one_box_for_all_classes=True)
+    assert found == pytest.approx(expected, rel=1e-4)
+    assert waits.reads.total() == second_step(True, 7)[0].reads.total()
 
 
 def test_the_count_has_what_waits_and_nothing_else():

@@ -33,8 +33,12 @@ from locodet.rank import adapt_backbone
 from locodet.segmentation import segment
 from pretrain import load_recipe
 
-BACKBONES = {"resnet": "hf://timm/resnet18.a1_in1k", "dinov2": "hf://facebook/dinov2-small"}
-BOTH = tuple(BACKBONES)
+BACKBONES = {
+    "resnet": "hf://timm/resnet18.a1_in1k",
+    "dinov2": "hf://facebook/dinov2-small",
+    "untrained": "random:resnet18",
+}
+BOTH = ("resnet", "dinov2")
 ANCHORS = "model.rpn_head.anchor_generator.scales"
 BFLOAT16, SEED = "fast.bfloat16_heads", "randomness.seed"
 BACKBONE_LR = "optim_wrapper.paramwise_cfg.backbone_lr"
@@ -134,10 +138,11 @@ TRIALS = [
         for rate in (0.01, 0.1)
         for trial in detection("adapting", "nuclei", BOTH, image_size=384)
     ),
-    # With the paper's heads, all but the next one are among the trials of the scale.
+    # With the paper's heads, all but the next two are among the trials of the scale.
     *detection("scale", "aquarium", ("dinov2",), image_size=384),
+    *detection("scale", "facades", ("untrained",), image_size=384),
     *detection("heads", "aquarium", BOTH, image_size=384),
-    *detection("heads", "facades", ("resnet",), image_size=384),
+    *detection("heads", "facades", ("resnet", "untrained"), image_size=384),
     *detection("heads", "nuclei", BOTH, image_size=384),
 ]
 

@@ -30,7 +30,7 @@ def frozen_in_float32(scores: Scores, data: str, backbone: str) -> list[float]:
 def heads_table(scores: Scores) -> str:
     rows = []
     for data in ("aquarium", "facades", "nuclei"):
-        for backbone, name in BACKBONES.items():
+        for backbone, name in {**BACKBONES, "untrained": "ResNet-18, untrained"}.items():
             papers, ours = (detection_trial(kind, data, backbone) for kind in ("scale", "heads"))
             if ours in scores:
                 rows.append([data.title(), name, f"{scores[papers]:.1f}", f"{scores[ours]:.1f}"])

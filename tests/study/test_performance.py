@@ -7,9 +7,8 @@ from tests.support import ROOT
 
 
 def test_the_pages_show_each_saved_benchmark_as_it_was_recorded():
-    page = "".join(
-        (ROOT / f"docs/{name}.md").read_text() for name in ("performance", "measurements")
-    )
+    names = ("performance", "measurements", "trained-models")
+    page = "".join((ROOT / f"docs/{name}.md").read_text() for name in names)
     records = [json.loads(path.read_text()) for path in RECORDS.glob("*.json")]
     assert records
     for record in records:

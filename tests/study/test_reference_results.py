@@ -30,8 +30,9 @@ def show():
 def test_the_page_has_each_table_as_its_records_give_it_and_no_other(show):
     results = PAGE.partition("\n## Method\n")[0]
     names = re.findall(r"(?m)^python docs/reference-results/show\.py (\w+)", results)
-    assert {*names} == {*show["TABLES"]}
-    tables = [show["TABLES"][name]() for name in names]
+    printed = {name: table() for name, table in show["TABLES"].items()}
+    assert {*names} == {name for name, table in printed.items() if table.count("\n") > 2}
+    tables = [printed[name] for name in names]
     for name, table in zip(names, tables, strict=True):
         assert f"show.py {name}\n```\n\n{table}" in results
     assert "".join(re.findall(r"(?m)^\|.*\n", results)) == "".join(tables)
@@ -59,7 +60,8 @@ def test_a_printed_ranking_is_that_of_the_recorded_runs(show, name, page, paragr
 
 
 def test_the_page_on_tables_opens_with_the_table_of_the_recorded_runs():
-    assert make_table(RECORDS / "ranked/aquarium", "md") in (ROOT / "docs/results.md").read_text()
+    table = make_table([RECORDS / folder for folder in AQUARIUM], "md")
+    assert table in (ROOT / "docs/results.md").read_text()
 
 
 def test_the_readmes_command_names_the_backbones_of_its_ranking(show):
@@ -80,8 +82,8 @@ def test_the_readme_quotes_the_pages_scores(show):
 
 def test_the_page_quotes_the_recorded_times():
     fitted, quick = (
-        json.loads((RECORDS / "single" / group / "resnet18.a1_in1k/seed0/seconds.json").read_text())
-        for group in ("facades", "facades-quick")
+        json.loads((RECORDS / group / "resnet18.a1_in1k/seed0/seconds.json").read_text())
+        for group in ("ranked/facades", "single/facades-quick")
     )
     assert f"took {fitted} s from an empty store, and the quick one {quick} s" in PAGE
 

@@ -24,7 +24,8 @@ def build(model):
 def test_structure(name):
     model = build(Config.fromfile(ROOT / "det_configs" / f"{name}.py").model)
     tuned = {"layer2", "layer3", "layer4"} if "finetune" in name else set()
-    tunes_all = tuned and name.startswith("loco_rank_")
+    is_for_ranking = name.startswith("loco_rank_")
+    tunes_all = tuned and is_for_ranking
     tuned |= {"conv1", "bn1", "layer1"} if tunes_all else set()
     weights = model.backbone.named_parameters()
     assert {key.split(".")[0] for key, weight in weights if weight.requires_grad} == tuned
@@ -41,8 +42,10 @@ def test_structure(name):
     if model.roi_head.with_mask:
         parts.append((model.roi_head.mask_head, 4))
     for part, count in parts:
-        assert [isinstance(norm, torch.nn.SyncBatchNorm) for norm in norms(part)] == [True] * count
-    assert (len(box.shared_convs), len(box.shared_fcs)) == (4, 1)
+        expected = [] if is_for_ranking else [torch.nn.SyncBatchNorm] * count
+        assert [type(norm) for norm in norms(part)] == expected
+    assert (len(box.shared_convs), len(box.shared_fcs)) == ((0, 2) if is_for_ranking else (4, 1))
+    assert box.reg_class_agnostic == is_for_ranking
 
 
 COCO, SMALL = (1333, 800), [(1333, 512), (1333, 800)]

@@ -42,8 +42,8 @@ def test_structure(name):
     if model.roi_head.with_mask:
         parts.append((model.roi_head.mask_head, 4))
     for part, count in parts:
-        expected = [] if is_for_ranking else [torch.nn.SyncBatchNorm] * count
-        assert [type(norm) for norm in norms(part)] == expected
+        expected = [] if is_for_ranking else [True] * count
+        assert [isinstance(norm, torch.nn.SyncBatchNorm) for norm in norms(part)] == expected
     assert (len(box.shared_convs), len(box.shared_fcs)) == ((0, 2) if is_for_ranking else (4, 1))
     assert box.reg_class_agnostic == is_for_ranking
 

@@ -64,6 +64,12 @@ def test_the_page_on_tables_opens_with_the_table_of_the_recorded_runs():
     assert table in (ROOT / "docs/results.md").read_text()
 
 
+def test_the_page_on_detection_opens_with_the_scores_of_a_recorded_run():
+    found = read_result(RECORDS / "ranked/facades/dinov2-small/seed0")["metrics"]
+    line = "Box AP {bbox_ap:.1f} (AP50 {bbox_ap50:.1f}), mask AP {mask_ap:.1f}".format(**found)
+    assert line in (ROOT / "docs/detection.md").read_text()
+
+
 def test_the_readmes_command_names_the_backbones_of_its_ranking(show):
     (sources,) = re.findall(r"(?m)^loco rank (.*) --data-root aquarium/$", README)
     ranked = [row.name for row in show["printed_ranking"]("aquarium").backbones]

@@ -86,6 +86,12 @@ def test_the_readme_quotes_the_pages_scores(show):
     assert re.findall(r"\d+\.\d+", quoted) == scores
 
 
+def test_the_page_quotes_the_probes_scores_without_a_network():
+    found = read_result(RECORDS / "ranked/nuclei-probe/resnet18.a1_in1k/seed0")["metrics"]
+    colour, commonest = found["miou_colour_alone"], found["miou_commonest_class"]
+    assert f"scores {colour:.1f} there, and the commonest class {commonest:.1f}." in PAGE
+
+
 def test_the_page_quotes_the_recorded_times():
     fitted, quick = (
         json.loads((RECORDS / group / "resnet18.a1_in1k/seed0/seconds.json").read_text())

@@ -131,9 +131,10 @@ def _classify(detector: Any, maps: tuple[Tensor, ...], rois: Tensor, size: Tenso
     classes = head.bbox_head.num_classes
     scores = logits.softmax(1)[:-1, :classes].reshape(-1)
     places = (scores > settings.score_thr).nonzero()[:, 0]
-    moves = deltas.reshape(-1, 4)[
-        places // classes if head.bbox_head.reg_class_agnostic else places
-    ]
+    if head.bbox_head.reg_class_agnostic:
+        moves = deltas[places // classes]
+    else:
+        moves = deltas.reshape(-1, 4)[places]
     boxes = _decode(head.bbox_head.bbox_coder, rois[places // classes], moves, size)
     found = torch.cat([boxes, scores[places][:, None], (places % classes).float()[:, None]], 1)
     return _suppress(found, settings.nms.iou_threshold, settings.max_per_img)

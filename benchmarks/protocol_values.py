@@ -91,7 +91,7 @@ TRIALS = [
     *detection("neck", "nuclei", ("dinov2",), image_size=256, width_factor=4),
     *detection("anchors", "nuclei", BOTH, image_size=256, anchors=2),
     *detection("scale", "nuclei", BOTH, image_size=384),
-    # To save time, these two sets have the ResNet alone.
+    # To save time, only the ResNet has both sizes on these two sets.
     *(
         trial
         for size in (384, 256)

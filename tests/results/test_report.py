@@ -106,8 +106,8 @@ def test_a_detector_with_low_scores_is_drawn_at_its_own_best_threshold():
 
 
 def test_published_backbones_have_plain_names(tmp_path):
-    records = ROOT / "docs/reference-results/records/single"
-    runs = [records / "facades-quick", records / "facades"]
+    records = ROOT / "docs/reference-results/records"
+    runs = [records / "single/facades-quick", records / "ranked/facades"]
     table = make_table(runs, "latex", baseline="dinov2-small, dinov2")
     assert "dinov2-small & dinov2 &" in table and "& dinov2 (layer 3,6,9,12) &" in table
     page = make_report(runs[0], tmp_path / "report.html").read_text()

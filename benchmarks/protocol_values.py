@@ -10,7 +10,7 @@ The heads train in bfloat16 if, for each backbone, that costs under half a point
 The recipe takes the higher ``encoder_rate`` if that gains half a point, and costs no backbone more.
 A tuned convolutional network takes the ``backbone_lr`` with the best mean over two seeds, or a
 lower one that is within half a point of that.
-The heads and their rate were found by hand, among some twenty variants on these held-out images.
+The heads and their rate were the best of some twenty unplanned variants on these held-out images.
 Their trials here repeat the main comparisons. The other detectors have ``PAPERS_HEADS``.
 Several copies of this can run at once, and each continues where it stopped.
 """

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import onnxruntime
 from PIL import Image, ImageOps
-from pycocotools import mask as coco_mask
 
 from benchmarks.measure import save_record
 from locodet.common.json_files import read_json, write_json
 from locodet.data.layout import Split, find_split
+from locodet.data.masks import as_object, encode_in_box
 from locodet.inference import export, predict
 from locodet.results import read_result
 from locodet.scoring import score
@@ -38,8 +38,8 @@ def onnx_answers(file: Path, split: Split, classes: list[str]) -> list[dict[str,
                 "score": float(scores[at]),
             }
             if masks:
-                encoded = coco_mask.encode(np.asfortranarray(masks[0][at], np.uint8))
-                answer["segmentation"] = {**encoded, "counts": encoded["counts"].decode()}
+                encoded = encode_in_box(masks[0][at], 0, 0, *pixels.shape[:2])
+                answer["segmentation"] = as_object(encoded)["segmentation"]
             answers.append(answer)
     return answers
 
@@ -53,8 +53,8 @@ def scored_row(run: Path, data: Path, folder: Path) -> list[str]:
 
     figures = [record["metrics"]["mask_ap" if has_masks else "bbox_ap"]]
     limit = record["settings"]["val_evaluator.max_detections"]
+    kind = "segm" if has_masks else "bbox"
     for name in ("predictions.json", "onnx.json"):
-        kind = "segm" if has_masks else "bbox"
         found = score(split.annotation_file, folder / name, kind, max_detections=limit)
         figures.append(found["ap"])
     backbone = record["method"] + (", tuned" if record["tuned"] else "")

@@ -3,19 +3,16 @@
 import argparse
 import itertools
 import json
-import os
 import random
 import re
-import subprocess
-import sys
 import tempfile
-import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from PIL import Image, ImageEnhance, ImageOps
 
+from benchmarks.commands import timed_loco
 from locodet.common.json_files import write_json
 from locodet.data.fields import numbered
 from locodet.data.images.decoding import read_rgb
@@ -101,19 +98,11 @@ def _collage(photos: list[Image.Image], size: tuple[int, int], rng: random.Rando
 
 def check(root: Path) -> dict[str, float]:
     """The seconds and the peak gigabytes of a check from an empty cache, and what it finds."""
-    command = [sys.executable, "-m", "locodet", "check-data", str(root)]
-    variables = {**os.environ, "LOCO_CACHE": str(root / ".cache")}
-    with tempfile.TemporaryFile("w+") as said:
-        started = time.perf_counter()
-        process = subprocess.Popen(command, env=variables, stdout=said, stderr=said)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - started
-        said.seek(0)
-        text = said.read()
-    found = re.search(r"(\d+) of the \d+ validation images share", text)
-    if status or not found:
-        raise SystemExit(text)
-    return {"seconds": seconds, "peak": usage.ru_maxrss * 1024 / 1e9, "shared": int(found[1])}
+    done = timed_loco(root / ".cache", "check-data", root)
+    found = re.search(r"(\d+) of the \d+ validation images share", done.output)
+    if not found:
+        raise SystemExit(done.output)
+    return {"seconds": done.seconds, "peak": done.peak_gb, "shared": int(found[1])}
 
 
 def main() -> None:

@@ -8,31 +8,17 @@ would recognise the repeated images.
 
 import argparse
 import json
-import os
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+from benchmarks.commands import timed_loco
 from benchmarks.data_check import write_repeated
 from benchmarks.measure import save_record
 
 _STEPS = 150
 _OPTIONS = [f"steps={_STEPS}", "fitting.scorings=1", "fast.store=False"]
-
-
-def timed(arguments: list[object], folder: Path) -> tuple[float, float]:
-    """The seconds and the peak gigabytes of one ``loco`` command."""
-    command = [sys.executable, "-m", "locodet", *map(str, arguments)]
-    started = time.perf_counter()
-    process = subprocess.Popen(command, env={**os.environ, "LOCO_CACHE": str(folder / "cache")})
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"loco {arguments[0]} failed.")
-    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9
 
 
 def measure(source: Path, images: int, folder: Path) -> dict[str, float]:
@@ -42,7 +28,7 @@ def measure(source: Path, images: int, folder: Path) -> dict[str, float]:
         pool.submit(write_repeated, source, data, 1, counts).result()
     backbone = ["--backbone", "hf://timm/resnet18.a1_in1k"]
     train = ["train", "loco_rank_cpu_masks", *backbone, "--data-root", data, "--work-dir", run]
-    seconds, peak = timed([*train, "--cfg-options", *_OPTIONS], folder)
+    seconds, peak, _ = timed_loco(folder / "cache", *train, "--cfg-options", *_OPTIONS)
     lines = next(run.glob("*/vis_data/scalars.json")).read_text().splitlines()
     *training, scoring = map(json.loads, lines)
     step = statistics.mean(line["time"] for line in training)

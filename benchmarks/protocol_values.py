@@ -43,7 +43,7 @@ ANCHORS = "model.rpn_head.anchor_generator.scales"
 BFLOAT16, SEED = "fast.bfloat16_heads", "randomness.seed"
 BACKBONE_LR = "optim_wrapper.paramwise_cfg.backbone_lr"
 RATE, BOX_HEAD = "optim_wrapper.optimizer.lr", "model.roi_head.bbox_head"
-SYNC_BN = {"_delete_": True, "type": "SyncBN"}
+SYNC_BN = {"type": "SyncBN"}
 PAPERS_HEADS = {  # with the quick protocol's rate
     "model.neck.norm_cfg": SYNC_BN,
     f"{BOX_HEAD}.type": "Shared4Conv1FCBBoxHead",

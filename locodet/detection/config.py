@@ -86,6 +86,7 @@ def load_config(name_or_path: StrPath, options: Mapping[str, Any] | None = None)
 
     for key, value in spelt_out(options or {}, cfg).items():
         _require_known(cfg, key)
+        _make_room(cfg, key, value)
         try:
             cfg.merge_from_dict({key: _with_tuples(copy.deepcopy(value), _at(cfg, key))})
         except (KeyError, TypeError, AttributeError) as error:
@@ -151,6 +152,21 @@ def _at(cfg: Config, key: str) -> Any:
         )
     except (LookupError, TypeError, ValueError):
         return None
+
+
+def _make_room(cfg: Config, key: str, value: Any) -> None:
+    """Empty each part of the model that is None and that this option fills, such as a norm.
+
+    mmengine refuses to merge settings into a None.
+    """
+    for leaf in flatten(value, key):
+        parts = leaf.split(".")
+        if parts[0] != "model":
+            continue
+        for depth, part in enumerate(parts[1:-1], start=1):
+            parent = _at(cfg, ".".join(parts[:depth]))
+            if isinstance(parent, dict) and part in parent and parent[part] is None:
+                parent[part] = {}
 
 
 def _with_tuples(value: Any, present: Any) -> Any:

@@ -149,3 +149,19 @@ def test_a_stock_mmdet_config_is_refused_with_what_it_lacks():
 def test_mistakes(name, options, message):
     with pytest.raises(UserError, match=message):
         load_config(name, options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model.roi_head.mask_head.norm_cfg.type": "SyncBN"},
+        {"model.roi_head.mask_head.norm_cfg": {"type": "SyncBN"}},
+        {"model.roi_head.mask_head.norm_cfg": {"_delete_": True, "type": "SyncBN"}},
+        {"model": {"roi_head": {"mask_head": {"norm_cfg": {"type": "SyncBN"}}}}},
+    ],
+)
+def test_an_option_adds_a_part_that_the_model_lacks_and_changes_nothing_else(options):
+    expected = load_config("loco_rank_cpu_masks").to_dict()
+    assert expected["model"]["roi_head"]["mask_head"]["norm_cfg"] is None
+    expected["model"]["roi_head"]["mask_head"]["norm_cfg"] = {"type": "SyncBN"}
+    assert load_config("loco_rank_cpu_masks", options).to_dict() == expected

@@ -3,8 +3,9 @@
 import argparse
 import json
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from locodet.results import read_result
 from locodet.results.comparison.ranking import (
     BackboneScores,
     RankedBackbone,
+    RankedPair,
     Ranking,
     Setting,
     ranking_of,
@@ -34,6 +36,13 @@ NAMES = {  # by folder, in the tables' order
 }
 SEEDS = 3
 ONE_SEED = "vit-base-patch16-224"  # so it gets no verdict
+CHANGES = {  # by folder
+    "lower-rate": "Rate / 3",
+    "higher-rate": "Rate x 3",
+    "longer": "Steps x 3",
+    "wider": "Width x 4",
+}
+CHANGED_SETS = ("facades", "nuclei")
 
 Rows = list[list[str]]
 
@@ -68,17 +77,24 @@ def show_score(row: RankedBackbone) -> str:
     return show_estimate(Estimate(row.mean, row.sd), 1)
 
 
-def ranked_cells(benchmark: str) -> dict[str, list[str]]:
-    """Each recorded backbone's score, in bold unless it is behind the best, and its gap."""
+@cache
+def recorded_ranking(benchmark: str) -> Ranking | None:
+    """The ranking of the backbones that have all their seeds, if there are several."""
     places = {folder: RECORDS / "ranked" / benchmark / folder for folder in NAMES}
     complete = {folder: place for folder, place in places.items() if has_every_seed(place)}
-    if len(complete) < 2:
+    return unshared_ranking(complete) if len(complete) > 1 else None
+
+
+def ranked_cells(benchmark: str) -> dict[str, list[str]]:
+    """Each recorded backbone's score, in bold unless it is behind the best, and its gap."""
+    ranking = recorded_ranking(benchmark)
+    if ranking is None:
         return {}
     cells = {}
-    for row in unshared_ranking(complete).backbones:
+    for row in ranking.backbones:
         score = show_score(row) if row.behind else f"**{show_score(row)}**"
         cells[row.name] = [score, row.verdict if row.verdict == "best" else show_gap(row)]
-    if (alone := places[ONE_SEED] / "seed0").is_dir():
+    if (alone := RECORDS / "ranked" / benchmark / ONE_SEED / "seed0").is_dir():
         cells[ONE_SEED] = [f"{unshared_record(alone)['score']:.1f}", "one seed"]
     return cells
 
@@ -96,6 +112,53 @@ def ranked(benchmarks: list[str]) -> Rows:
                 row += column.get(folder, ["-", "-"])
             rows.append(row)
     return rows
+
+
+def changed_scores(data: str, change: str) -> dict[str, float]:
+    """Each recorded backbone's score under one change of the protocol."""
+    runs = (RECORDS / "changed" / data / change).glob("*/seed0")
+    return {run.parent.name: unshared_record(run)["score"] for run in runs}
+
+
+def changed() -> Rows:
+    """The best backbone's score and each other one's gap to it, by the change of the protocol."""
+    rows = [["Data", "Backbone", "Verdict", "Unchanged", *CHANGES.values()]]
+    for data in CHANGED_SETS:
+        ranking = recorded_ranking(data)
+        assert ranking
+        best, *others = ranking.backbones
+        columns = [changed_scores(data, change) for change in CHANGES]
+        scores = [best.mean, *(column[best.name] for column in columns)]
+        rows.append([data.title(), NAMES[best.name], best.verdict, *(f"{s:.1f}" for s in scores)])
+        for row in others:
+            cells = [data.title(), NAMES[row.name], row.verdict, f"{row.gap:+.1f}"]
+            for column in columns:
+                is_recorded = row.name in column
+                cells.append(f"{column[row.name] - column[best.name]:+.1f}" if is_recorded else "-")
+            rows.append(cells)
+    return rows
+
+
+class ChangedPair(NamedTuple):
+    data: str
+    change: str
+    unchanged: RankedPair
+    gap: float  # under the change; above zero, the pair's order is reversed
+
+
+def changed_pairs() -> list[ChangedPair]:
+    """Every pair of backbones, under every change that both have a record of."""
+    found = []
+    for data in CHANGED_SETS:
+        ranking = recorded_ranking(data)
+        assert ranking
+        for change in CHANGES:
+            scores = changed_scores(data, change)
+            for pair in ranking.pairs:
+                if pair.first in scores and pair.second in scores:
+                    gap = scores[pair.second] - scores[pair.first]
+                    found.append(ChangedPair(data, change, pair, gap))
+    return found
 
 
 def single_score(group: str, folder: str) -> float | None:
@@ -161,6 +224,7 @@ def as_markdown(rows: Rows) -> str:
 TABLES: Mapping[str, Callable[[], str]] = {
     "detection": lambda: as_markdown(ranked(["facades", "nuclei", "aquarium"])),
     "probe": lambda: as_markdown(ranked(["facades-probe", "nuclei-probe"])),
+    "changed": lambda: as_markdown(changed()),
     "fitted": lambda: as_markdown(fitted()),
     "tuned": lambda: as_markdown(tuned()),
     "adapted": lambda: as_markdown(adapted()),

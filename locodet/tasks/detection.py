@@ -274,6 +274,12 @@ MASKS = DetectionTask(
         "GatedPyramid": "gated pyramid",
     },
     other_necks="The necks differ too: a plain ViT has a pyramid of its own in place of the FPN.",
+    gap_shifts={  # measured for frozen backbones with masks; see docs/reference-results.md
+        "loco_rank_cpu_masks": 4,
+        "loco_rank_cpu_boxes": 4,
+        "loco_rank_cpu_masks_finetune": 4,
+        "loco_rank_cpu_boxes_finetune": 4,
+    },
     paper=(paper.TABLE_2, paper.TABLE_3),
     loss_logs="*/vis_data/scalars.json",
     run_noise="the detector's training",

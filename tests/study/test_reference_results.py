@@ -1,14 +1,20 @@
 """docs/reference-results.md and the README show what the committed records give."""
 
 import json
+import math
 import re
 import runpy
+from dataclasses import replace
 from statistics import mean
 
 import pytest
 
 from locodet.results import make_table, read_result
+from locodet.results.comparison.ranking import summary_of
 from locodet.results.comparison.ranking_text import describe_rankings
+from locodet.results.records.pooling import load_runs
+from locodet.results.report.opening import about_ranking
+from locodet.tasks.detection import MASKS
 from tests.support import ROOT
 
 FOLDER = ROOT / "docs/reference-results"
@@ -85,6 +91,55 @@ def test_the_readme_quotes_the_pages_scores(show):
         scores += [f"{means[name]:.1f}" for name in PRETRAINED]
     quoted = README.partition("- The best backbone depends")[2].partition("\n- ")[0]
     assert re.findall(r"\d+\.\d+", quoted) == scores
+
+
+def test_only_a_weakened_verdict_is_reversed_by_a_change_of_the_protocol(show):
+    behind = [own for own in show["changed_pairs"]() if own.unchanged.verdict.startswith("behind")]
+    (turned,) = [own for own in behind if own.gap > 0]
+    pair = turned.unchanged
+    assert (turned.data, turned.change) == ("nuclei", "longer")
+    assert (pair.first, pair.second) == ("resnet50.a1_in1k", "dinov2-small")
+    assert pair.verdict == "behind with this detector"
+    text = " ".join(PAGE.split())
+    assert f"from {pair.gap:+.1f} to {turned.gap:+.1f}" in text
+    assert f"one of {len(behind)} such checks" in text
+
+
+def test_a_ranking_allows_for_the_largest_shift_between_pretrained_backbones(show):
+    shifts = [
+        abs(own.gap - own.unchanged.gap)
+        for own in show["changed_pairs"]()
+        if "random_resnet18" not in (own.unchanged.first, own.unchanged.second)
+    ]
+    limit = math.ceil(max(shifts))
+    assert {*MASKS.gap_shifts.values()} == {limit}
+    assert f"less than {limit} AP" in (ROOT / "docs/ranking.md").read_text()
+    seen = set()
+    for data in ("facades", "nuclei", "aquarium"):
+        ranking = show["recorded_ranking"](data)
+        assert f"by up to {limit} points of mask AP" in describe_rankings([ranking])
+        for pair in ranking.pairs:
+            if pair.interval[1] < 0:
+                seen.add(pair.verdict)
+                assert (pair.verdict == "behind") == (pair.gap <= -limit)
+    assert seen == {"behind", "behind with this detector"}
+
+
+def test_a_probes_ranking_says_nothing_of_a_detector(show):
+    assert "detector" not in describe_rankings([show["recorded_ranking"]("nuclei-probe")])
+
+
+def test_the_report_has_the_caveat_of_a_narrow_win(show):
+    def opening(data):
+        places = {name: RECORDS / "ranked" / data / name for name in PRETRAINED}
+        summaries = [
+            replace(summary_of(name, load_runs([place])[0]), name=name)
+            for name, place in places.items()
+        ]
+        return about_ranking(show["unshared_ranking"](places), summaries).text
+
+    assert "dinov2-small wins with this detector, with" in opening("facades")
+    assert "dinov2-small wins, with" in opening("aquarium")
 
 
 def test_the_page_quotes_the_probes_scores_without_a_network():

@@ -27,6 +27,7 @@ from locodet.results.tables.names import Names
 
 RESAMPLES = 1000
 NO_VERDICT, CANNOT_TELL = "no verdict", "cannot tell"
+NARROWLY_BEHIND = "behind with this detector"
 
 _FEW_IMAGES = 40  # for training
 
@@ -201,6 +202,8 @@ def ranking_of(
     pairs = [
         _pair(a, b, scores, metric, no_verdict is None) for a, b in itertools.combinations(order, 2)
     ]
+    shift = task.gap_shifts.get(first.condition.protocol, 0)
+    pairs = [_allowing_for(shift, pair) for pair in pairs]
     itself = RankedPair(order[0], order[0], 0.0, None, NO_VERDICT)
     if no_verdict is None:
         itself = replace(itself, verdict=_with_caveat("best", best))
@@ -212,6 +215,13 @@ def ranking_of(
     protocol = names.describe(first.condition)
     if len({summary.neck for summary in summaries.values()}) > 1:
         protocol += f" {task.other_necks}"
+    if shift:
+        protocol += (
+            " This detector is small. On two public sets, more steps, more width or another "
+            f"learning rate moved gaps between pretrained backbones by up to {shift} points of "
+            "mask AP, and reversed one verdict (docs/reference-results.md). So a backbone with a "
+            f'smaller gap is only "{NARROWLY_BEHIND}".'
+        )
     ranking = Ranking(
         benchmark=names.condition(first.condition),
         protocol=protocol,
@@ -244,6 +254,13 @@ def _pair(
     else:
         verdict = CANNOT_TELL
     return RankedPair(first, second, gap, interval, verdict)
+
+
+def _allowing_for(shift: float, pair: RankedPair) -> RankedPair:
+    """Weaken a verdict of "behind" whose gap is less than another detector may ``shift`` it."""
+    if pair.verdict == "behind" and abs(pair.gap) < shift:
+        return replace(pair, verdict=NARROWLY_BEHIND)
+    return pair
 
 
 def _adaptations(

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from locodet.results.comparison.ranking import (
     CANNOT_TELL,
+    NARROWLY_BEHIND,
     NO_VERDICT,
     RankedAdaptation,
     RankedBackbone,
@@ -73,9 +74,12 @@ def describe_adaptations(ranking: Ranking) -> list[str]:
         CANNOT_TELL: "Whether the unlabelled images helped cannot be told",
         NO_VERDICT: "There is no verdict on the unlabelled images",
     }
-    caveat = " with this one seed" if ranking.repeats == 1 else ""
+    narrow = [{own.first, own.second} for own in ranking.pairs if own.verdict == NARROWLY_BEHIND]
     sentences = []
     for each in ranking.adaptations or ():
+        caveat = " with this one seed" if ranking.repeats == 1 else ""
+        if {each.before, each.after} in narrow:
+            caveat = " with this detector"
         gap = f"{show_gap(each)} {metric_named(ranking.metric).label} against {each.before}"
         sentences.append(
             f"{answers[each.verdict]}{caveat}: {each.label} has {gap}. This is one pretraining run."

@@ -68,6 +68,8 @@ class Task:
     benchmark_suffix: str = ""  # after the data set's name
     plain_names: Mapping[str, str] = field(default_factory=dict)  # of protocols and necks
     other_necks: str = ""  # a ranking's note, if its backbones have different necks
+    # By protocol: how far a costlier or retuned detector was seen to move a gap, in points.
+    gap_shifts: Mapping[str, float] = field(default_factory=dict)
     paper: tuple[PaperTable, ...] = ()
     loss_logs: str = "losses.jsonl"  # a pattern in the run's folder; lines of step and loss
     file_format: str | None = None  # of records that are single files; see ``read_file``

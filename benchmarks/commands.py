@@ -86,7 +86,7 @@ def cifar(data: Path, folder: Path) -> Table:
         "The run's own initial weights": [initial],
         "Those, with every BN gamma set to 1": [with_ones],
     }
-    rows = []
+    rows: list[list[str]] = []
     for name, arguments in encoders.items():
         record = folder / f"probe{len(rows)}.json"
         options = ["--data", data, "--out", record, "--set", "augment=false"]

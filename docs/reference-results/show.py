@@ -115,7 +115,7 @@ def ranked(benchmarks: list[str]) -> Rows:
 
 
 def changed_scores(data: str, change: str) -> dict[str, float]:
-    """Each recorded backbone's score under one change of the protocol."""
+    """Each backbone's score under one change of the protocol."""
     runs = (RECORDS / "changed" / data / change).glob("*/seed0")
     return {run.parent.name: unshared_record(run)["score"] for run in runs}
 
@@ -131,11 +131,8 @@ def changed() -> Rows:
         scores = [best.mean, *(column[best.name] for column in columns)]
         rows.append([data.title(), NAMES[best.name], best.verdict, *(f"{s:.1f}" for s in scores)])
         for row in others:
-            cells = [data.title(), NAMES[row.name], row.verdict, f"{row.gap:+.1f}"]
-            for column in columns:
-                is_recorded = row.name in column
-                cells.append(f"{column[row.name] - column[best.name]:+.1f}" if is_recorded else "-")
-            rows.append(cells)
+            gaps = [row.gap, *(column[row.name] - column[best.name] for column in columns)]
+            rows.append([data.title(), NAMES[row.name], row.verdict, *(f"{g:+.1f}" for g in gaps)])
     return rows
 
 
@@ -147,7 +144,7 @@ class ChangedPair(NamedTuple):
 
 
 def changed_pairs() -> list[ChangedPair]:
-    """Every pair of backbones, under every change that both have a record of."""
+    """Every pair of backbones, under every change."""
     found = []
     for data in CHANGED_SETS:
         ranking = recorded_ranking(data)
@@ -155,9 +152,8 @@ def changed_pairs() -> list[ChangedPair]:
         for change in CHANGES:
             scores = changed_scores(data, change)
             for pair in ranking.pairs:
-                if pair.first in scores and pair.second in scores:
-                    gap = scores[pair.second] - scores[pair.first]
-                    found.append(ChangedPair(data, change, pair, gap))
+                gap = scores[pair.second] - scores[pair.first]
+                found.append(ChangedPair(data, change, pair, gap))
     return found
 
 

@@ -32,3 +32,8 @@ def test_the_readme_has_the_recorded_shares_of_simclrs_memory():
 def test_the_trials_have_the_tables_that_their_record_gives_and_no_other():
     section = (ROOT / "docs/protocols.md").read_text().partition("\n### Trials\n")[2]
     assert re.findall(r"(?m)(?:^\|.*\n)+", section) == [f"{table}\n" for table in trial_tables()]
+
+
+def test_the_page_has_the_demos_recorded_time():
+    seconds = json.loads((RECORDS / "demo.json").read_text())["measured"]["seconds"]
+    assert f"`loco demo` takes {seconds} s" in (ROOT / "docs/measurements.md").read_text()

@@ -17,7 +17,8 @@ import numpy as np
 
 from benchmarks.measure import print_table, save_record
 from locodet.results.comparison.gap import MetricGap, verdict
-from locodet.results.comparison.ranking import RESAMPLES, BackboneScores, gap_interval
+from locodet.results.comparison.judging import RESAMPLES, gap_interval
+from locodet.results.comparison.ranking import BackboneScores
 from locodet.results.records.runs import Seeds
 from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.bootstrap import (

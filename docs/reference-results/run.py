@@ -28,7 +28,7 @@ from locodet.common.locks import locked
 from locodet.common.processes.devices import cpu_has_bfloat16
 from locodet.data.importing.objects import from_mask
 from locodet.data.layout import find_split
-from locodet.results.comparison.ranking import RESAMPLES
+from locodet.results.comparison.judging import RESAMPLES
 from locodet.results.comparison.validation_groups import validation_groups
 from locodet.results.records.pooling import load_runs
 from locodet.results.records.predictions import Resampled, open_predictions

@@ -11,14 +11,13 @@ import numpy as np
 
 from locodet.common.plain_data import from_plain
 from locodet.results import read_result
+from locodet.results.comparison.judging import ranking_of, summary_of
 from locodet.results.comparison.ranking import (
     BackboneScores,
     RankedBackbone,
     RankedPair,
     Ranking,
     Setting,
-    ranking_of,
-    summary_of,
 )
 from locodet.results.comparison.ranking_text import show_gap
 from locodet.results.records.pooling import load_runs

@@ -9,7 +9,8 @@ from locodet.common.backbone_request import layer_text
 from locodet.common.errors import UserError
 from locodet.common.progress import say
 from locodet.data.groups.data_sets import groups_in, list_images
-from locodet.results.comparison.ranking import Ranking, rank_runs, summary_of
+from locodet.results.comparison.judging import rank_runs, summary_of
+from locodet.results.comparison.ranking import Ranking
 from locodet.results.comparison.ranking_text import describe_provisional
 from locodet.results.records.pooling import load_runs
 from locodet.results.records.runs import Run

@@ -23,7 +23,7 @@ from locodet.results.records.predictions import Gallery, Predictions, Resampled,
 from locodet.results.records.record import RunRecord
 from locodet.results.records.result import PREDICTIONS
 from locodet.results.records.runs import Run
-from locodet.results.records.tasks import Metric, Task
+from locodet.results.records.tasks import GapShift, Metric, Task
 from locodet.results.tables.formats import Table
 from locodet.scoring.coco import coco_matches, error_gains
 from locodet.tasks import paper
@@ -241,6 +241,14 @@ class DetectionTask(Task):
         return replace(record, tuned=tuned, neck=neck)
 
 
+_SMALL_DETECTOR = GapShift(  # measured for frozen backbones with masks
+    points=4,
+    evidence=(
+        "This detector is small. On two public sets, more steps, more width or another learning "
+        "rate moved gaps between pretrained backbones by up to 4 points of mask AP, and reversed "
+        "one verdict (docs/reference-results.md)."
+    ),
+)
 MASKS = DetectionTask(
     name="masks",
     title="with Mask R-CNN",
@@ -274,11 +282,11 @@ MASKS = DetectionTask(
         "GatedPyramid": "gated pyramid",
     },
     other_necks="The necks differ too: a plain ViT has a pyramid of its own in place of the FPN.",
-    gap_shifts={  # measured for frozen backbones with masks; see docs/reference-results.md
-        "loco_rank_cpu_masks": 4,
-        "loco_rank_cpu_boxes": 4,
-        "loco_rank_cpu_masks_finetune": 4,
-        "loco_rank_cpu_boxes_finetune": 4,
+    gap_shifts={
+        "loco_rank_cpu_masks": _SMALL_DETECTOR,
+        "loco_rank_cpu_boxes": _SMALL_DETECTOR,
+        "loco_rank_cpu_masks_finetune": _SMALL_DETECTOR,
+        "loco_rank_cpu_boxes_finetune": _SMALL_DETECTOR,
     },
     paper=(paper.TABLE_2, paper.TABLE_3),
     loss_logs="*/vis_data/scalars.json",

@@ -6,15 +6,14 @@ import pytest
 from benchmarks.interval_coverage import in_rankings
 from locodet import UserError
 from locodet.results import read_result
-from locodet.results.comparison.ranking import (
+from locodet.results.comparison.judging import (
     RESAMPLES,
-    BackboneScores,
-    Setting,
     gap_interval,
     ranking_of,
     repeats_of,
     summary_of,
 )
+from locodet.results.comparison.ranking import BackboneScores, Setting
 from locodet.results.comparison.ranking_text import describe_rankings
 from locodet.results.records.pooling import load_runs
 from locodet.results.records.predictions import TrivialGuess

@@ -10,7 +10,7 @@ from benchmarks.interval_coverage import in_groups
 from locodet import UserError
 from locodet.data.images.files import find_images, fingerprint
 from locodet.results import compare, make_report, read_result
-from locodet.results.comparison.ranking import rank_runs
+from locodet.results.comparison.judging import rank_runs
 from locodet.results.comparison.ranking_text import describe_rankings
 from locodet.results.records.pooling import load_runs
 from locodet.scoring.semantic import Areas, areas_of, semantic_scores

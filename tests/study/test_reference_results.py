@@ -10,7 +10,7 @@ from statistics import mean
 import pytest
 
 from locodet.results import make_table, read_result
-from locodet.results.comparison.ranking import summary_of
+from locodet.results.comparison.judging import summary_of
 from locodet.results.comparison.ranking_text import describe_rankings
 from locodet.results.records.pooling import load_runs
 from locodet.results.report.opening import about_ranking
@@ -112,7 +112,7 @@ def test_a_ranking_allows_for_the_largest_shift_between_pretrained_backbones(sho
         if "random_resnet18" not in (own.unchanged.first, own.unchanged.second)
     ]
     limit = math.ceil(max(shifts))
-    assert {*MASKS.gap_shifts.values()} == {limit}
+    assert {shift.points for shift in MASKS.gap_shifts.values()} == {limit}
     assert f"less than {limit} AP" in (ROOT / "docs/ranking.md").read_text()
     seen = set()
     for data in ("facades", "nuclei", "aquarium"):

@@ -2,16 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
+from locodet.results.comparison.judging import repeats_of, summary_of
 from locodet.results.comparison.ranking import (
     CANNOT_TELL,
-    NARROWLY_BEHIND,
     NO_VERDICT,
     RankedAdaptation,
     RankedBackbone,
     RankedPair,
     Ranking,
-    repeats_of,
-    summary_of,
 )
 from locodet.results.records.runs import Run
 from locodet.results.records.tasks import metric_named
@@ -74,12 +72,9 @@ def describe_adaptations(ranking: Ranking) -> list[str]:
         CANNOT_TELL: "Whether the unlabelled images helped cannot be told",
         NO_VERDICT: "There is no verdict on the unlabelled images",
     }
-    narrow = [{own.first, own.second} for own in ranking.pairs if own.verdict == NARROWLY_BEHIND]
     sentences = []
     for each in ranking.adaptations or ():
-        caveat = " with this one seed" if ranking.repeats == 1 else ""
-        if {each.before, each.after} in narrow:
-            caveat = " with this detector"
+        caveat = ranking.caveat(each.before, each.after)
         gap = f"{show_gap(each)} {metric_named(ranking.metric).label} against {each.before}"
         sentences.append(
             f"{answers[each.verdict]}{caveat}: {each.label} has {gap}. This is one pretraining run."

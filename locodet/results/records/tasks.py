@@ -49,6 +49,14 @@ class PaperTable(NamedTuple):
     rows: list[tuple[Any, ...]]  # method, backbone, epochs, then each benchmark's metrics
 
 
+@dataclass(frozen=True)
+class GapShift:
+    """How far a costlier or retuned protocol was seen to move a gap between two backbones."""
+
+    points: float
+    evidence: str  # for a ranking's note
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
     """A kind of result: its metrics, its stored predictions, and the words for its runs."""
@@ -68,8 +76,7 @@ class Task:
     benchmark_suffix: str = ""  # after the data set's name
     plain_names: Mapping[str, str] = field(default_factory=dict)  # of protocols and necks
     other_necks: str = ""  # a ranking's note, if its backbones have different necks
-    # By protocol: how far a costlier or retuned detector was seen to move a gap, in points.
-    gap_shifts: Mapping[str, float] = field(default_factory=dict)
+    gap_shifts: Mapping[str, GapShift] = field(default_factory=dict)  # by protocol
     paper: tuple[PaperTable, ...] = ()
     loss_logs: str = "losses.jsonl"  # a pattern in the run's folder; lines of step and loss
     file_format: str | None = None  # of records that are single files; see ``read_file``

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from locodet.results.comparison.ranking import CANNOT_TELL, NARROWLY_BEHIND, Ranking
+from locodet.results.comparison.ranking import CANNOT_TELL, Ranking
 from locodet.results.records.tasks import metric_named
 from locodet.results.statistics.summaries import Summary
 from locodet.results.tables.layout import millions, show_time
@@ -32,9 +32,7 @@ def about_ranking(ranking: Ranking, summaries: list[Summary]) -> Opening:
             f"told from {' or '.join(level)}."
         )
     else:
-        caveat = "" if ranking.repeats > 1 else " with this one seed"
-        if second.verdict == NARROWLY_BEHIND:
-            caveat = " with this detector"
+        caveat = ranking.caveat(best.name, second.name)
         text = f"On {ranking.benchmark}, {best.name} wins{caveat}, with {score}."
     text += f" It leads {second.name} by {lead}."
     by_name = {summary.name: summary for summary in summaries}

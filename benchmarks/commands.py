@@ -5,40 +5,22 @@ python -m benchmarks.commands cifar DATA
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import torch
+
+from benchmarks.measure import save_record
+from benchmarks.timed_command import timed_loco
+from locodet.backbones.staged import switch_on_residuals
 from locodet.common.json_files import read_json
 from locodet.results import read_result
+from pretrain.checkpoint import Checkpoint
+from pretrain.recipe import Recipe
+from pretrain.state import ImageFacts, TrainingState
 
 Table = tuple[list[str], list[list[str]], dict[str, Any]]  # headings, rows and raw figures
-
-
-class Timed(NamedTuple):
-    seconds: float
-    peak_gb: float  # never below the caller's, so this module does not import torch
-    output: str
-
-
-def timed_loco(cache: Path, *arguments: object) -> Timed:
-    """Run one ``loco`` command, and stop with its output if it fails."""
-    command = [sys.executable, "-m", "locodet", *map(str, arguments)]
-    variables = {**os.environ, "LOCO_CACHE": str(cache)}
-    with tempfile.TemporaryFile("w+") as said:
-        started = time.perf_counter()
-        process = subprocess.Popen(command, env=variables, stdout=said, stderr=said)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - started
-        said.seek(0)
-        output = said.read()
-    if status:
-        raise SystemExit(output)
-    return Timed(seconds, usage.ru_maxrss * 1024 / 1e9, output)
 
 
 def demo(folder: Path) -> Table:
@@ -58,13 +40,6 @@ def demo(folder: Path) -> Table:
 
 def save_initial_weights(checkpoint: Path, out: Path, with_residuals: bool) -> Path:
     """Save a run's state before its first step, if asked with every BN scale set to one."""
-    import torch
-
-    from locodet.backbones.staged import switch_on_residuals
-    from pretrain.checkpoint import Checkpoint
-    from pretrain.recipe import Recipe
-    from pretrain.state import ImageFacts, TrainingState
-
     saved = Checkpoint.read(checkpoint)
     images = ImageFacts(images=saved.data["images"], fingerprint=saved.data["fingerprint"])
     state = TrainingState(Recipe(**saved.recipe), images, torch.device("cpu"))
@@ -104,8 +79,6 @@ def main() -> None:
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         table = demo(Path(folder)) if args.command == "demo" else cifar(args.data, Path(folder))
-    from benchmarks.measure import save_record  # not at the top, since it imports torch
-
     save_record(args.command, *table)
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from PIL import Image, ImageEnhance, ImageOps
 
-from benchmarks.commands import timed_loco
+from benchmarks.timed_command import timed_loco
 from locodet.common.json_files import write_json
 from locodet.data.fields import numbered
 from locodet.data.images.decoding import read_rgb

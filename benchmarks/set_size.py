@@ -13,9 +13,9 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.commands import timed_loco
 from benchmarks.data_check import write_repeated
 from benchmarks.measure import save_record
+from benchmarks.timed_command import timed_loco
 
 _STEPS = 150
 _OPTIONS = [f"steps={_STEPS}", "fitting.scorings=1", "fast.store=False"]

@@ -41,7 +41,7 @@ CHANGES = {  # by folder
     "longer": "Steps x 3",
     "wider": "Width x 4",
 }
-CHANGED_SETS = ("facades", "nuclei")
+STUDIED_SETS = ("facades", "nuclei")  # those with runs beyond the rankings
 
 Rows = list[list[str]]
 
@@ -77,20 +77,17 @@ def show_score(row: RankedBackbone) -> str:
 
 
 @cache
-def recorded_ranking(benchmark: str) -> Ranking | None:
-    """The ranking of the backbones that have all their seeds, if there are several."""
+def recorded_ranking(benchmark: str) -> Ranking:
+    """The ranking of the backbones that have all their seeds."""
     places = {folder: RECORDS / "ranked" / benchmark / folder for folder in NAMES}
     complete = {folder: place for folder, place in places.items() if has_every_seed(place)}
-    return unshared_ranking(complete) if len(complete) > 1 else None
+    return unshared_ranking(complete)
 
 
 def ranked_cells(benchmark: str) -> dict[str, list[str]]:
     """Each recorded backbone's score, in bold unless it is behind the best, and its gap."""
-    ranking = recorded_ranking(benchmark)
-    if ranking is None:
-        return {}
     cells = {}
-    for row in ranking.backbones:
+    for row in recorded_ranking(benchmark).backbones:
         score = show_score(row) if row.behind else f"**{show_score(row)}**"
         cells[row.name] = [score, row.verdict if row.verdict == "best" else show_gap(row)]
     if (alone := RECORDS / "ranked" / benchmark / ONE_SEED / "seed0").is_dir():
@@ -119,22 +116,6 @@ def changed_scores(data: str, change: str) -> dict[str, float]:
     return {run.parent.name: unshared_record(run)["score"] for run in runs}
 
 
-def changed() -> Rows:
-    """The best backbone's score and each other one's gap to it, by the change of the protocol."""
-    rows = [["Data", "Backbone", "Verdict", "Unchanged", *CHANGES.values()]]
-    for data in CHANGED_SETS:
-        ranking = recorded_ranking(data)
-        assert ranking
-        best, *others = ranking.backbones
-        columns = [changed_scores(data, change) for change in CHANGES]
-        scores = [best.mean, *(column[best.name] for column in columns)]
-        rows.append([data.title(), NAMES[best.name], best.verdict, *(f"{s:.1f}" for s in scores)])
-        for row in others:
-            gaps = [row.gap, *(column[row.name] - column[best.name] for column in columns)]
-            rows.append([data.title(), NAMES[row.name], row.verdict, *(f"{g:+.1f}" for g in gaps)])
-    return rows
-
-
 class ChangedPair(NamedTuple):
     data: str
     change: str
@@ -145,15 +126,31 @@ class ChangedPair(NamedTuple):
 def changed_pairs() -> list[ChangedPair]:
     """Every pair of backbones, under every change."""
     found = []
-    for data in CHANGED_SETS:
+    for data in STUDIED_SETS:
         ranking = recorded_ranking(data)
-        assert ranking
         for change in CHANGES:
             scores = changed_scores(data, change)
             for pair in ranking.pairs:
                 gap = scores[pair.second] - scores[pair.first]
                 found.append(ChangedPair(data, change, pair, gap))
     return found
+
+
+def changed() -> Rows:
+    """The best backbone's score and each other one's gap to it, by the change of the protocol."""
+    rows = [["Data", "Backbone", "Verdict", "Unchanged", *CHANGES.values()]]
+    pairs = changed_pairs()
+    for data in STUDIED_SETS:
+        ranking = recorded_ranking(data)
+        best = ranking.backbones[0]
+        scores = [best.mean, *(changed_scores(data, change)[best.name] for change in CHANGES)]
+        rows.append([data.title(), NAMES[best.name], best.verdict, *(f"{s:.1f}" for s in scores)])
+        for pair in ranking.pairs:
+            if pair.first == best.name:
+                gaps = [pair.gap, *(own.gap for own in pairs if own.unchanged is pair)]
+                figures = [f"{gap:+.1f}" for gap in gaps]
+                rows.append([data.title(), NAMES[pair.second], pair.verdict, *figures])
+    return rows
 
 
 def single_score(group: str, folder: str) -> float | None:
@@ -181,7 +178,7 @@ def fitted() -> Rows:
 def tuned() -> Rows:
     """Each recorded run with a tuned backbone, beside the frozen one."""
     rows = [["Data", "Backbone", "Frozen", "Tuned", "Gain"]]
-    for data in ("facades", "nuclei"):
+    for data in STUDIED_SETS:
         for folder, name in NAMES.items():
             before, after = single_score(data, folder), single_score(f"{data}-tuned", folder)
             if before is not None and after is not None:
@@ -193,7 +190,7 @@ def tuned() -> Rows:
 def adapted() -> Rows:
     """Each backbone before and after LoCo on a set's own training images."""
     rows = [["Data", "Backbone", "Before", "After", "Gain", "Verdict"]]
-    for data in ("facades", "nuclei"):
+    for data in STUDIED_SETS:
         for folder, name in NAMES.items():
             before, after = (RECORDS / group / data / folder for group in ("ranked", "adapted"))
             if has_every_seed(before) and has_every_seed(after):

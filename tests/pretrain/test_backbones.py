@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import torch
 import torchvision
@@ -7,7 +9,7 @@ from pretrain import Recipe, stage_costs
 from pretrain.recipe import architecture_of
 from pretrain.state import TrainingState
 from tests.pretrain.support import applied_gradients
-from tests.support import randomise_norms
+from tests.support import ROOT, randomise_norms
 
 ARCHS = ["resnet", "shufflenet", "presnet"]
 
@@ -52,6 +54,20 @@ def test_presnet_size():
     assert millions == [558, 607, 601, 598, 559, 829]
     sizes = zip([56, 96, 576, 1024, 2048, 4096], [56, 36, 24, 16, 12, 8], strict=True)
     assert column("presnet", "output") == [[channels, side, side] for channels, side in sizes]
+
+
+def test_the_page_on_methods_has_the_counted_multiply_adds():
+    page = (ROOT / "docs/methods.md").read_text()
+    for arch in ARCHS:
+        (shown,) = re.findall(rf"(?m)^\| `{arch}` \|.*\| (\S+) G\b", page)
+        assert shown == f"{sum(column(arch, 'multiply_adds')) / 1e9:.2f}"
+    papers_percents = [13.50, 14.63, 14.77, 16.62, 20.45, 20.04]  # of 4.16 G, in its Table 6
+    rows = {
+        "Ours": column("presnet", "multiply_adds"),
+        "Implied by the paper's Table 6": [4.16e9 * percent / 100 for percent in papers_percents],
+    }
+    for name, counts in rows.items():
+        assert f"| {name} | {' | '.join(f'{count / 1e6:.0f}' for count in counts)} |" in page
 
 
 def test_activation_memory_of_a_stage_counted_by_hand():

@@ -97,7 +97,7 @@ def paste_mosaics(nuclei: Path, role: str, folder: Path) -> None:
 
 def pretrain(method: str, seed: int, out: Path) -> Path:
     folder = out / "pretrained" / f"{method}_seed{seed}"
-    settings = ["--set", f"method={method}", f"seed={seed}", "precision=float32"]
+    settings = ["--set", f"method={method}", f"seed={seed}"]
     loco("pretrain", RECIPE, "--data", out / "data/unlabelled", "--out", folder, *settings)
     return folder / "last.pth"
 

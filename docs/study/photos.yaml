@@ -1,4 +1,4 @@
-# The study's recipe for the photos. run.sh sets the method, and nothing else.
+# The study's recipe for the photos. Its runs set the method and the seed, and nothing else.
 depth: 18
 width: 16
 temperature: 0.2
@@ -11,5 +11,5 @@ epochs: 160
 warmup_epochs: 5
 batch_size: 32
 learning_rate: 1.5
-precision: bfloat16
+precision: float32
 workers: 0

@@ -166,3 +166,16 @@ def test_each_record_is_of_a_planned_run_with_its_protocol_and_seed():
         assert record["protocol"].removeprefix("segment_") == run.protocol
         assert record["seed"] == run.seed
         assert run.options or not record["departures"]
+
+
+@pytest.mark.parametrize(
+    ("benchmark", "metric"),
+    [("facades", "mask_ap"), ("facades-probe", "miou"), ("aquarium", "bbox_ap")],
+)
+def test_the_page_quotes_what_leaving_out_shared_images_does(show, benchmark, metric):
+    changes = [
+        show["unshared_record"](run)["score"] - read_result(run)["metrics"][metric]
+        for run in RECORDS.glob(f"ranked/{benchmark}/*/seed*")
+        if run.parent.name != "random_resnet18"
+    ]
+    assert f"{min(changes):+.1f} to {max(changes):+.1f}" in " ".join(PAGE.split())

@@ -31,6 +31,9 @@ Encode = Callable[[Tensor], Sequence[Tensor]]  # from normalised images to their
 _CHECKED_HITS = (1, 10, 100, 1000, 10_000)  # these are computed afresh as well
 _SPARE_BYTES = 2e9  # of the disk, which checkpoints may need
 _CLAIM = 0.02  # the share of the size limit that a process makes room for at a time
+# Features that were used this recently are not dropped for another network's. Otherwise two runs
+# that do not both fit would empty each other's store again and again.
+_IN_USE_SECONDS = 30.0
 
 
 def why_not_stored(
@@ -69,6 +72,7 @@ class FeatureStore:
         self._state: list[tuple[int, int]] = []
         self._folder = Path()
         self._claimed = 0.0  # bytes that may still be written without another look at the cache
+        self._next_look = 0.0  # when to look again, after the cache had no room
         self._reads = self._writes = True
         self._checked: set[str] = set()  # the files whose checksums this process has compared
         self.channels_last = False  # whether to give maps in that format for any images
@@ -81,6 +85,8 @@ class FeatureStore:
         if not self.is_on or not is_wholly_frozen(self._network):  # a hook may have thawed it
             return tuple(self._encode(images))
         self._follow_weights()
+        with contextlib.suppress(OSError):
+            os.utime(self._folder)  # the folders that were used last are kept longest
         paths = [self._path_of(image) for image in images.split(1)]
         each = [self._stored(path, images[row : row + 1]) for row, path in enumerate(paths)]
         missing = [row for row, own in enumerate(each) if not own]
@@ -92,7 +98,7 @@ class FeatureStore:
                 each[row] = [level[index : index + 1] for level in fresh]
                 self._write(paths[row], each[row])
             self.misses += len(rows)
-            if self._writes:
+            if self._is_storing():
                 self.storing_seconds += time.monotonic() - started
         maps = [torch.cat(level).permute(0, 3, 1, 2) for level in zip(*each, strict=True)]
         if images.is_contiguous() and not self.channels_last:
@@ -108,8 +114,6 @@ class FeatureStore:
         if (state := [(t.data_ptr(), t._version) for t in tensors]) != self._state:
             key = digest([self._settings, versions(), [_hash(tensor) for tensor in tensors]])
             self._state, self._folder = state, cache.cache_folder() / cache.FEATURES / key[:32]
-            with contextlib.suppress(OSError):
-                os.utime(self._folder)  # the folders that were used last are kept longest
 
     def _path_of(self, image: Tensor) -> Path:
         key = [_hash(image), image.is_contiguous(), _precision(image.device)]
@@ -156,9 +160,12 @@ class FeatureStore:
         maps = safetensors.torch.load(content)
         return [maps[str(index)].to(device) for index in range(len(maps))]
 
+    def _is_storing(self) -> bool:
+        return self._writes and time.monotonic() >= self._next_look
+
     def _write(self, path: Path, maps: list[Tensor]) -> None:
-        """Store the maps under a temporary name, and rename it. Without room, stop storing."""
-        if not self._writes:
+        """Store the maps under a temporary name, and rename it. Without room, pause the storing."""
+        if not self._is_storing():
             return
         content = safetensors.torch.save({str(i): level.cpu() for i, level in enumerate(maps)})
         content += _checksum(content)
@@ -167,20 +174,29 @@ class FeatureStore:
             if not self._folder.exists():
                 self._folder.mkdir(parents=True, exist_ok=True)
                 (self._folder / cache.LABEL_FILE).write_text(self._label, "utf-8")
-            if self._claimed < len(content):
-                self._claimed = max(len(content), min(1e9, _CLAIM * cache.size_limit()))
-                spare = shutil.disk_usage(self._folder).free - self._claimed
-                self._writes = spare > _SPARE_BYTES and cache.make_room(self._claimed, self._folder)
-            if self._writes:
+            if self._claim(len(content)):
                 temporary.write_bytes(content)
                 temporary.replace(path)
-                self._claimed -= len(content)
+            else:
+                self._next_look = time.monotonic() + _IN_USE_SECONDS
         except OSError as error:
             self._writes = isinstance(error, FileNotFoundError)  # the cache was just cleared
             with contextlib.suppress(OSError):
                 temporary.unlink()
             if error.errno == errno.EDQUOT:  # free space did not show it, and checkpoints need room
                 cache.remove(self._folder)
+
+    def _claim(self, size: int) -> bool:
+        """Take room for so many bytes, if the disk and the cache's limit have it."""
+        if self._claimed < size:
+            wanted = max(size, min(1e9, _CLAIM * cache.size_limit()))
+            if shutil.disk_usage(self._folder).free - wanted <= _SPARE_BYTES:
+                return False
+            if not cache.make_room(wanted, self._folder, spare_seconds=_IN_USE_SECONDS):
+                return False
+            self._claimed = wanted
+        self._claimed -= size
+        return True
 
 
 def _precision(device: torch.device) -> str:

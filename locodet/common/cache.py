@@ -10,6 +10,7 @@ import io
 import json
 import os
 import re
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -117,14 +118,23 @@ def remove(path: Path) -> None:
         path.rmdir()
 
 
-def make_room(size: float, keep: Path) -> bool:
-    """Drop the least recently used items until ``size`` more bytes fit. Returns whether they do."""
-    items = list_items()
-    if size + sum(item.size for item in items if item.path == keep) > size_limit():
+def make_room(size: float, keep: Path, spare_seconds: float = 0) -> bool:
+    """Drop the least recently used items until ``size`` more bytes fit. Returns whether they do.
+
+    The item at ``keep`` stays, and so do the features that were used in the last ``spare_seconds``.
+    """
+    items, kept, droppable = list_items(), 0, []
+    for item in items:
+        is_recent = abs(time.time() - item.used_at) < spare_seconds
+        if item.path == keep or (is_recent and item.path.parent.name == FEATURES):
+            kept += item.size
+        else:
+            droppable.append(item)
+    if size + kept > size_limit():
         return False
     excess = size + sum(item.size for item in items) - size_limit()
-    for item in items:
-        if excess > 0 and item.path != keep:
+    for item in droppable:
+        if excess > 0:
             remove(item.path)
             excess -= item.size
     return True

@@ -1,6 +1,7 @@
 import os
 import signal
 import threading
+import time
 from collections import namedtuple
 from pathlib import Path
 
@@ -168,6 +169,35 @@ def test_a_full_disk_only_costs_time(folder, monkeypatch):
     assert not stored_files(folder)
 
 
+def age_the_features(folder, seconds):
+    for network in folder.glob("features/*"):
+        then = network.stat().st_mtime - seconds
+        os.utime(network, (then, then))
+
+
+def test_two_runs_that_do_not_both_fit_keep_their_features(folder, monkeypatch):
+    monkeypatch.setenv("LOCO_CACHE_GB", "0.0005")  # six images' features
+    first, second = make_store(0)[0], make_store(1)[0]
+    for _ in range(3):
+        age_the_features(folder, 20)
+        first(IMAGES)
+        second(IMAGES)
+    assert (first.hits, second.hits) == (8, 4)
+
+
+def test_a_run_gets_the_room_of_one_that_has_ended(folder, monkeypatch):
+    monkeypatch.setenv("LOCO_CACHE_GB", "0.00035")  # four images' features
+    monkeypatch.setattr(module, "_IN_USE_SECONDS", 1.0)
+    ended, going_on = make_store(0)[0], make_store(1)[0]
+    ended(IMAGES)
+    going_on(IMAGES)
+    assert going_on.storing_seconds == 0
+    time.sleep(1.1)
+    going_on(IMAGES)
+    going_on(IMAGES)
+    assert going_on.counts() == {"read": 4, "computed": 8}
+
+
 def test_the_limit_drops_the_least_recently_used_and_the_command_clears(
     folder, monkeypatch, capsys
 ):
@@ -177,6 +207,7 @@ def test_the_limit_drops_the_least_recently_used_and_the_command_clears(
     stores = [make_store(seed)[0] for seed in (0, 1, 0, 2, 0, 1)]
     for store in stores:
         store(IMAGES)
+        age_the_features(folder, 60)
     assert [store.hits for store in stores] == [0, 0, 4, 0, 4, 0]
     make_store(3)[0](torch.rand(20, 3, 16, 24))
     assert 0.6e6 < sum(path.stat().st_size for path in stored_files(folder)) < 0.7e6

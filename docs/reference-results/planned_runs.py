@@ -62,7 +62,6 @@ BENCHMARKS = {  # by folder: the set, and the protocol
 }
 VIEWS = {"facades": "photo", "nuclei": "microscopy"}  # of the sets that backbones are adapted to
 FEW_IMAGES = ("--cfg-options", "train_images=40")
-SMALL_IMAGES = ("--cfg-options", "image_size=256")
 CHANGES = {  # the protocol has 2,400 steps, a rate of 0.001, 32 channels and an fc of 256
     "lower-rate": ["optim_wrapper.optimizer.lr=0.00033"],
     "higher-rate": ["optim_wrapper.optimizer.lr=0.003"],
@@ -146,10 +145,18 @@ SINGLE = [
     ),
     # Why is ViT-B's mask AP on the nuclei no higher than the untrained ResNet's? If its weights
     # are put to use, it beats an untrained ViT-B. If its patches are too coarse for these objects,
-    # it loses more than that ResNet when the images are smaller. No setting is chosen from these.
+    # it loses more than that ResNet when the images are smaller, and gains more when they are
+    # larger. No setting is chosen from these.
     ReferenceRun("single/nuclei", "nuclei", MASKS, f"random:{VIT}"),
     *(
-        ReferenceRun("single/nuclei-256", "nuclei", MASKS, source, SMALL_IMAGES)
+        ReferenceRun(
+            f"single/nuclei-{side}",
+            "nuclei",
+            MASKS,
+            source,
+            ("--cfg-options", f"image_size={side}"),
+        )
+        for side in (256, 448)
         for source in (VIT, UNTRAINED)
     ),
 ]

@@ -204,7 +204,14 @@ def main() -> int:
         for name in args.jobs or JOBS:
             trial = Trial(JOBS[name], data, Path(folder, name), args.epochs, args.seed)
             tallies[name] = trial.run(args.kills)
-    headings = ["Job", "Kills", "Inside a save", "Resumes", "Runs", "With the unbroken weights"]
+    headings = [
+        "Job",
+        "Kills",
+        "Inside a save",
+        "Resumes",
+        "Finished runs",
+        "Equal to the unbroken run",
+    ]
     rows = [[name, *map(str, vars(tally).values())] for name, tally in tallies.items()]
     if args == parser.parse_args([]):  # the manual shows this one
         save_record("kills", headings, rows, None)

@@ -37,3 +37,14 @@ def test_the_trials_have_the_tables_that_their_record_gives_and_no_other():
 def test_the_page_has_the_demos_recorded_time():
     seconds = json.loads((RECORDS / "demo.json").read_text())["measured"]["seconds"]
     assert f"`loco demo` takes {seconds} s" in (ROOT / "docs/measurements.md").read_text()
+
+
+def test_the_estimated_costs_follow_from_the_recorded_flops():
+    record = json.loads((RECORDS / "step_64_objects.json").read_text())
+    gigaflop = float(record["rows"][-1][record["headings"].index("GFLOP")].split()[0])
+    section = (ROOT / "docs/performance.md").read_text().partition("## What a full run may cost")[2]
+    rows = re.findall(r"\| ([\d,]+) \| ([\d.]+) \| ([\d.]+) \|\n", section)
+    assert len(rows) == 5
+    for pairs, factor, hours in rows:
+        seconds = int(pairs.replace(",", "")) * float(factor) * gigaflop / 20_000
+        assert float(hours) == float(f"{seconds / 3600:.2g}")

@@ -1,7 +1,8 @@
 """Takes the smallest model of each of timm's architectures through the converter.
 
 Each is saved by timm with random weights, and its maps on a non-square image are compared with
-timm's own. The record grows by a line a model, so the same command continues a survey.
+timm's own. The record grows by a line a model, so the same command continues a survey. Without a
+file, it is the manual's record: remove that to repeat the survey.
 """
 
 import argparse
@@ -10,7 +11,6 @@ import io
 import itertools
 import json
 import tempfile
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +19,21 @@ import torch
 from timm.models._hub import save_for_hf
 from torch import Tensor
 
+from benchmarks.measure import RECORDS, print_table
 from locodet import UserError, load_backbone
 from locodet.backbones.frozen import FrozenBackbone
 from locodet.backbones.library import scale_for_patch, switch_on_branches
 from locodet.backbones.timm_models import pad_before_shifting
 
 WORKS, REFUSED, FAILED, WRONG = "works", "refused", "FAILED", "WRONG"
+RECORD = RECORDS / "pieces/timm_survey.jsonl"
+ROW_TITLES = {  # by the start of a reason; any other reason has a row of its own
+    "FPN": "Works through the FPN",
+    "simple pyramid": "Works through the simple pyramid",
+    "it takes only some sizes": "Takes only some sizes of image",
+    "its maps are at the strides": "Has other strides than the FPN's",
+    "its maps do not line up": "Has unpadded convolutions, which shift its maps",
+}
 
 
 def smallest_model(module: str) -> str:
@@ -140,36 +149,53 @@ def survey(name: str) -> tuple[str, str]:
     if wraps := wraps_around(backbone, image):
         return WRONG, "a change at one edge reaches the opposite edge"
     aligned = lines_up(backbone, image)
+    neck = "simple pyramid" if len(backbone.strides) == 1 else "FPN"
     if aligned is None:
-        return WORKS, "equal to timm's, but too diffuse for the test of position"
+        return WORKS, f"{neck}, but too diffuse for the test of position"
     if not aligned:
         return WRONG, "its map does not line up with the image"
-    neck = "simple pyramid" if len(backbone.strides) == 1 else "FPN"
     return WORKS, neck if wraps is None else f"{neck}, and its edges stay apart"
+
+
+def read_survey(record: Path) -> list[dict[str, str]]:
+    """What was found for each module so far."""
+    if not record.exists():
+        return []
+    return [json.loads(line) for line in record.read_text().splitlines()]
+
+
+def survey_table(findings: list[dict[str, str]]) -> tuple[list[str], list[list[str]]]:
+    """The headings, and a row of modules for each outcome."""
+    modules: dict[str, list[str]] = {title: [] for title in ROW_TITLES.values()}
+    for finding in findings:
+        title = f"{finding['outcome']}: {finding['reason']}"
+        for start, known_title in ROW_TITLES.items():
+            if finding["reason"].startswith(start):
+                title = known_title
+        modules.setdefault(title, []).append(finding["module"])
+    rows = [[title, str(len(names)), ", ".join(names)] for title, names in modules.items()]
+    rows[0][2] = "All that are not named below"
+    return ["Outcome", "Count", "Modules"], rows
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("record", type=Path, help="a file of JSON lines")
+    parser.add_argument("record", type=Path, nargs="?", default=RECORD, help="of JSON lines")
     record = parser.parse_args().record
-    rows = [json.loads(line) for line in record.read_text().splitlines()] if record.exists() else []
-    for module in sorted(set(timm.list_modules()) - {row["module"] for row in rows}):
+    surveyed = {finding["module"] for finding in read_survey(record)}
+    for module in sorted(set(timm.list_modules()) - surveyed):
         name = smallest_model(module)
         try:
             outcome, reason = survey(name)
         except Exception as error:  # one model must not end the survey
             outcome, reason = FAILED, f"{type(error).__name__}: {error}"[:200]
-        rows.append({"module": module, "model": name, "outcome": outcome, "reason": reason})
+        finding = {"module": module, "model": name, "outcome": outcome, "reason": reason}
         with record.open("a") as file:
-            file.write(json.dumps(rows[-1]) + "\n")
+            file.write(json.dumps({**finding, "timm": timm.__version__}) + "\n")
 
-    groups = defaultdict(list)
-    for row in rows:
-        groups[row["outcome"], row["reason"]].append(row["module"])
-    print(f"timm {timm.__version__}: {len(rows)} architectures")
-    for (outcome, reason), modules in sorted(groups.items()):
-        print(f"{len(modules)} {outcome} ({reason}): {', '.join(modules)}")
-    if any(row["outcome"] in (FAILED, WRONG) for row in rows):
+    findings = read_survey(record)
+    print_table(*survey_table(findings))
+    if any(finding["outcome"] in (FAILED, WRONG) for finding in findings):
         raise SystemExit(1)
 
 

@@ -2,6 +2,8 @@ import json
 import re
 from collections import Counter
 
+import pytest
+
 from benchmarks import timm_survey
 from benchmarks.measure import RECORDS, as_markdown
 from benchmarks.trial_tables import trial_tables
@@ -36,9 +38,11 @@ def test_the_trials_have_the_tables_that_their_record_gives_and_no_other():
     assert re.findall(r"(?m)(?:^\|.*\n)+", section) == [f"{table}\n" for table in trial_tables()]
 
 
-def test_the_page_has_the_demos_recorded_time():
-    seconds = json.loads((RECORDS / "demo.json").read_text())["measured"]["seconds"]
-    assert f"`loco demo` takes {seconds} s" in (ROOT / "docs/measurements.md").read_text()
+@pytest.mark.parametrize(("name", "subject"), [("demo", "`loco demo`"), ("cifar", "Pretraining")])
+def test_the_page_has_a_commands_recorded_time(name, subject):
+    seconds = json.loads((RECORDS / f"{name}.json").read_text())["measured"]["seconds"]
+    page = (ROOT / "docs/measurements.md").read_text()
+    assert f"{subject} takes {seconds} s" in " ".join(page.split())
 
 
 def test_the_estimated_costs_follow_from_the_recorded_flops():

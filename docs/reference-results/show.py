@@ -5,9 +5,11 @@ import json
 from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
+from statistics import mean
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import kendalltau
 
 from locodet.common.plain_data import from_plain
 from locodet.results import read_result
@@ -34,6 +36,7 @@ NAMES = {  # by folder, in the tables' order
     "random_resnet18": "ResNet-18, untrained",
 }
 SEEDS = 3
+UNTRAINED = "random_resnet18"
 ONE_SEED = "vit-base-patch16-224"  # so it gets no verdict
 CHANGES = {  # by folder
     "lower-rate": "Rate / 3",
@@ -110,6 +113,30 @@ def ranked(benchmarks: list[str]) -> Rows:
     return rows
 
 
+def pretrained_scores(benchmark: str) -> dict[str, float]:
+    """Each pretrained backbone's mean over its seeds."""
+    scores = {}
+    for folder in NAMES:
+        if folder != UNTRAINED:
+            runs = (RECORDS / "ranked" / benchmark / folder).glob("seed*")
+            scores[folder] = mean(unshared_record(run)["score"] for run in runs)
+    return scores
+
+
+def orders() -> Rows:
+    """The order of the pretrained backbones by detection and by the probe, and their agreement."""
+    rows = [["Data", "By detection", "By the probe", "Kendall's tau"]]
+    for data in STUDIED_SETS:
+        detection, probe = pretrained_scores(data), pretrained_scores(f"{data}-probe")
+        row = [data.title()]
+        for scores in (detection, probe):
+            best_first = sorted(scores, key=scores.__getitem__, reverse=True)
+            row.append(", ".join(NAMES[folder] for folder in best_first))
+        tau = kendalltau([*detection.values()], [*probe.values()]).statistic
+        rows.append([*row, f"{tau:.2f}"])
+    return rows
+
+
 def changed_scores(data: str, change: str) -> dict[str, float]:
     """Each backbone's score under one change of the protocol."""
     runs = (RECORDS / "changed" / data / change).glob("*/seed0")
@@ -175,6 +202,21 @@ def fitted() -> Rows:
     return rows
 
 
+def patches() -> Rows:
+    """ViT-B and the untrained networks on the nuclei, by the side of the images."""
+    groups = {256: "nuclei-256", 384: "nuclei", 448: "nuclei-448"}
+    names = {
+        ONE_SEED: NAMES[ONE_SEED],
+        f"random_{ONE_SEED}": f"{NAMES[ONE_SEED]}, untrained",
+        UNTRAINED: NAMES[UNTRAINED],
+    }
+    rows = [["Backbone", *(f"{side} pixels" for side in groups)]]
+    for folder, name in names.items():
+        scores = [single_score(group, folder) for group in groups.values()]
+        rows.append([name, *("-" if score is None else f"{score:.1f}" for score in scores)])
+    return rows
+
+
 def tuned() -> Rows:
     """Each recorded run with a tuned backbone, beside the frozen one."""
     rows = [["Data", "Backbone", "Frozen", "Tuned", "Gain"]]
@@ -215,7 +257,9 @@ def as_markdown(rows: Rows) -> str:
 
 TABLES: Mapping[str, Callable[[], str]] = {
     "detection": lambda: as_markdown(ranked(["facades", "nuclei", "aquarium"])),
-    "probe": lambda: as_markdown(ranked(["facades-probe", "nuclei-probe"])),
+    "probe": lambda: as_markdown(ranked(["facades-probe", "nuclei-probe", "leaves-probe"])),
+    "orders": lambda: as_markdown(orders()),
+    "patches": lambda: as_markdown(patches()),
     "changed": lambda: as_markdown(changed()),
     "fitted": lambda: as_markdown(fitted()),
     "tuned": lambda: as_markdown(tuned()),

@@ -146,6 +146,9 @@ def test_the_page_quotes_the_probes_scores_without_a_network():
     found = read_result(RECORDS / "ranked/nuclei-probe/resnet18.a1_in1k/seed0")["metrics"]
     colour, commonest = found["miou_colour_alone"], found["miou_commonest_class"]
     assert f"scores {colour:.1f} there, and the commonest class {commonest:.1f}." in PAGE
+    found = read_result(RECORDS / "ranked/leaves-probe/random_resnet18/seed0")["metrics"]
+    assert found["miou"] < found["miou_colour_alone"]
+    assert f"the leaves, where colour alone scores {found['miou_colour_alone']:.1f}" in PAGE
 
 
 def test_the_page_quotes_the_recorded_times():
@@ -179,3 +182,22 @@ def test_the_page_quotes_what_leaving_out_shared_images_does(show, benchmark, me
         if run.parent.name != "random_resnet18"
     ]
     assert f"{min(changes):+.1f} to {max(changes):+.1f}" in " ".join(PAGE.split())
+
+
+def test_every_reference_run_of_the_plan_has_its_record():
+    planned = runpy.run_path(str(FOLDER / "planned_runs.py"))["PLANNED"]
+    names = [run.name for run in planned if not run.is_adapted]
+    assert [name for name in names if not (RECORDS / name / "result.json").exists()] == []
+
+
+def test_the_probe_misses_the_planned_agreement_with_detection(show):
+    assert all(float(row[-1]) < 0.8 for row in show["orders"]()[1:])
+
+    def is_behind(benchmark, name):
+        rows = show["recorded_ranking"](benchmark).backbones
+        return next(row.behind for row in rows if row.name == name)
+
+    assert is_behind("facades-probe", "resnet50.a1_in1k")
+    assert not is_behind("facades", "resnet50.a1_in1k")
+    assert is_behind("nuclei", "dinov2-small")
+    assert not is_behind("nuclei-probe", "dinov2-small")

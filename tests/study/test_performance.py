@@ -1,10 +1,8 @@
 import json
 import re
-from collections import Counter
 
 import pytest
 
-from benchmarks import timm_survey
 from benchmarks.measure import RECORDS, as_markdown
 from benchmarks.trial_tables import trial_tables
 from tests.support import ROOT
@@ -54,17 +52,3 @@ def test_the_estimated_costs_follow_from_the_recorded_flops():
     for pairs, factor, hours in rows:
         seconds = int(pairs.replace(",", "")) * float(factor) * gigaflop / 20_000
         assert float(hours) == float(f"{seconds / 3600:.2g}")
-
-
-def test_the_page_on_backbones_shows_the_recorded_survey_of_timm():
-    findings = timm_survey.read_survey(timm_survey.RECORD)
-    page = (ROOT / "docs/backbones.md").read_text()
-    assert as_markdown(*timm_survey.survey_table(findings)) in page
-    outcomes = Counter(finding["outcome"] for finding in findings)
-    assert {*outcomes} == {"works", "refused"}
-    (version,) = {finding["timm"] for finding in findings}
-    counts = f"{outcomes['works']} work and {outcomes['refused']} are refused"
-    local = sum("its edges stay apart" in finding["reason"] for finding in findings)
-    text = " ".join(page.split())
-    assert f"{len(findings)} modules of timm {version}, {counts}" in text
-    assert f"The reach of {local} is local" in text

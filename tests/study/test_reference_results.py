@@ -37,8 +37,7 @@ def test_the_page_has_each_table_as_its_records_give_it_and_no_other(show):
     results = PAGE.partition("\n## Method\n")[0]
     names = re.findall(r"(?m)^python docs/reference-results/show\.py (\w+)", results)
     printed = {name: table() for name, table in show["TABLES"].items()}
-    assert {*names} == {*printed} - {"tuned"}
-    assert not list(RECORDS.glob("single/*-tuned")), "Now the page can show that table too."
+    assert {*names} == {*printed}
     tables = [printed[name] for name in names]
     for name, table in zip(names, tables, strict=True):
         assert f"show.py {name}\n```\n\n{table}" in results

@@ -62,6 +62,8 @@ BENCHMARKS = {  # by folder: the set, and the protocol
 }
 VIEWS = {"facades": "photo", "nuclei": "microscopy"}  # of the sets that backbones are adapted to
 FEW_IMAGES = ("--cfg-options", "train_images=40")
+LARGER_IMAGES = ("--cfg-options", "image_size=448")
+MORE_STEPS = ("--cfg-options", "steps=7200")
 CHANGES = {  # the protocol has 2,400 steps, a rate of 0.001, 32 channels and an fc of 256
     "lower-rate": ["optim_wrapper.optimizer.lr=0.00033"],
     "higher-rate": ["optim_wrapper.optimizer.lr=0.003"],
@@ -159,4 +161,12 @@ SINGLE = [
         for side in (256, 448)
         for source in (VIT, UNTRAINED)
     ),
+    # Does the nuclei's verdict on DINOv2 depend on the side too?
+    *(
+        ReferenceRun("single/nuclei-448", "nuclei", MASKS, source, LARGER_IMAGES)
+        for source in (DINO, RESNET)
+    ),
+    # Why does the untrained network score nothing on the aquarium? If the run is too short for
+    # such features, three times the steps raise its score.
+    ReferenceRun("single/aquarium-longer", "aquarium", BOXES, UNTRAINED, MORE_STEPS),
 ]

@@ -31,9 +31,6 @@ Encode = Callable[[Tensor], Sequence[Tensor]]  # from normalised images to their
 _CHECKED_HITS = (1, 10, 100, 1000, 10_000)  # these are computed afresh as well
 _SPARE_BYTES = 2e9  # of the disk, which checkpoints may need
 _CLAIM = 0.02  # the share of the size limit that a process makes room for at a time
-# Features that were used this recently are not dropped for another network's. Otherwise two runs
-# that do not both fit would empty each other's store again and again.
-_IN_USE_SECONDS = 30.0
 
 
 def why_not_stored(
@@ -178,7 +175,7 @@ class FeatureStore:
                 temporary.write_bytes(content)
                 temporary.replace(path)
             else:
-                self._next_look = time.monotonic() + _IN_USE_SECONDS
+                self._next_look = time.monotonic() + cache.IN_USE_SECONDS
         except OSError as error:
             self._writes = isinstance(error, FileNotFoundError)  # the cache was just cleared
             with contextlib.suppress(OSError):
@@ -192,7 +189,7 @@ class FeatureStore:
             wanted = max(size, min(1e9, _CLAIM * cache.size_limit()))
             if shutil.disk_usage(self._folder).free - wanted <= _SPARE_BYTES:
                 return False
-            if not cache.make_room(wanted, self._folder, spare_seconds=_IN_USE_SECONDS):
+            if not cache.make_room(wanted, self._folder):
                 return False
             self._claimed = wanted
         self._claimed -= size

@@ -29,6 +29,9 @@ from locodet.common.locks import locked
 ANNOTATIONS = "annotations"
 FEATURES = "features"  # a folder for each network, with a file for each image
 LABEL_FILE = "label.txt"  # names that network
+# Features that were used this recently are not dropped. Otherwise two runs that do not both fit
+# would empty each other's store again and again.
+IN_USE_SECONDS = 30.0
 
 _OWN_NAME = re.compile(r"\.?[0-9a-f]{32}(\.npz)?(\.[0-9a-f]{8})?(\.tmp)?")
 # How an entry and a stored feature begin: a zip file's first member, and safetensors' header.
@@ -118,14 +121,14 @@ def remove(path: Path) -> None:
         path.rmdir()
 
 
-def make_room(size: float, keep: Path, spare_seconds: float = 0) -> bool:
+def make_room(size: float, keep: Path) -> bool:
     """Drop the least recently used items until ``size`` more bytes fit. Returns whether they do.
 
-    The item at ``keep`` stays, and so do the features that were used in the last ``spare_seconds``.
+    The item at ``keep`` stays, and so do the features that a run is using.
     """
     items, kept, droppable = list_items(), 0, []
     for item in items:
-        is_recent = abs(time.time() - item.used_at) < spare_seconds
+        is_recent = abs(time.time() - item.used_at) < IN_USE_SECONDS
         if item.path == keep or (is_recent and item.path.parent.name == FEATURES):
             kept += item.size
         else:

@@ -185,9 +185,20 @@ def test_two_runs_that_do_not_both_fit_keep_their_features(folder, monkeypatch):
     assert (first.hits, second.hits) == (8, 4)
 
 
+def test_an_entry_drops_features_only_once_they_are_out_of_use(folder, monkeypatch):
+    monkeypatch.setenv("LOCO_CACHE_GB", "0.00035")  # four images' features
+    make_store()[0](IMAGES)
+    entry = cache.Entry("annotations")
+    entry.write("header", bytes(100_000))
+    assert (len(stored_files(folder)), entry.read()) == (4, None)
+    age_the_features(folder, 60)
+    entry.write("header", bytes(100_000))
+    assert (len(stored_files(folder)), entry.read()) == (0, ("header", bytes(100_000)))
+
+
 def test_a_run_gets_the_room_of_one_that_has_ended(folder, monkeypatch):
     monkeypatch.setenv("LOCO_CACHE_GB", "0.00035")  # four images' features
-    monkeypatch.setattr(module, "_IN_USE_SECONDS", 1.0)
+    monkeypatch.setattr(cache, "IN_USE_SECONDS", 1.0)
     ended, going_on = make_store(0)[0], make_store(1)[0]
     ended(IMAGES)
     going_on(IMAGES)

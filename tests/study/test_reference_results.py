@@ -128,6 +128,14 @@ def test_a_probes_ranking_says_nothing_of_a_detector(show):
     assert "detector" not in describe_rankings([show["recorded_ranking"]("nuclei-probe")])
 
 
+@pytest.mark.parametrize(
+    ("benchmark", "is_named"), [("nuclei", True), ("facades", False), ("nuclei-probe", False)]
+)
+def test_patches_are_named_where_a_vit_does_not_beat_the_untrained(show, benchmark, is_named):
+    doubts = show["recorded_ranking"](benchmark).doubts
+    assert any("one token for each patch" in doubt for doubt in doubts) == is_named
+
+
 def test_the_report_has_the_caveat_of_a_narrow_win(show):
     def opening(data):
         places = {name: RECORDS / "ranked" / data / name for name in PRETRAINED}

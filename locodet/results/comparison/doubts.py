@@ -13,6 +13,7 @@ from locodet.results.comparison.ranking import (
     Setting,
 )
 from locodet.results.records.predictions import TrivialGuess
+from locodet.results.records.record import RunRecord
 from locodet.results.records.tasks import Metric, metric_named
 from locodet.results.statistics.intervals import (
     estimate,
@@ -102,7 +103,7 @@ def _about_shared_images(ranking: Ranking, metric: Metric) -> list[str]:
 def _about_untrained(ranking: Ranking, summaries: Mapping[str, Summary]) -> list[str]:
     """Name each pretrained backbone that is not clearly ahead of an untrained one."""
     untrained = {name for name, own in summaries.items() if own.runs[0].record.backbone.is_random}
-    doubts = []
+    doubts, doubted = [], []
     for pair in ranking.pairs:
         if (pair.first in untrained) == (pair.second in untrained):
             continue
@@ -116,4 +117,16 @@ def _about_untrained(ranking: Ranking, summaries: Mapping[str, Summary]) -> list
                 f"{own} is behind the untrained {other}. Check its input's normalisation, and the "
                 "layer that is read."
             )
+        else:
+            continue
+        doubted.append(summaries[own].runs[0].record)
+    if any(map(_is_vit_in_fitted_detector, doubted)):
+        doubts.append(
+            "A plain ViT has one token for each patch, which may be too coarse for small objects. "
+            "If yours are small, rank at a larger --image-size too."
+        )
     return doubts
+
+
+def _is_vit_in_fitted_detector(record: RunRecord) -> bool:
+    return bool(record.backbone.layers and record.neck and record.choices)

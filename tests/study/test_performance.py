@@ -31,6 +31,12 @@ def test_the_readme_has_the_recorded_shares_of_simclrs_memory():
     assert re.findall(r"\d+%", quoted) == shares
 
 
+def test_the_readme_has_the_recorded_speed_of_a_ranking():
+    record = json.loads((RECORDS / "ranking.json").read_text())
+    speed = record["rows"][0][record["headings"].index("Speed")]
+    assert f"[{speed} times as fast]" in (ROOT / "README.md").read_text()
+
+
 def test_the_trials_have_the_tables_that_their_record_gives_and_no_other():
     section = (ROOT / "docs/protocols.md").read_text().partition("\n### Trials\n")[2]
     assert re.findall(r"(?m)(?:^\|.*\n)+", section) == [f"{table}\n" for table in trial_tables()]

@@ -99,6 +99,7 @@ def step(model, counts):
     ids=str,
 )
 def test_a_step_equals_stock_mmdets(paths, counts, options):
+    torch.manual_seed(0)  # with some weights, rounding flips a mask's target at a share of one half
     stock = detector(**options)
     fast = copy.deepcopy(stock)
     architecture = load_backbone(options.get("backbone", "random:resnet18")).architecture

@@ -18,4 +18,4 @@ from locodet.compat.formatter import import_yapf
 from locodet.compat.ops import provide_operators  # imports mmcv, which needs cv2
 
 import_yapf()
-OPERATORS = provide_operators()
+HAS_COMPILED_OPERATORS = provide_operators()

@@ -14,7 +14,6 @@ from locodet.backbones.in_mmdet import pass_image_sizes
 from locodet.common.errors import UserError
 from locodet.common.processes.cores import sharing_cores
 from locodet.common.processes.distributed import on_first, processes, rank
-from locodet.compat import OPERATORS
 from locodet.compat.runner import detector_of, open_runner
 from locodet.data.fields import Id
 from locodet.detection.fast import speed_up
@@ -76,4 +75,4 @@ def evaluated_images(runner: Runner) -> list[Id]:
 
 
 def hardware_used() -> dict[str, str | int]:
-    return {"processes": processes(), "operators": OPERATORS}
+    return {"processes": processes(), "operators": "torchvision"}  # releases could use mmcv's

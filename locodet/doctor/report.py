@@ -116,7 +116,7 @@ def _kernels() -> str:
 
 def _operators() -> str:
     with warnings.catch_warnings(record=True) as caught:
-        source = importlib.import_module("locodet.compat").OPERATORS
+        has_others = importlib.import_module("locodet.compat").HAS_COMPILED_OPERATORS
     notes = [str(item.message) for item in caught if "compiled operators" in str(item.message)]
     compiled, lite = installed_version("mmcv"), installed_version("mmcv-lite")
     if compiled and lite and compiled != lite:
@@ -124,7 +124,8 @@ def _operators() -> str:
             f"mmcv {compiled} and mmcv-lite {lite} share one folder. Uninstall both, then install "
             f"one of them at version {lite}."
         )
-    return " ".join([f"NMS and RoIAlign come from {source}.", *notes])
+    others = ", and the others from mmcv" if has_others else ""
+    return " ".join([f"NMS and RoIAlign come from torchvision{others}.", *notes])
 
 
 def _detector() -> str:

@@ -238,7 +238,24 @@ class DetectionTask(Task):
         if record.training.frozen_stages is not None:  # releases wrote what the protocol asks for
             tuned = record.training.frozen_stages < _ALL_FROZEN
         neck = record.neck or record.settings.get("model.neck.type")
+        if _may_have_pooled_wrongly(record):
+            warnings = [*record.training.warnings, _WRONG_POOLING]
+            record = replace(record, training=replace(record.training, warnings=warnings))
         return replace(record, tuned=tuned, neck=neck)
+
+
+_WRONG_POOLING = (
+    "Its scores may be wrong, so train it again. It ran on a GPU with mmcv's compiled RoIAlign, "
+    "which misreads the channels-last maps that this backbone or neck can give"
+)
+
+
+def _may_have_pooled_wrongly(record: RunRecord) -> bool:
+    """Whether an earlier release may have given channels-last maps to mmcv's RoIAlign."""
+    if record.hardware.get("operators") != "mmcv" or not record.hardware.get("gpu"):
+        return False
+    has_channel_norm = record.settings.get("model.neck.norm_cfg.type") == "ChannelNorm"
+    return has_channel_norm or record.backbone.arch.get("family") in ("timm", "transformers")
 
 
 _SMALL_DETECTOR = GapShift(  # measured for frozen backbones with masks

@@ -5,11 +5,11 @@ from mmcv import ops
 from mmdet.structures.mask import BitmapMasks
 
 from locodet import UserError
-from locodet.compat import OPERATORS
+from locodet.compat import HAS_COMPILED_OPERATORS
 from tests.support import python
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
-stand_in = pytest.mark.skipif(OPERATORS == "mmcv", reason="mmcv's own operators are in use")
+stand_in = pytest.mark.skipif(HAS_COMPILED_OPERATORS, reason="mmcv's own operators are there")
 
 
 @pytest.mark.parametrize("device", DEVICES)
@@ -20,6 +20,15 @@ def test_roi_align_averages_a_ramp_to_its_bin_centres(device):
     pooled = ops.RoIAlign((2, 3), spatial_scale=0.5)(features, rois)
     expected = torch.tensor([2.5, 4.5, 6.5]) + 100 * torch.tensor([[4.5], [6.5]])
     torch.testing.assert_close(pooled[0, 0].cpu(), expected)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("mode", ["avg", *(["max"] if HAS_COMPILED_OPERATORS else [])])
+def test_roi_align_gives_the_same_from_a_channels_last_map(device, mode):
+    features, rois = torch.rand(1, 4, 9, 9, device=device), torch.tensor([[0.0, 1, 2, 7, 8]])
+    other = features.contiguous(memory_format=torch.channels_last)
+    layer = ops.RoIAlign(2, pool_mode=mode)
+    torch.testing.assert_close(layer(other, rois.to(device)), layer(features, rois.to(device)))
 
 
 @pytest.mark.parametrize("aligned", [True, False])
@@ -55,20 +64,43 @@ def test_other_operators_name_the_fix():
         ops.RoIAlign(2, pool_mode="max")(torch.rand(1, 1, 4, 4), torch.zeros(1, 5))
 
 
-@pytest.mark.parametrize(
-    ("extension", "expected", "warns"),
-    [
-        ("MARK = 1", "mmcv True", False),
-        ("raise ImportError('bad symbol')", "torchvision False", True),
-    ],
-)
-def test_a_users_own_extension_is_used_if_it_loads(tmp_path, extension, expected, warns):
-    (tmp_path / "_ext.py").write_text(extension)
-    done = python(
-        "-c",
-        "import sys, mmcv; mmcv.__path__.insert(0, sys.argv[1]); import locodet.compat as c;"
-        "print(c.OPERATORS, 'MARK' in vars(sys.modules['mmcv._ext']))",
-        tmp_path,
-    )
-    assert done.stdout.strip() == expected
-    assert ("bad symbol" in done.stderr) == warns
+# Like a compiled mmcv, it has operators of its own. They only say what they were given.
+EXTENSION = """
+def __getattr__(name):
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return lambda first, *args, **kwargs: print(name, first.is_contiguous())
+"""
+
+
+def with_extension(folder, extension, code):
+    (folder / "_ext.py").write_text(extension)
+    start = "import sys, mmcv; mmcv.__path__.insert(0, sys.argv[1]); import locodet.compat as c\n"
+    return python("-c", f"{start}print(c.HAS_COMPILED_OPERATORS)\n{code}", folder)
+
+
+def test_an_extension_that_does_not_load_is_named_and_left_out(tmp_path):
+    done = with_extension(tmp_path, "raise ImportError('bad symbol')", "")
+    assert done.stdout.strip() == "False"
+    assert "bad symbol" in done.stderr
+
+
+def test_a_users_own_extension_supplies_only_what_torchvision_lacks(tmp_path):
+    code = """
+import torch
+from mmcv import ops
+maps = torch.tensor([1.0, 2.0]).repeat(1, 4, 4, 1).permute(0, 3, 1, 2).requires_grad_()
+rois = torch.tensor([[0.0, 1, 1, 3, 3]])
+pooled = ops.RoIAlign(1)(maps, rois)
+pooled.sum().backward()
+print(pooled.flatten().tolist(), maps.grad.sum().item())
+print(ops.nms(rois[:, 1:].double(), torch.ones(1).double(), 0.5)[1].tolist())
+ops.RoIAlign(1, pool_mode="max")(maps, rois).sum().backward()
+"""
+    assert with_extension(tmp_path, EXTENSION, code).stdout.splitlines() == [
+        "True",
+        "[1.0, 2.0] 2.0",
+        "[0]",
+        "roi_align_forward True",
+        "roi_align_backward True",
+    ]

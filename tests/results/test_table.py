@@ -341,3 +341,24 @@ def test_an_interval_in_a_note_is_not_escaped_unless_it_would_be_a_link():
     text = markdown([], notes)
     assert text.startswith(notes[0])
     assert rendered(text)[1] == notes
+
+
+@pytest.mark.parametrize(
+    ("backbone", "paper_norm", "gpu", "operators", "warns"),
+    [
+        ("dinov2-small", True, "A100", "mmcv", True),
+        ("resnet18.a1_in1k", False, "A100", "mmcv", True),
+        ("resnet18.a1_in1k", True, "A100", "mmcv", False),
+        ("dinov2-small", False, None, "mmcv", False),
+        ("dinov2-small", False, "A100", "torchvision", False),
+    ],
+)
+def test_a_run_whose_maps_mmcv_may_have_misread_has_a_warning(
+    tmp_path, backbone, paper_norm, gpu, operators, warns
+):
+    group = "single/facades-quick" if paper_norm else "ranked/facades"
+    source = ROOT / "docs/reference-results/records" / group / backbone / "seed0/result.json"
+    record = json.loads(source.read_text())
+    record["hardware"].update(gpu=gpu, operators=operators)
+    (tmp_path / "result.json").write_text(json.dumps(record))
+    assert ("Warning: Its scores may be wrong" in make_table([tmp_path], "md")) == warns

@@ -46,19 +46,21 @@ def speed_up(detector: Any, architecture: Architecture, paths: Mapping[str, Any]
         use_merged_upsampling(detector.neck)
     if paths.get("fold_norms") and "fold_norms" in architecture.fast_paths:
         fold_when_frozen(detector.backbone, partial(note_fallback, warnings, "fold_norms"))
-    if detector.data_preprocessor.device.type == "cpu":
+    is_on_cpu = detector.data_preprocessor.device.type == "cpu"
+    for extractor in (
+        detector.roi_head.bbox_roi_extractor,
+        getattr(detector.roi_head, "mask_roi_extractor", None),
+    ):
+        has_sums = is_on_cpu and paths.get("roi_align") and use_weighted_sums(extractor)
+        if extractor and not has_sums:
+            extractor.register_forward_pre_hook(_channels_first)
+    if is_on_cpu:
         if paths.get("reuse_memory"):
             reuse_freed_memory()
         if paths.get("onednn_linear") and machine() == "x86_64":
             for module in detector.backbone.modules():
                 if type(module) is nn.Linear and torch.backends.mkldnn.is_available():
                     module.__class__ = _OneDnnLinear
-        for extractor in (
-            detector.roi_head.bbox_roi_extractor,
-            getattr(detector.roi_head, "mask_roi_extractor", None),
-        ):
-            if extractor and not (paths.get("roi_align") and use_weighted_sums(extractor)):
-                extractor.register_forward_pre_hook(_channels_first)
         if paths.get("channels_last") and channels_last_is_safe(detector):
             if "channels_last" in architecture.fast_paths:
                 detector.backbone.register_forward_pre_hook(_channels_last)
@@ -122,5 +124,5 @@ def _maps_channels_last(module: nn.Module, args: tuple[Any]) -> tuple[tuple[Tens
 
 
 def _channels_first(module: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Convert the maps to channels-first, since a compiled operator may ignore strides."""
+    """Convert the maps to channels-first, since mmcv's RoI layers ignore strides."""
     return [features.contiguous() for features in args[0]], *args[1:]

@@ -47,6 +47,17 @@ def detector(backbone="random", protocol="loco_quick_frozen", **options):
     return randomise_norms(revert_sync_batchnorm(MODELS.build(cfg.model))).double().train()
 
 
+def discs(boxes):
+    """A mask for each box. In noise, a target can be exactly one half, which rounding decides."""
+    y, x = np.mgrid[:96, :128]
+    masks = [
+        np.hypot((x - (left + right) / 2) / (right - left), (y - (top + low) / 2) / (low - top))
+        < 0.4
+        for left, top, right, low in boxes
+    ]
+    return BitmapMasks(np.array(masks, np.uint8).reshape(-1, 96, 128), 96, 128)
+
+
 def batch(counts):
     rng, samples = np.random.default_rng(0), []
     for count in counts:
@@ -54,7 +65,7 @@ def batch(counts):
         sample.gt_instances = InstanceData(
             bboxes=torch.tensor(BOXES[:count]).view(-1, 4).float(),
             labels=torch.from_numpy(rng.integers(80, size=count)),
-            masks=BitmapMasks(rng.integers(2, size=(count, 96, 128), dtype=np.uint8), 96, 128),
+            masks=discs(BOXES[:count]),
         )
         samples.append(sample)
     return torch.from_numpy(rng.normal(size=(len(counts), 3, 96, 128))), samples
@@ -99,7 +110,7 @@ def step(model, counts):
     ids=str,
 )
 def test_a_step_equals_stock_mmdets(paths, counts, options):
-    torch.manual_seed(0)  # with some weights, rounding flips a mask's target at a share of one half
+    torch.manual_seed(0)
     stock = detector(**options)
     fast = copy.deepcopy(stock)
     architecture = load_backbone(options.get("backbone", "random:resnet18")).architecture

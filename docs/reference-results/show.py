@@ -203,11 +203,13 @@ def fitted() -> Rows:
 
 
 def patches() -> Rows:
-    """ViT-B and the untrained networks on the nuclei, by the side of the images."""
+    """The ViTs and the ResNets that they are held against on the nuclei, by the images' side."""
     groups = {256: "nuclei-256", 384: "nuclei", 448: "nuclei-448"}
     names = {
+        "dinov2-small": NAMES["dinov2-small"],
         ONE_SEED: NAMES[ONE_SEED],
         f"random_{ONE_SEED}": f"{NAMES[ONE_SEED]}, untrained",
+        "resnet18.a1_in1k": NAMES["resnet18.a1_in1k"],
         UNTRAINED: NAMES[UNTRAINED],
     }
     rows = [["Backbone", *(f"{side} pixels" for side in groups)]]

@@ -158,6 +158,11 @@ def test_the_page_quotes_the_probes_scores_without_a_network():
     assert f"the leaves, where colour alone scores {found['miou_colour_alone']:.1f}" in PAGE
 
 
+def test_the_page_quotes_the_untrained_networks_longer_run(show):
+    score = show["single_score"]("aquarium-longer", "random_resnet18")
+    assert f"reaches a box AP of {score:.1f} on all" in PAGE
+
+
 def test_the_page_quotes_the_recorded_times():
     fitted, quick = (
         json.loads((RECORDS / group / "resnet18.a1_in1k/seed0/seconds.json").read_text())
